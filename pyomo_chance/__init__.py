@@ -6,9 +6,9 @@ they return are the public interface. All submodules are private.
 
 from . import plugins as _plugins  # noqa: F401
 from ._version import __version__
+from .algorithms.guarantees import discard_budget, sample_size, violation_bound
 from .analysis.comparison import compare
 from .analysis.evaluation import evaluate
-from .analysis.guarantees import discard_budget, sample_size, violation_bound
 from .analysis.plots import plot_bounds, plot_distribution, plot_failures, plot_tradeoff
 from .analysis.stochastic import stochastic_value
 from .analysis.values import scenario_values
@@ -16,9 +16,12 @@ from .components.chance_constraint import ChanceConstraint
 from .components.random_param import RandomParam
 from .components.risk import CVaRObjective, cvar, expectation
 from .components.scenario_block import ScenarioBlock
-from .errors import ModelError, SolverUnavailableError, UnsupportedModelError
-from .io.smps import read_smps
-from .io.tables import read_scenarios
+from .core.errors import ModelError, SolverUnavailableError, UnsupportedModelError
+from .io.pickles import register_old_names as _register_old_names
+from .io.smps.reader import read_smps
+from .io.tables.reader import read_scenarios
+
+_register_old_names()
 
 __all__ = [
     "CVaRObjective",

@@ -9,10 +9,10 @@ import tempfile
 from pathlib import Path
 
 import numpy as np
-from test_smps import CORE, HEAD, STOCH, TIME
+from smps_files import CORE, HEAD, STOCH, TIME
 
 from pyomo_chance import ModelError, read_smps
-from pyomo_chance.program.compiler import compile_model
+from pyomo_chance.compiler.model import compile_model
 
 BLOCKS = f"""{HEAD}BLOCKS DISCRETE
  BL B1 TWO 0.5

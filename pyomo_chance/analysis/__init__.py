@@ -1,1 +1,1 @@
-"""Private. What a decision achieves; import these functions from `pyomo_chance`."""
+"""Judging a decision: its reliability, its outcomes, and how it compares with others."""

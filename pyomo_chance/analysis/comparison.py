@@ -10,10 +10,9 @@ from typing import Any
 
 import pyomo.environ as pyo
 
-from ..errors import ModelError, UnsupportedModelError
-from ..plugins.solvers import METHODS
-from ..plugins.solving import parse_options
-from ..program.compiler import compile_model
+from ..compiler.model import compile_model
+from ..core.errors import ModelError, UnsupportedModelError
+from ..strategy.solvers import SOLVERS, parse_options
 from .evaluation import evaluate
 
 
@@ -98,7 +97,7 @@ def compare(
         **options: For every solver.
     """
     if solvers is None:
-        solvers = [name for name in METHODS if name != "chance"]
+        solvers = [name for name in SOLVERS if name != "chance"]
         options = options if "timelimit" in options else {"time_limit": 60, **options}
     runs = [_run(solver, options) for solver in ([solvers] if isinstance(solvers, str) else solvers)]
     if validation is not None:
@@ -114,12 +113,12 @@ def compare(
 def _run(solver: Any, shared: dict[str, Any]) -> tuple[str, str, dict[str, Any]]:
     """The label, the name and the options, checked before anything is solved."""
     name, own = solver if isinstance(solver, (tuple, list)) and len(solver) == 2 else (solver, {})
-    if not isinstance(name, str) or name not in METHODS or not isinstance(own, Mapping):
+    if not isinstance(name, str) or name not in SOLVERS or not isinstance(own, Mapping):
         raise ModelError(
-            f"solvers= has {solver!r}. Pass names out of {', '.join(METHODS)}, or pairs such as "
+            f"solvers= has {solver!r}. Pass names out of {', '.join(SOLVERS)}, or pairs such as "
             "('pnd', {'discard': 0})."
         )
-    parse_options(METHODS[name], shared, own)
+    parse_options(SOLVERS[name], shared, own)
     shown = (f"{key}={value}" if isinstance(value, (str, int, float)) else key for key, value in own.items())
     return " ".join([name, *shown]), name, {**shared, **own, "load_solutions": True}
 
@@ -130,19 +129,15 @@ def _entry(model: Any, label: str, name: str, options: dict[str, Any], validatio
     except UnsupportedModelError as error:
         return Entry(label, "refused", message=str(error))
     held_out = None if validation is None or report.objective is None else evaluate(model, validation)
-    shares = () if held_out is None else (c.reliability for c in held_out.constraints.values())
-    chances = (
-        ()
-        if held_out is None
-        else [held_out[c].reliability for c in report.reliability if c in held_out.constraints]
-    )
+    judged = {} if held_out is None else {name: c.reliability for name, c in held_out.constraints.items()}
+    chances = [judged[name] for name in report.reliability if name in judged]
     return Entry(
         label,
         report.status,
         report.objective,
         report.bound if math.isfinite(report.bound) else None,
         min(report.reliability.values(), default=None),
-        min(chances or shares, default=None),
+        min(chances or judged.values(), default=None),
         None if held_out is None else held_out.objective_value,
         report.seconds,
         " ".join(report.notes),

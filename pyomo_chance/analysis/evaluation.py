@@ -2,22 +2,23 @@
 
 from __future__ import annotations
 
-from collections.abc import Mapping
+from collections.abc import Iterator, Mapping
 from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
 
-from ..arrays import Floats
+from ..algorithms.guarantees import clopper_pearson
+from ..compiler.reader import Compiler
+from ..compiler.relations import Relation
 from ..components.risk import realised
-from ..engines import Settings
-from ..parallel import assembled
-from ..program.compiler import Compiler
-from ..program.compiler.relations import Relation
+from ..core.arguments import share
+from ..core.arrays import Floats
+from ..core.workers.pool import worker_pool
+from ..engines.base import Settings
+from ..program.risk import CVaR, Expectation
 from ..program.scenarios import Scenarios
 from ..program.table import Table
-from ..validation import share
-from .guarantees import clopper_pearson
 from .recourse import current_point
 
 
@@ -56,7 +57,7 @@ class Distribution:
 
     def cvar(self, level: float) -> float:
         """The mean of the largest `1 - level` share."""
-        return Scenarios(len(self.values), (), self.weights).cvar(self.values, share(level, "level"))
+        return CVaR(share(level, "level")).value(Scenarios(len(self.values), (), self.weights), self.values)
 
     @property
     def std(self) -> float:
@@ -93,20 +94,13 @@ class Evaluation:
     def __repr__(self) -> str:
         lines = [f"{self.scenarios:,} scenarios, intervals at confidence {self.confidence:g}"]
         if self.objective is not None:
-            lines.append(
-                f"objective: {self.objective_value:.8g}"
-                + (
-                    f" (outcomes: mean {self.objective.mean:.8g}, "
-                    f"standard deviation {self.objective.std:.3g})"
-                    if (self.objective.values != self.objective.values[0]).any()
-                    else ""
-                )
-            )
+            lines.append(f"objective: {self.objective_value:.8g}")
+            if (self.objective.values != self.objective.values[0]).any():
+                mean, deviation = self.objective.mean, self.objective.std
+                lines[-1] += f" (outcomes: mean {mean:.8g}, standard deviation {deviation:.3g})"
         for name, c in self.constraints.items():
-            lines.append(
-                f"{name}: reliability {c.reliability:.6g} "
-                f"in [{c.interval[0]:.6g}, {c.interval[1]:.6g}], required {c.probability:g}"
-            )
+            interval = f"[{c.interval[0]:.6g}, {c.interval[1]:.6g}]"
+            lines.append(f"{name}: reliability {c.reliability:.6g} in {interval}, required {c.probability:g}")
             lines += [
                 f"  {row} fails with probability {p:.3g}" for row, p in list(c.failing_rows.items())[:3]
             ]
@@ -138,50 +132,47 @@ def evaluate(
         readings = (objective.expr, realised(objective.expr))
         costs = [compiler.translator.form(e, f"Objective '{objective.name}'") for e in readings]
     ordinary, chances = compiler.constraints()
-    by_component: dict[str, list[Any]] = {}
-    bounds = [r for r in compiler.bounds()[1] if compiler.modes.of(r.source) is None]
-    for relation in (r for r in ordinary + bounds if not r.form.recourse):
-        by_component.setdefault(relation.source.parent_component().name, []).append(relation)
-    with assembled(workers, executor) as team:
-        x, y = current_point(compiler, samples, Settings(team=team))
+    ordinary += [r for r in compiler.bounds()[1] if compiler.modes.of(r.source) is None]
+    with worker_pool(workers, executor) as pool:
+        x, y = current_point(compiler, samples, Settings(workers=pool))
     scenarios = compiler.scenarios()
 
-    results = {}
-    for chance, found in chances:
-        results[chance.name] = _reliability(
-            Table.bind(compiler.inequalities(found), scenarios),
-            x,
-            y,
-            scenarios,
-            chance.probability,
-            confidence,
-        )
-    if y is not None:
-        second = [relation for relation in ordinary + bounds if relation.form.recourse]
-        for on, _ in compiler.modes.pairs:  # a switch is undefined where neither mode is feasible
-            negated = compiler.forms.scale(compiler.translator.switch(on.chance), -1.0)
-            second += [] if on.chance.recovery is None else [Relation(negated, False, "", None)]
-        if second or not chances:
-            table = Table.bind(compiler.inequalities(second), scenarios)
-            results["recourse"] = replace(
-                _reliability(table, x, y, scenarios, 1.0, confidence), failing_rows={}
-            )
-    for name, found in by_component.items():
-        rows = compiler.inequalities(found)
-        random = any(r.form.random for r in found)
-        if random or Table.bind(rows, Scenarios(1, ())).failures(x).any():
-            results[name] = _reliability(Table.bind(rows, scenarios), x, y, scenarios, 1.0, confidence)
+    def judge(found: list[Relation], probability: float = 1.0) -> Reliability:
+        table = Table.bind(compiler.inequalities(found), scenarios)
+        return _reliability(table, x, y, scenarios, probability, confidence)
+
+    results = {chance.name: judge(found, chance.probability) for chance, found in chances}
+    if y is not None and ((second := _recourse_relations(compiler, ordinary)) or not chances):
+        results["recourse"] = replace(judge(second), failing_rows={})
+    results |= {name: judge(found) for name, found in _worth_judging(compiler, ordinary, x)}
     if not costs:
         return Evaluation(scenarios.size, confidence, results, None, None)
     stated, outcomes = compiler.table(costs, objective.name).values(x, np.inf * objective.sense, y)
-    value = scenarios.cvar(stated, 0.0) if (stated != stated[0]).any() else float(stated[0])
-    return Evaluation(
-        scenarios.size,
-        confidence,
-        results,
-        Distribution(outcomes, scenarios.weights, int(objective.sense)),
-        value,
+    value = Expectation().value(scenarios, stated) if (stated != stated[0]).any() else float(stated[0])
+    distribution = Distribution(outcomes, scenarios.weights, int(objective.sense))
+    return Evaluation(scenarios.size, confidence, results, distribution, value)
+
+
+def _recourse_relations(compiler: Compiler, ordinary: list[Relation]) -> list[Relation]:
+    """A switch is undefined where neither its block nor the recovery is feasible, and then fails its row."""
+    switches = (
+        compiler.translator.switch(on.chance) for on, off in compiler.modes.pairs if off.block is not None
     )
+    defined = [Relation(compiler.forms.scale(switch, -1.0), False, "", None) for switch in switches]
+    return [relation for relation in ordinary if relation.form.recourse] + defined
+
+
+def _worth_judging(
+    compiler: Compiler, ordinary: list[Relation], x: Floats
+) -> Iterator[tuple[str, list[Relation]]]:
+    """The components without recourse that have random data or are violated, each with its relations."""
+    by_component: dict[str, list[Relation]] = {}
+    for relation in (r for r in ordinary if not r.form.recourse):
+        by_component.setdefault(relation.source.parent_component().name, []).append(relation)
+    for name, found in by_component.items():
+        random = any(r.form.random for r in found)
+        if random or Table.bind(compiler.inequalities(found), Scenarios(1, ())).failures(x).any():
+            yield name, found
 
 
 def _reliability(
@@ -200,6 +191,5 @@ def _reliability(
     worst = dict(sorted(((n, p) for n, p in rows.items() if p), key=lambda item: -item[1]))
     reliability = max(scenarios.size - failed, 0.0) / scenarios.size
     trials = scenarios.size if scenarios.weights is None else 1 / float(scenarios.weights @ scenarios.weights)
-    return Reliability(
-        reliability, clopper_pearson(reliability * trials, trials, confidence), probability, failures, worst
-    )
+    interval = clopper_pearson(reliability * trials, trials, confidence)
+    return Reliability(reliability, interval, probability, failures, worst)

@@ -7,8 +7,8 @@ from typing import Any
 
 import numpy as np
 
-from ..errors import ModelError, library
-from ..validation import one_of, share, whole_number
+from ..core.arguments import one_of, share, whole_number
+from ..core.errors import ModelError, library
 from .evaluation import Distribution, Evaluation
 
 

@@ -9,13 +9,16 @@ from typing import Any
 import numpy as np
 import pyomo.environ as pyo
 
-from ..engines import Settings, Status
-from ..errors import ModelError, UnsupportedModelError
-from ..methods.gbd.warm import expected_value, wait_and_see
-from ..program.check import recheck, tidy
-from ..program.compiler import compile_model
+from ..algorithms.convexity import is_convex
+from ..algorithms.expected_value import expected_value, wait_and_see
+from ..compiler.model import compile_model
+from ..core.errors import ModelError, UnsupportedModelError
+from ..core.status import Status
+from ..engines.base import Settings
+from ..program.check import clean_decision, recheck
 from ..program.model import Program
-from .recourse import best_recourse, is_convex
+from ..strategy.registry import METHODS
+from .recourse import best_recourse
 
 
 @dataclass(frozen=True)
@@ -50,25 +53,20 @@ def stochastic_value(model: Any, solver: str | None = None, **options: Any) -> S
     program = compile_model(model, average=False).program
     _refuse_other_risk(program)
     recourse, convex, settings = program.recourse, is_convex(program), Settings()
-    fits = convex and recourse is not None and not recourse.obstacle and not recourse.stage.integer.any()
-    report = (
-        pyo.SolverFactory(solver or ("gbd" if fits else "extensive"))
-        .solve(model, **options, load_solutions=False)
-        .report
-    )
+    solver = solver or ("gbd" if recourse and METHODS["gbd"].accepts(program) else "extensive")
+    report = pyo.SolverFactory(solver).solve(model, **options, load_solutions=False).report
     if report.objective is None:
         raise ModelError(
-            f"The model has no stochastic value, since its solve ended {report.status}. "
-            "Make it solvable first."
+            f"The model has no stochastic value, as its solve ended {report.status}. Make it solvable."
         )
     optimum = program.sign * report.objective
-    foreseen = wait_and_see(compile_model(model, foresight=True).program, settings, convex)
+    foreseen = wait_and_see(compile_model(model, anticipative=True).program, settings, convex)
     mean, eev = expected_value(program, settings), math.inf
     if mean.has_point:
         x = mean.x[: program.core.width]
         y = None if recourse is None else best_recourse(program, x, settings)
         if y is None or not np.isnan(y).any():
-            check = recheck(program, tidy(program, x, y), y)
+            check = recheck(program, clean_decision(program, x, y), y)
             eev = math.inf if check.broken else check.cost
     values = (optimum, foreseen, -math.inf if mean.status is Status.UNBOUNDED else mean.cost, eev)
     own = [program.sign * value for value in values]
@@ -78,11 +76,11 @@ def stochastic_value(model: Any, solver: str | None = None, **options: Any) -> S
 
 
 def _refuse_other_risk(program: Program) -> None:
-    in_rows = abs(program.core.rows.jacobian(np.ones(program.core.width))).sum(axis=0) > 0
-    obstacles = [f"ChanceConstraint '{c.name}'" for c in program.chances]
-    obstacles += [f"the {r.name}" for r in program.risks if r.level or in_rows[r.column]]
-    if obstacles:
+    in_rows = program.core.rows.uses()
+    others = [f"ChanceConstraint '{c.name}'" for c in program.chances]
+    others += [f"the {r.name}" for r in program.risks if not r.is_mean or in_rows[r.column]]
+    if others:
         raise UnsupportedModelError(
-            f"stochastic_value compares expected objectives scenario by scenario, which {obstacles[0]} "
+            f"stochastic_value compares expected objectives scenario by scenario, which {others[0]} "
             "does not allow. Deactivate it, or use evaluate() to compare decisions."
         )

@@ -16,11 +16,11 @@ from pyomo.core.expr import (
 )
 from pyomo.core.pyomoobject import PyomoObject
 
+from ..compiler.reader import Compiler
+from ..compiler.relations import relations
 from ..components.chance_constraint import ChanceConstraintData
-from ..components.risk import realised
-from ..errors import ModelError
-from ..program.compiler import Compiler
-from ..program.compiler.relations import relations
+from ..components.risk import RiskExpression, realised
+from ..core.errors import ModelError
 from ..program.table import Table
 from .recourse import current_point
 
@@ -62,6 +62,9 @@ def risk_value(expression: Any) -> float:
     compiler = Compiler(_model_of(expression))
     form = compiler.translator.form(expression, f"'{expression.getname()}'")
     return float(compiler.rows([form], [""]).deterministic().values(current_point(compiler)[0])[0])
+
+
+RiskExpression.evaluator = risk_value
 
 
 def _numeric(item: Any, name: str) -> Any:

@@ -1,1 +1,1 @@
-"""Private. The components users declare; import them from `pyomo_chance`."""
+"""What users declare in a model. Components hold and check data, and leave all computing to other layers."""

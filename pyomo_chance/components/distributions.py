@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 from scipy import stats
 
-from ..errors import ModelError
+from ..core.errors import ModelError
 from ..program.laws import Independent, Law, Marginal, Multivariate
 
 _FAMILIES = (stats.rv_continuous, stats.rv_discrete)

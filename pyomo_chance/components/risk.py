@@ -3,8 +3,8 @@
 from __future__ import annotations
 
 import numbers
-from collections.abc import Mapping
-from typing import Any
+from collections.abc import Callable, Mapping
+from typing import Any, ClassVar
 
 from pyomo.common.enums import ObjectiveSense
 from pyomo.common.numeric_types import value
@@ -12,8 +12,9 @@ from pyomo.core.base.component import ModelComponentFactory
 from pyomo.core.base.objective import ScalarObjective
 from pyomo.core.expr import ExpressionReplacementVisitor, NumericExpression, NumericValue
 
-from ..errors import ModelError
-from ..validation import share
+from ..core.arguments import share
+from ..core.errors import ModelError
+from ..program.risk import CVaR, Expectation, RiskMeasure
 from .construction import removed_on_error
 
 
@@ -22,15 +23,16 @@ class RiskExpression(NumericExpression):
 
     __slots__ = ("_level", "body")
     PRECEDENCE = None
+    evaluator: ClassVar[Callable[[Any], float]]
+    """Gives `pyo.value` of such an expression. It is set by `analysis.values`, as components compute nothing."""
 
     def __init__(self, body: Any, level: Any = None) -> None:
         self.body = body
         self._level = level
 
     @property
-    def level(self) -> float:
-        """Zero for an expectation."""
-        return 0.0 if self._level is None else _checked_level(self._level)
+    def measure(self) -> RiskMeasure:
+        return Expectation() if self._level is None else CVaR(_checked_level(self._level))
 
     @property
     def args(self) -> tuple[()]:
@@ -55,9 +57,7 @@ class RiskExpression(NumericExpression):
         return None
 
     def _apply_operation(self, values: Any) -> float:
-        from ..analysis.values import risk_value  # which needs the compiler, which needs this class
-
-        return risk_value(self)
+        return RiskExpression.evaluator(self)
 
 
 def expectation(expr: Any) -> Any:

@@ -9,10 +9,9 @@ from typing import Any
 
 import numpy as np
 
-from ..arrays import Floats
-from ..errors import ModelError
-
-_WEIGHT_ROUNDING = 5e-3
+from ..core import tolerances as tol
+from ..core.arrays import Floats
+from ..core.errors import ModelError
 
 
 def as_samples(samples: Any, keys: Sequence[Any], shape: tuple[int, ...], owner: str) -> Floats:
@@ -21,7 +20,9 @@ def as_samples(samples: Any, keys: Sequence[Any], shape: tuple[int, ...], owner:
     `shape` has the sizes of the index sets; it is empty for a scalar param.
     """
     headerless = hasattr(samples, "columns") and getattr(samples, "attrs", {}).get("positional")
-    if headerless and list(samples.columns) == list(range(len(samples.columns))):  # and not named since
+    if headerless and list(samples.columns) == list(
+        range(len(samples.columns))
+    ):  # Its columns have not been named since.
         samples = samples.to_numpy()
     if isinstance(samples, Mapping) or hasattr(samples, "columns"):
         array = _by_label(samples, keys, owner) if shape else _only_column(samples, owner)
@@ -68,7 +69,7 @@ def as_probabilities(probabilities: Any, owner: str) -> Floats:
             "from 0). Give every scenario a weight between 0 and 1."
         )
     total = math.fsum(weights)
-    if abs(total - 1) > _WEIGHT_ROUNDING:
+    if abs(total - 1) > tol.WEIGHT_SUM:
         raise ModelError(
             f"{owner} has probabilities that sum to {total:g}, not 1. If they are relative "
             "weights or counts, divide them by their sum."
@@ -106,23 +107,26 @@ def loosely(label: Any) -> str:
     return " ".join(unicodedata.normalize("NFKC", str(label)).casefold().split())
 
 
-def _by_label(table: Any, keys: Sequence[Any], owner: str) -> Floats:
-    labels = list(table.keys())
+def _matched(labels: list[Any], keys: Sequence[Any], owner: str) -> list[Any]:
+    """The label of each index's column."""
     known, similar = set(labels), dict[str, list[Any]]()
     for label in labels if not known.issuperset(keys) else ():
         similar.setdefault(loosely(label), []).append(label)
-    wanted, keys = (
-        keys,
-        [k if k in known or len(similar.get(loosely(k), ())) != 1 else similar[loosely(k)][0] for k in keys],
-    )
-    shared = len(set(keys)) < len(keys)
-    missing = [key for key in (wanted if shared else keys) if key not in known]
-    if missing:
+    found = [
+        similar[loosely(k)][0] if k not in known and len(similar.get(loosely(k), ())) == 1 else k
+        for k in keys
+    ]
+    if missing := [key for key in (keys if len(set(found)) < len(found) else found) if key not in known]:
         raise ModelError(
             f"{owner} has no column of samples for index {_few(missing)}; the columns are "
             f"{_few(labels)}. Tables are matched by label: rename the columns, or pass an "
             "array to match by position."
         )
+    return found
+
+
+def _by_label(table: Any, keys: Sequence[Any], owner: str) -> Floats:
+    keys = _matched(labels := list(table.keys()), keys, owner)
     if not isinstance(table, Mapping):
         array = _numbers(table if labels == list(keys) else table[list(keys)], owner)
         if array.shape[1] != len(keys):

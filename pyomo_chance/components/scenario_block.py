@@ -8,8 +8,8 @@ import numpy as np
 from pyomo.core.base.block import ScalarBlock
 from pyomo.core.base.component import ModelComponentFactory
 
-from ..arrays import Floats
-from ..errors import ModelError
+from ..core.arrays import Floats
+from ..core.errors import ModelError
 from .construction import Shared, removed_on_error
 from .samples import as_probabilities
 
@@ -31,7 +31,7 @@ class ScenarioBlock(ScalarBlock):
         self._weights = Shared(probabilities)
         self._nodes = Shared(nodes)
         self._labels: Any = None
-        self._is_plain = False  # set once the block stands for the mean scenario only
+        self._is_plain = False  # It is set once the block stands for the mean scenario only.
         self._answer: Any = None
 
     @staticmethod

@@ -4,17 +4,18 @@ from __future__ import annotations
 
 import math
 from abc import ABC, abstractmethod
-from collections.abc import Callable, Sequence
+from collections.abc import Callable
 from dataclasses import dataclass, field, replace
-from enum import Enum, auto
 from typing import Any
 
 import numpy as np
 
-from .. import errors
-from ..arrays import Floats, Ints
-from ..clock import Clock
-from ..parallel import Team
+from ..core import errors
+from ..core import tolerances as tol
+from ..core.arrays import Floats, Ints
+from ..core.clock import Clock, Stop
+from ..core.status import Status
+from ..core.workers.pool import WorkerPool
 from ..program.functions import Functions
 from ..program.problem import Problem
 
@@ -35,40 +36,22 @@ def library(solver: str) -> Any:
     return errors.library(package, f"The solver '{solver}'", remedy)
 
 
-class Status(Enum):
-    OPTIMAL = auto()
-    LOCAL = auto()
-    FEASIBLE = auto()
-    INFEASIBLE = auto()
-    UNBOUNDED = auto()
-    STOPPED = auto()
-    """By the time limit or Ctrl-C; there may be an answer."""
-    FAILED = auto()
-
-
 @dataclass(frozen=True)
 class Settings:
     clock: Clock = field(default_factory=Clock)
-    rel_gap: float = 1e-7
+    rel_gap: float = tol.GAP
     lp_solver: str | None = None
     mip_solver: str | None = None
     nlp_solver: str | None = None
-    team: Team | None = None
+    workers: WorkerPool | None = None
 
     def check_installed(self) -> None:
         for solver in {self.lp_solver, self.mip_solver, self.nlp_solver} & _INSTALL.keys():
             library(str(solver))
 
-    def closes(self, cost: float, bound: float) -> bool:
-        """Whether a finished search has proven its answer. Its tree's tolerances allow no less than 1e-6."""
-        return cost - bound <= max(1.1 * self.rel_gap, 1e-6) * abs(cost) + 1e-8 < math.inf
-
-    def for_worker(self) -> Settings:
-        return replace(self, clock=Clock(), team=None)
-
     def unlimited(self) -> Settings:
-        """For the short work that turns a last answer into a usable one."""
-        return replace(self, clock=Clock(), team=None)
+        """Without the clock and the workers: for a worker itself, or to finish off a last answer."""
+        return replace(self, clock=Clock(), workers=None)
 
 
 @dataclass(frozen=True)
@@ -92,6 +75,11 @@ class Solution:
     def has_point(self) -> bool:
         return self.cost < math.inf
 
+    def unless_stopped(self) -> Solution:
+        if self.status is Status.STOPPED:
+            raise Stop
+        return self
+
     @staticmethod
     def at(problem: Problem, status: Status, x: Floats, duals: Floats | None = None) -> Solution:
         x = np.clip(x, problem.lower, problem.upper)
@@ -101,11 +89,22 @@ class Solution:
         return Solution(status, x, cost, bound, duals, problem.rows.values(x))
 
 
+def is_tiny(coefficients: Floats) -> bool:
+    return bool(((coefficients != 0) & (np.abs(coefficients) < 10 * tol.SMALLEST_COEFFICIENT)).any())
+
+
 class Session(ABC):
-    """A problem that is changed a little and solved again."""
+    """A problem that is changed a little and solved again.
+
+    Attributes:
+        dual_noise: The share of the largest multiplier that its engine may leave on a slack row.
+        has_tiny_coefficients: Whether a row has had a coefficient that its engine may have dropped.
+    """
 
     lower: Floats
     upper: Floats
+    dual_noise = 0.0
+    has_tiny_coefficients = False
 
     @abstractmethod
     def add_rows(self, rows: Functions, lower: Any = -np.inf, upper: Any = 0.0) -> None: ...
@@ -126,15 +125,16 @@ class Session(ABC):
     def solve(self) -> Solution: ...
 
 
-class GrowingSession(Session):
-    """A session that can also gain continuous variables."""
+def set_first_bounds(session: Session, lower: Floats, upper: Floats) -> None:
+    """Set the bounds of a session's first columns, and leave those of the rest."""
+    rest = slice(len(lower), None)
+    session.set_bounds(np.append(lower, session.lower[rest]), np.append(upper, session.upper[rest]))
 
-    @abstractmethod
-    def add_columns(self, count: int, lower: Any, upper: Any) -> None: ...
 
-
-class Rebuilt(GrowingSession):
+class Rebuilt(Session):
     """A session for engines that keep nothing between solves but a starting point."""
+
+    dual_noise = tol.DUAL
 
     def __init__(self, problem: Problem, engine: Callable[[Problem, Floats | None], Solution]) -> None:
         self._problem = problem
@@ -144,6 +144,7 @@ class Rebuilt(GrowingSession):
 
     def add_rows(self, rows: Functions, lower: Any = -np.inf, upper: Any = 0.0) -> None:
         self._problem = self._problem.with_rows(rows, lower, upper)
+        self.has_tiny_coefficients |= is_tiny(rows.linear.data)
 
     def delete_rows(self, rows: Ints) -> None:
         self._problem = self._problem.keeping_rows(np.delete(np.arange(len(self._problem.rows)), rows))
@@ -174,37 +175,3 @@ class Rebuilt(GrowingSession):
         duals = np.zeros(len(problem.rows))
         duals[bounded] = solution.duals
         return replace(solution, duals=duals, values=problem.rows.values(solution.x))
-
-
-class Box:
-    """A growing artificial bound that gives an unbounded relaxation a point to cut off."""
-
-    _LARGE, _LARGEST = 1e12, 1e18
-
-    def __init__(self) -> None:
-        self.radius = 10.0
-
-    def grow(self) -> bool:
-        """False once the box is so large that what is still unbounded counts as such."""
-        self.radius *= 100
-        return self.radius < self._LARGEST
-
-    def solve(self, session: Session, columns: int, but: Sequence[int] = ()) -> Solution:
-        """Solve with the first `columns` variables, `but` for some, inside the box."""
-        lower, upper = session.lower, session.upper
-        try:
-            while True:
-                radius = np.where(np.arange(len(lower)) < columns, self.radius, np.inf)
-                radius[list(but)] = np.inf
-                centre = np.clip(0.0, lower, upper)
-                session.set_bounds(
-                    np.where(np.isinf(lower), centre - radius, lower),
-                    np.where(np.isinf(upper), centre + radius, upper),
-                )
-                solution = session.solve()
-                if solution.status is Status.FAILED and self.radius > self._LARGE:
-                    return Solution(Status.UNBOUNDED)  # so far out that the engine's arithmetic gives way
-                if solution.status is not Status.INFEASIBLE or not self.grow():
-                    return solution
-        finally:
-            session.set_bounds(lower, upper)

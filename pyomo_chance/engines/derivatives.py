@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 import scipy.sparse as sp
 
-from ..arrays import Floats, Ints
+from ..core.arrays import Floats, Ints
 from ..program.functions import Functions, Terms
 from ..program.graph import Algebra
 from ..program.numeric import ARITHMETIC, SMOOTH_FUNCTIONS
@@ -64,8 +64,8 @@ class _SharedAtoms:
         self.position: Ints = place[terms.atom]
         self.values = ca.Function("h", [symbol], [h])(x)
         self.slopes = ca.Function("slopes", [symbol], [ca.jacobian(h, symbol)])(x)
-        bends = ca.Function("bends", [symbol, w], [ca.triu(ca.hessian(ca.dot(w, h), symbol)[0])])
-        self.curvature = partial(bends, x)
+        curvatures = ca.Function("curvatures", [symbol, w], [ca.triu(ca.hessian(ca.dot(w, h), symbol)[0])])
+        self.curvature = partial(curvatures, x)
 
 
 class _MappedAtom:
@@ -81,7 +81,9 @@ class _MappedAtom:
         self._columns = terms.columns_of(tape, 1)
         self._inputs = [ca.reshape(x[self._columns.T.ravel().tolist()], self._columns.shape), ca.DM(data)]
         self._pattern = np.array(ca.triu(hessian).sparsity().get_triplet(), dtype=np.intp)
-        self._bends = ca.Function("bends", [v, d, w], [w * ca.vertcat(*ca.triu(hessian).nonzeros())])
+        self._curvatures = ca.Function(
+            "curvatures", [v, d, w], [w * ca.vertcat(*ca.triu(hessian).nonzeros())]
+        )
         self.position: Ints = np.arange(count)
         self.values = ca.Function("h", [v, d], [h]).map(count)(*self._inputs).T
         slopes = ca.Function("slopes", [v, d], [ca.densify(gradient)]).map(count)(*self._inputs)
@@ -90,10 +92,10 @@ class _MappedAtom:
 
     def curvature(self, multipliers: Any) -> Any:
         count = len(self.position)
-        bends = self._bends.map("all", "serial", count, [0] * self._shared, [0] * self._shared)
+        curvatures = self._curvatures.map("all", "serial", count, [0] * self._shared, [0] * self._shared)
         first, second = (self._columns[side].T.ravel() for side in self._pattern)
         at = (np.minimum(first, second), np.maximum(first, second))
-        return _scatter(bends(*self._inputs, multipliers.T), *at, (self._width, self._width))
+        return _scatter(curvatures(*self._inputs, multipliers.T), *at, (self._width, self._width))
 
 
 def _scatter(values: Any, rows: Ints, columns: Ints, shape: tuple[int, int]) -> Any:

@@ -10,13 +10,15 @@ from typing import Any
 import numpy as np
 import scipy.sparse as sp
 
-from ..arrays import Floats, Ints
-from ..clock import Stop
-from ..errors import SolverUnavailableError
+from ..core import tolerances as tol
+from ..core.arrays import Floats, Ints
+from ..core.clock import Stop
+from ..core.errors import SolverUnavailableError
+from ..core.status import Status
 from ..program.functions import Functions
 from ..program.problem import Problem
 from ..program.quadratic import hessian
-from .base import Settings, Solution, Status, library
+from .base import Settings, Solution, library
 from .linear import LinearSession
 
 
@@ -31,8 +33,8 @@ class Gurobi(LinearSession):
             raise _unlicensed(error) from error
         self._model = self._gp.Model(env=self._environment)
         options = self._model.Params
-        options.FeasibilityTol = options.OptimalityTol = options.MIPGapAbs = 1e-9
-        options.IntFeasTol, options.MIPGap = 1e-8, settings.rel_gap
+        options.FeasibilityTol = options.OptimalityTol = tol.SIMPLEX
+        options.IntFeasTol, options.MIPGap, options.MIPGapAbs = tol.TREE, settings.rel_gap, tol.ABSOLUTE_GAP
         self.callback: Any = None
         self._columns: list[Any] = []
         self._rows: list[tuple[Any, Any]] = []
@@ -61,7 +63,7 @@ class Gurobi(LinearSession):
             codes.INTERRUPTED: Status.STOPPED,
         }.get(model.Status, Status.FAILED)
         searched = model.IsMIP and status in (Status.OPTIMAL, Status.STOPPED)
-        bound = model.ObjBound if searched and abs(model.ObjBound) < 1e30 else -math.inf
+        bound = model.ObjBound if searched and abs(model.ObjBound) < tol.FARTHEST else -math.inf
         if status is not Status.OPTIMAL and not (searched and model.SolCount):
             return Solution(status, bound=bound)
         x = np.array(model.getAttr("X", self._columns))
@@ -117,8 +119,7 @@ class Gurobi(LinearSession):
 
 def solve_quadratic(problem: Problem, settings: Settings) -> Solution:
     """A mixed-integer problem whose objective and rows are at most quadratic."""
-    flat = problem.keeping_rows(np.flatnonzero(~problem.rows.nonlinear_rows))
-    session = Gurobi(replace(flat, objective=Functions.affine(np.zeros(problem.width))), settings)
+    session = Gurobi(problem.linear_part().with_costs(0.0), settings)
     sides = problem.curved_sides()[0]
     for i in range(len(sides)):
         session._model.addConstr(session._quadratic(sides.take(np.array([i]))) <= 0)
@@ -145,7 +146,7 @@ def solve_lazily(
                     at = slice(*cuts.linear.indptr[i : i + 2])
                     used = [columns[j] for j in cuts.linear.indices[at]]
                     model.cbLazy(gp.LinExpr(cuts.linear.data[at].tolist(), used) <= -constant)
-            except BaseException as error:  # Gurobi would swallow it and accept the point
+            except BaseException as error:  # Gurobi would swallow it and accept the point.
                 errors.append(error)
                 model.terminate()
 
@@ -153,12 +154,10 @@ def solve_lazily(
     session._model.Params.LazyConstraints, session.callback = 1, callback
     interrupted, found = settings.clock.interrupted, session.solve()
     for error in errors:
-        settings.clock.interrupted = interrupted or (
-            isinstance(error, Stop) and settings.clock.elapsed < settings.clock.limit
-        )
+        settings.clock.interrupted = interrupted  # Gurobi takes our own stop for the user's.
         if not isinstance(error, Stop):
             raise error
-        return Solution(Status.STOPPED)  # the point that was being judged may have been accepted
+        return Solution(Status.STOPPED)  # The point that was being judged may have been accepted.
     return found
 
 

@@ -8,10 +8,12 @@ from typing import Any
 import highspy
 import numpy as np
 
-from ..arrays import Floats, Ints
-from ..errors import ModelError
+from ..core import tolerances as tol
+from ..core.arrays import Floats, Ints
+from ..core.errors import ModelError
+from ..core.status import Status
 from ..program.problem import Problem
-from .base import Settings, Solution, Status
+from .base import Settings, Solution
 from .linear import LinearSession
 
 _MODEL = highspy.HighsModelStatus
@@ -28,12 +30,12 @@ _LONG_RUN = 200_000
 # `threads` is left alone: setting it after any other HiGHS solve in the process makes run() fail.
 _OPTIONS = {
     "output_flag": False,
-    "primal_feasibility_tolerance": 1e-9,
-    "dual_feasibility_tolerance": 1e-9,
-    "mip_feasibility_tolerance": 1e-8,
-    "simplex_strategy": 0,  # primal or dual, whichever the warm basis suits
-    "mip_abs_gap": 1e-9,
-    "small_matrix_value": 1e-12,
+    "primal_feasibility_tolerance": tol.SIMPLEX,
+    "dual_feasibility_tolerance": tol.SIMPLEX,
+    "mip_feasibility_tolerance": tol.TREE,
+    "simplex_strategy": 0,  # HiGHS then takes primal or dual, whichever suits the warm basis.
+    "mip_abs_gap": tol.ABSOLUTE_GAP,
+    "small_matrix_value": tol.SMALLEST_COEFFICIENT,
 }
 
 
@@ -53,9 +55,8 @@ class Highs(LinearSession):
         columns = np.flatnonzero(problem.integer)
         self._is_mip = bool(len(columns))
         if self._is_mip:
-            _checked(
-                self._highs.changeColsIntegrality(len(columns), columns, np.ones(len(columns), np.uint8))
-            )
+            kinds = np.ones(len(columns), np.uint8)
+            _checked(self._highs.changeColsIntegrality(len(columns), columns, kinds))
 
     def _set(self, **options: Any) -> None:
         for name, value in options.items():
@@ -72,9 +73,7 @@ class Highs(LinearSession):
         # A warm start can fail, and presolve or tight tolerances can misjudge a feasible problem.
         if model_status not in _STATUS or (model_status == _MODEL.kInfeasible and not self._is_mip):
             model_status = self._run_cold()
-        if model_status == _MODEL.kUnboundedOrInfeasible or (
-            self._is_mip and model_status == _MODEL.kUnbounded
-        ):
+        if model_status in (_MODEL.kUnboundedOrInfeasible, _MODEL.kUnbounded if self._is_mip else None):
             return None
         status = _STATUS.get(model_status, Status.FAILED)
         if self._is_mip:
@@ -100,9 +99,9 @@ class Highs(LinearSession):
         return _MODEL.kSolveError if failed else highs.getModelStatus()
 
     def _run_cold(self) -> Any:
-        for tolerance in (1e-9, 1e-7):
+        for tolerance in (tol.SIMPLEX, tol.FALLBACK):
             self._highs.clearSolver()
-            self._set(presolve="off" if tolerance < 1e-8 else "on")
+            self._set(presolve="off" if tolerance == tol.SIMPLEX else "on")
             self._set(primal_feasibility_tolerance=tolerance, dual_feasibility_tolerance=tolerance)
             model_status = self._run_once()
             if model_status in _STATUS:
@@ -118,10 +117,8 @@ class Highs(LinearSession):
         if info.primal_solution_status != int(highspy.SolutionStatus.kSolutionStatusFeasible):
             return Solution(status, bound=bound)
         found = self._highs.getSolution()
-        values = np.array(found.row_value)
-        return Solution(
-            status, np.array(found.col_value), info.objective_function_value, bound, 0 * values, values
-        )
+        x, values = np.array(found.col_value), np.array(found.row_value)
+        return Solution(status, x, info.objective_function_value, bound, 0 * values, values)
 
     def _add_rows(self, starts: Ints, columns: Ints, values: Floats, lower: Floats, upper: Floats) -> None:
         _checked(self._highs.addRows(len(lower), lower, upper, len(values), starts[:-1], columns, values))

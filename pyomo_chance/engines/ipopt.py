@@ -2,25 +2,26 @@
 
 from __future__ import annotations
 
-from dataclasses import replace
 from typing import Any
 
 import numpy as np
 
-from ..arrays import Floats
+from ..core import tolerances as tol
+from ..core.arrays import Floats
+from ..core.status import Status
 from ..program.problem import Problem
-from .base import Settings, Solution, Status, library
+from .base import Settings, Solution, library
 from .derivatives import Derivatives
 
 _OPTIONS = {
     "print_level": 0,
     "sb": "yes",
-    "tol": 1e-10,
-    "constr_viol_tol": 1e-9,
-    "acceptable_tol": 1e-7,
-    "acceptable_constr_viol_tol": 1e-8,
-    "bound_relax_factor": 1e-11,
-    "diverging_iterates_tol": 1e13,
+    "tol": tol.INTERIOR,
+    "constr_viol_tol": tol.SIMPLEX,
+    "acceptable_tol": tol.FALLBACK,
+    "acceptable_constr_viol_tol": tol.TREE,
+    "bound_relax_factor": tol.INTERIOR / 10,
+    "diverging_iterates_tol": tol.FAR,
     "max_iter": 500,
 }
 # Ipopt's ApplicationReturnStatus, by number (cyipopt) and by name (CasADi).
@@ -33,9 +34,9 @@ _STATUS = {
 
 
 def solve(problem: Problem, settings: Settings, start: Floats, units: Floats) -> Solution:
-    """Ipopt's last point, feasible or not, with its local verdict. It sees x in the given units."""
+    """Ipopt's last point, feasible or not, with its local status. It sees x in the given units."""
     run = _run_cyipopt if settings.nlp_solver == "cyipopt" else _run_casadi
-    box = replace(problem, lower=problem.lower / units, upper=problem.upper / units)
+    box = problem.within(problem.lower / units, problem.upper / units)
     code, x, duals = run(box, Derivatives(problem, units), settings, start / units)
     found = Solution.at(problem, _STATUS.get(code, Status.FAILED), x * units, duals)
     return found if np.isfinite(found.cost) else Solution(Status.FAILED)
@@ -45,7 +46,10 @@ def _run_casadi(
     problem: Problem, derivatives: Derivatives, settings: Settings, start: Floats
 ) -> tuple[Any, Floats, Floats]:
     options = {
-        "ipopt": {**_OPTIONS, "max_wall_time": min(max(settings.clock.remaining, 1e-6), 1e20)},
+        "ipopt": {
+            **_OPTIONS,
+            "max_wall_time": float(np.clip(settings.clock.remaining, tol.TINY, tol.FARTHEST)),
+        },
         **{name: getattr(derivatives, name) for name in ("grad_f", "jac_g", "hess_lag")},
         **dict.fromkeys(("print_time", "show_eval_warnings", "calc_lam_p", "inputs_check"), False),
         "no_nlp_grad": True,

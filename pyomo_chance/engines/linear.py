@@ -3,19 +3,19 @@
 from __future__ import annotations
 
 from abc import abstractmethod
-from dataclasses import replace
 from typing import Any
 
 import numpy as np
 
-from ..arrays import Floats, Ints
+from ..core.arrays import Floats, Ints
+from ..core.status import Status
 from ..program.functions import Functions
 from ..program.problem import Problem
-from .base import GrowingSession, Settings, Solution, Status
-from .scaling import row_scales
+from .base import Session, Settings, Solution, is_tiny
+from .scaling import Scaling, row_scales
 
 
-class LinearSession(GrowingSession):
+class LinearSession(Session):
     """A linear program that stays in its engine, so that each solve starts from the last basis."""
 
     def __init__(self, problem: Problem, settings: Settings) -> None:
@@ -32,6 +32,7 @@ class LinearSession(GrowingSession):
         values = matrix.data * scales[rows.entry_rows]
         low, high = ((bound - rows.constant) * scales for bound in (lower, upper))
         self._add_rows(matrix.indptr, matrix.indices, values, low, high)
+        self.has_tiny_coefficients |= is_tiny(values)
         self._scales = np.concatenate([self._scales, scales])
         self._constants = np.concatenate([self._constants, rows.constant])
 
@@ -67,30 +68,25 @@ class LinearSession(GrowingSession):
         self._set_costs(*self._costs)
 
     def set_costs(self, costs: Floats) -> None:
-        """New costs, on the scale of the last objective."""
+        """Replace the costs by others of about the same size, which are scaled as the last objective was."""
         self._costs = (costs * self._weight, 0.0)
         self._set_costs(*self._costs)
 
     def set_coefficients(self, rows: Ints, columns: Ints, values: Floats) -> None:
-        for row, column, value in zip(
-            rows.tolist(), columns.tolist(), (values * self._scales[rows]).tolist(), strict=True
-        ):
+        scaled = values * self._scales[rows]
+        for row, column, value in zip(rows.tolist(), columns.tolist(), scaled.tolist(), strict=True):
             self._set_coefficient(row, column, value)
 
     def solve(self) -> Solution:
         if not self.settings.clock.remaining:
             return Solution(Status.STOPPED)
-        solution = self._run() or self._infeasible_or_unbounded()
-        solution = replace(solution, cost=solution.cost / self._weight, bound=solution.bound / self._weight)
-        if not solution.has_point:
-            return solution
-        duals = solution.duals * self._scales / self._weight
-        return replace(solution, duals=duals, values=solution.values / self._scales + self._constants)
+        found = self._run() or self._infeasible_or_unbounded()
+        return Scaling(self._scales, self._weight).invert(found, self._constants)
 
     def _infeasible_or_unbounded(self) -> Solution:
         self._set_costs(np.zeros(len(self.lower)), 0.0)
         feasibility = self._run() or Solution(Status.INFEASIBLE)
-        costs, offset = self._costs  # columns that were added since have no cost
+        costs, offset = self._costs  # Columns that were added since have no cost.
         self._set_costs(np.pad(costs, (0, len(self.lower) - len(costs))), offset)
         return Solution(Status.UNBOUNDED if feasibility.has_point else feasibility.status)
 

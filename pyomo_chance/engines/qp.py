@@ -11,26 +11,23 @@ import numpy as np
 import piqp
 import scipy.sparse as sp
 
-from ..arrays import Floats, sums
+from ..core import tolerances as tol
+from ..core.arrays import Floats, sums
+from ..core.status import Status
 from ..program.problem import Problem
 from ..program.quadratic import hessian
-from .base import Solution, Status
+from .base import Solution
+
+_ALWAYS_DENSE, _EVER_DENSE = 60, 2000
+"""Between these numbers of variables, the dense mode is used if a tenth of the entries are filled."""
 
 
 def solve(problem: Problem) -> Solution:
-    """Any status but OPTIMAL is FAILED: an interior-point method's verdicts are not proofs."""
+    """Any status but OPTIMAL is FAILED, as an interior-point method proves nothing when it gives up."""
     sides = (problem.row_lower - problem.rows.constant, problem.row_upper - problem.rows.constant)
-    slope = problem.objective.jacobian(np.zeros(problem.width)).toarray()[0]
-    found = minimise(
-        hessian(problem.objective), slope, problem.rows.linear, sides, (problem.lower, problem.upper)
-    )
+    slope, box = problem.objective.gradient(np.zeros(problem.width)), (problem.lower, problem.upper)
+    found = minimise(hessian(problem.objective), slope, problem.rows.linear, sides, box)
     return Solution(Status.FAILED) if found is None else Solution.at(problem, Status.OPTIMAL, *found)
-
-
-def cost_scale(marginals: Floats) -> float:
-    """What to divide an objective by. Tolerances must follow its small terms, and not a penalty."""
-    sizes = np.abs(marginals[np.abs(marginals) > 1e-12 * np.abs(marginals).max(initial=0.0)])
-    return float(np.quantile(sizes, 0.2, method="lower")) if len(sizes) else 1.0
 
 
 def minimise(
@@ -39,18 +36,15 @@ def minimise(
     matrix: sp.csr_array,
     sides: tuple[Floats, Floats],
     box: tuple[Floats, Floats],
-    accuracy: float = 1e-10,
+    accuracy: float = tol.INTERIOR,
 ) -> tuple[Floats, Floats] | None:
     """Minimise `x' curvature x / 2 + slope' x` with `matrix @ x` between the sides. Gives x and duals."""
     (low, high), diagonal = sides, curvature.diagonal()
     # A variable that meets no other has a closed form, and one with no room is as good as fixed.
-    alone = (
-        (np.bincount(matrix.indices, minlength=len(slope)) == 0)
-        & (np.diff(curvature.indptr) == 1)
-        & (diagonal > 0)
-    )
+    alone = (np.bincount(matrix.indices, minlength=len(slope)) == 0) & (np.diff(curvature.indptr) == 1)
+    alone &= diagonal > 0
     x = np.clip(-slope / np.where(alone, diagonal, np.inf), *box)
-    free = np.flatnonzero(~alone & (box[1] - box[0] > 1e-11 * np.abs(x)))
+    free = np.flatnonzero(~alone & (box[1] - box[0] > tol.INTERIOR / 10 * np.abs(x)))
     x[free], duals = 0.0, np.zeros(len(low))
     lower, upper, n = box[0][free], box[1][free], len(free)
     if n < len(x):
@@ -58,8 +52,8 @@ def minimise(
         curvature, matrix = curvature[free][:, free], matrix[:, free]
     # Rows that cannot bind inside the box cost time, and their huge slacks can stall the method.
     owners, ends = np.repeat(np.arange(len(low)), np.diff(matrix.indptr)), np.array([lower, upper])
-    reach = np.where(matrix.data == 0, 0.0, ends[:, matrix.indices]) * matrix.data
-    least, most = (sums(owners, side, len(low)) for side in (reach.min(axis=0), reach.max(axis=0)))
+    extremes = np.where(matrix.data == 0, 0.0, ends[:, matrix.indices]) * matrix.data
+    least, most = (sums(owners, side, len(low)) for side in (extremes.min(axis=0), extremes.max(axis=0)))
     margin = accuracy * (1 + np.abs(np.where(np.isfinite(sides), sides, 0.0)).max(axis=0))
     if ((least > high + 10 * margin) | (most < low - 10 * margin)).any():
         return None
@@ -67,9 +61,8 @@ def minimise(
     equal, unequal = used[low[used] == high[used]], used[low[used] < high[used]]
     if not n:
         return x, duals
-    dense = n <= 60 or (
-        n <= 2000 and 10 * (np.diff(matrix.indptr)[used].sum() + curvature.nnz) > n * (len(used) + n)
-    )
+    filled = 10 * (np.diff(matrix.indptr)[used].sum() + curvature.nnz) > n * (len(used) + n)
+    dense = n <= _ALWAYS_DENSE or (n <= _EVER_DENSE and filled)
     layout: Any = (lambda a: a.toarray(order="F")) if dense else sp.csc_matrix
     solver: Any = piqp.DenseSolver() if dense else piqp.SparseSolver()
     options = solver.settings

@@ -1,50 +1,84 @@
-"""Scaling rows so that an engine's absolute tolerances follow each row's own scale."""
+"""The scaling of a problem, which makes an engine's absolute tolerances follow the problem's own sizes.
+
+All factors that are chosen here are powers of two, so scaling adds no rounding error.
+"""
 
 from __future__ import annotations
 
 from collections.abc import Callable
-from dataclasses import replace
+from dataclasses import dataclass, replace
+from typing import Any
 
 import numpy as np
 
-from ..arrays import Floats
+from ..core import tolerances as tol
+from ..core.arrays import Floats
+from ..program.feasibility import nearest_to_one
 from ..program.functions import Functions
 from ..program.problem import Problem
-from ..program.tolerance import nearest_to_one
 from .base import Solution
+
+LARGE = 1e4
+"""From this size on a variable's coefficients are so small that an engine may take them for zero."""
+
+
+def power_of_two(values: Any) -> Any:
+    return np.exp2(np.round(np.log2(np.maximum(values, 1 / tol.HUGE))))
 
 
 def row_scales(functions: Functions) -> Floats:
-    """Powers of two that bring the coefficient nearest to one in each row close to one.
+    """Factors that bring the coefficient nearest to one in each row close to one.
 
     A row with coefficients on both sides of one is left alone: dividing `x - 1e6 z` by its
     largest coefficient would loosen the tolerance on x a million times.
     """
-    nearest = nearest_to_one(*functions.coefficient_sizes, len(functions))
-    return np.exp2(-np.round(np.log2(np.maximum(nearest, 1e-100))))
+    return 1 / power_of_two(nearest_to_one(*functions.coefficient_sizes, len(functions)))
 
 
-def solve_scaled(
-    problem: Problem, engine: Callable[[Problem], Solution], given: Floats | None = None
-) -> Solution:
-    """Run an engine on scaled rows without constants, and undo that in its answer.
+def column_units(sizes: Floats, above: float = LARGE, wanted: float = 100.0) -> Floats:
+    """Units in which the variables whose sizes are above a limit have about the wanted size."""
+    return np.where(sizes > above, power_of_two(sizes / wanted), 1.0)
 
-    `given` has a factor for each row and then one for the objective.
-    """
-    rows, objective = problem.rows, problem.objective
-    factors = np.append(row_scales(rows), row_scales(objective)) if given is None else given
-    scales, weight = factors[:-1], float(factors[-1])
-    solution = engine(
-        replace(
+
+def cost_scale(marginals: Floats) -> float:
+    """What to divide a quadratic cost by. Tolerances must follow its small terms, and not a penalty."""
+    sizes = np.abs(marginals[np.abs(marginals) > tol.ROUNDING * np.abs(marginals).max(initial=0.0)])
+    return float(np.quantile(sizes, 0.2, method="lower")) if len(sizes) else 1.0
+
+
+@dataclass(frozen=True)
+class Scaling:
+    """A factor for each row and for the cost. A linear problem may also be put in the variables `x / units`."""
+
+    rows: Floats
+    cost: float
+    units: Floats | None = None
+
+    @staticmethod
+    def of(problem: Problem, units: Floats | None = None) -> Scaling:
+        problem = problem if units is None else problem.in_units(units)
+        return Scaling(row_scales(problem.rows), float(row_scales(problem.objective)[0]), units)
+
+    def apply(self, problem: Problem) -> Problem:
+        """The scaled problem, with the rows' constants moved into their bounds."""
+        problem = problem if self.units is None else problem.in_units(self.units)
+        rows = problem.rows
+        return replace(
             problem,
-            objective=objective.scaled(np.array([weight])),
-            rows=replace(rows, constant=0 * rows.constant).scaled(scales),
-            row_lower=(problem.row_lower - rows.constant) * scales,
-            row_upper=(problem.row_upper - rows.constant) * scales,
+            objective=problem.objective.scaled(np.array([self.cost])),
+            rows=replace(rows, constant=0 * rows.constant).scaled(self.rows),
+            row_lower=(problem.row_lower - rows.constant) * self.rows,
+            row_upper=(problem.row_upper - rows.constant) * self.rows,
         )
-    )
-    solution = replace(solution, cost=solution.cost / weight, bound=solution.bound / weight)
-    if not solution.has_point:
-        return solution
-    values = solution.values / scales + rows.constant
-    return replace(solution, duals=solution.duals * scales / weight, values=values)
+
+    def invert(self, found: Solution, constants: Floats) -> Solution:
+        """A solution of the scaled problem in the units of the given one, whose rows had these constants."""
+        cost, bound = found.cost / self.cost, found.bound / self.cost
+        if not found.has_point:
+            return Solution(found.status, bound=bound)
+        x = found.x if self.units is None else found.x * self.units
+        duals, values = found.duals * self.rows / self.cost, found.values / self.rows + constants
+        return Solution(found.status, x, cost, bound, duals, values)
+
+    def solve(self, problem: Problem, engine: Callable[[Problem], Solution]) -> Solution:
+        return self.invert(engine(self.apply(problem)), problem.rows.constant)

@@ -8,17 +8,22 @@ from typing import Any
 
 import numpy as np
 
-from ..arrays import Floats
+from ..core import tolerances as tol
+from ..core.arrays import Floats
+from ..core.status import Status
 from ..program.functions import Functions, Terms
 from ..program.graph import Algebra
-from ..program.numeric import ARITHMETIC
+from ..program.numeric import ARITHMETIC, BY_ABS
 from ..program.problem import Problem
-from .base import Settings, Solution, Status, library
+from .base import Settings, Solution, library
+from .scaling import column_units
 
 _FUNCTIONS = ("exp", "log", "sin", "cos")
 _OPERATIONS = frozenset((*ARITHMETIC, *_FUNCTIONS, "abs", "max", "min"))
 _MOST_FOR_NLP = 1000
 """On larger problems the Ipopt inside PySCIPOpt's wheel can corrupt memory, so SCIP does without it."""
+_LOOSE_BOUND = 1e5
+"""A larger bound says nothing about the size of its variable."""
 _STATUS = {
     "optimal": Status.OPTIMAL,
     "gaplimit": Status.OPTIMAL,
@@ -37,17 +42,14 @@ def build(problem: Problem, settings: Settings, units: Floats | None = None) -> 
     scip = library("scip")
     model = scip.Model()
     model.hideOutput()
-    model.setParams({"limits/gap": settings.rel_gap, "limits/absgap": 1e-9, "numerics/feastol": 1e-7})
-    model.setParam("constraints/nonlinear/tightenlpfeastol", False)  # past what its LP solver can do
+    model.setParams({"limits/gap": settings.rel_gap, "limits/absgap": tol.ABSOLUTE_GAP})
+    # SCIP would otherwise tighten this tolerance past what its LP solver can do.
+    model.setParams({"numerics/feastol": tol.FALLBACK, "constraints/nonlinear/tightenlpfeastol": False})
     if problem.width > _MOST_FOR_NLP:
         model.setParam("nlp/disable", True)
     units = np.ones(problem.width) if units is None else units
-    x = [
-        model.addVar(lb=_finite(low), ub=_finite(high), vtype="I" if whole else "C")
-        for low, high, whole in zip(
-            problem.lower / units, problem.upper / units, problem.integer, strict=True
-        )
-    ]
+    columns = zip(problem.lower / units, problem.upper / units, problem.integer, strict=True)
+    x = [model.addVar(lb=_finite(a), ub=_finite(b), vtype="I" if whole else "C") for a, b, whole in columns]
     x = [v if unit == 1 else unit * v for v, unit in zip(x, units.tolist(), strict=True)]
     rows = expressions(problem.rows, x)
     for row, low, high in zip(rows, problem.row_lower, problem.row_upper, strict=True):
@@ -64,19 +66,18 @@ def build(problem: Problem, settings: Settings, units: Floats | None = None) -> 
 
 def solve(problem: Problem, settings: Settings, convex: bool = False) -> Solution:
     model, x = build(problem, settings, _units(problem))
-    if (
-        convex
-    ):  # bounds from linear programs serve only spatial branching, and beside a big-M they can be wrong
+    if convex:
+        # Bounds from linear programs serve only spatial branching, and beside a big-M they can be wrong.
         model.setParam("propagating/obbt/freq", -1)
         # SCIP may not see that cross terms are convex. Told so, it no longer cuts square by square.
         both = Functions.stack([problem.objective, problem.rows])
         crossed = both.is_quadratic and any(map(_has_products, both.terms))
         model.setParam("constraints/nonlinear/assumeconvex", crossed)
-    if not problem.is_linear:  # its heuristics that solve nonlinear programs cost more than they bring
+    if not problem.is_linear:  # Heuristics that solve nonlinear programs cost more than they bring.
         model.setHeuristics(library("scip").SCIP_PARAMSETTING.FAST)
     solution = run(model, x, problem, settings)
     if model.getStatus() in ("unbounded", "inforunbd"):
-        flat = replace(problem, objective=Functions.affine(np.zeros(problem.width)))
+        flat = problem.with_costs(0.0)
         feasibility = run(*build(flat, settings), flat, settings)
         return Solution(Status.UNBOUNDED if feasibility.has_point else feasibility.status)
     return solution
@@ -89,21 +90,19 @@ def _has_products(terms: Terms) -> bool:
 
 def _units(problem: Problem) -> Floats:
     """SCIP gives each power a variable, and one that reaches 1e10 defeats its linear programs."""
-    used = problem.curved_columns
     sizes = np.maximum(np.abs(problem.lower), np.abs(problem.upper))
-    return np.exp2(
-        np.floor(np.log2(np.where(used & ~problem.integer & (sizes > 32) & (sizes < 1e5), sizes / 8, 1.0)))
-    )
+    telling = problem.curved_columns & ~problem.integer & (sizes < _LOOSE_BOUND)
+    return column_units(np.where(telling, sizes, 0.0), above=32.0, wanted=11.0)
 
 
 def run(
     model: Any, x: list[Any], problem: Problem, settings: Settings, has_callbacks: bool = False
 ) -> Solution:
-    model.setParam("limits/time", min(settings.clock.remaining, 1e20))
+    model.setParam("limits/time", min(settings.clock.remaining, tol.FARTHEST))
     try:
         model.optimize() if has_callbacks else model.optimizeNogil()
         status = _STATUS.get(model.getStatus(), Status.FAILED)
-    except Exception as error:  # PySCIPOpt has no class of its own for these
+    except Exception as error:  # PySCIPOpt has no class of its own for these.
         if "LP solver" not in str(error):
             raise
         status = Status.FEASIBLE if model.getNSols() else Status.FAILED
@@ -119,18 +118,8 @@ def run(
 
 
 def expressions(functions: Functions, x: list[Any]) -> list[Any]:
-    scip, matrix = library("scip"), functions.linear
-    values, columns = matrix.data.tolist(), matrix.indices.tolist()
-    parts = [
-        [float(constant), *(values[k] * x[columns[k]] for k in range(start, end))]
-        for constant, start, end in zip(
-            functions.constant, matrix.indptr[:-1], matrix.indptr[1:], strict=True
-        )
-    ]
-    for terms in functions.terms:
-        for row, weight, atom in terms.symbolic(_algebra(scip), x):
-            parts[row].append(weight * atom)
-    return [scip.quicksum(part) for part in parts]
+    scip = library("scip")
+    return functions.symbolic(_algebra(scip), x, scip.quicksum)
 
 
 def _algebra(scip: Any) -> Algebra:
@@ -138,20 +127,9 @@ def _algebra(scip: Any) -> Algebra:
         if not isinstance(exponent, float):
             return scip.exp(exponent * scip.log(base))
         # SCIP finds convexity in (a x + b)^2 more readily than in its expansion.
-        return (
-            scip.scip.buildGenExprObj(base) ** exponent
-            if not isinstance(base, scip.Variable)
-            else base**exponent
-        )
+        return (base if isinstance(base, scip.Variable) else scip.scip.buildGenExprObj(base)) ** exponent
 
-    return {
-        **ARITHMETIC,
-        **{name: getattr(scip, name) for name in _FUNCTIONS},
-        "pow": power,
-        "abs": abs,
-        "max": lambda a, b: (a + b + abs(a - b)) / 2,
-        "min": lambda a, b: (a + b - abs(a - b)) / 2,
-    }
+    return {**ARITHMETIC, **BY_ABS, **{name: getattr(scip, name) for name in _FUNCTIONS}, "pow": power}
 
 
 def _finite(bound: float) -> float | None:

@@ -1,1 +1,1 @@
-"""Private. Reading users' files."""
+"""Reading what users have stored: scenario tables, SMPS instances and pickles of earlier releases."""

@@ -1,1 +1,1 @@
-"""Private. One module or package per algorithm: a Program and options in, an Outcome out."""
+"""One module or package for each solver name. A method says which programs it accepts, and solves them."""

@@ -1,19 +1,22 @@
-"""What every method takes and returns."""
+"""What every method takes, and what it says about itself."""
 
-from __future__ import annotations
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass, field
+from enum import Enum
+from typing import Any, Protocol
 
-import math
-from collections.abc import Callable
-from dataclasses import dataclass, field, fields
-from typing import Any
-
-from .. import validation
-from ..arrays import Floats
-from ..clock import Clock, Progress, Stop
-from ..engines import Settings, Status
-from ..errors import UnsupportedModelError
-from ..parallel import Team, check_team
+from ..algorithms.convexity import convexity_guard
+from ..core import arguments
+from ..core import tolerances as tol
+from ..core.arrays import Floats
+from ..core.clock import Clock
+from ..core.errors import Refusal
+from ..core.workers.pool import WorkerPool, check_workers
+from ..engines.base import Settings
 from ..program.model import Program
+from ..program.outcome import Outcome
+from ..reductions.base import Reduction
+from ..reductions.expectations import with_expectations, write_expectations
 
 
 def option(default: Any, doc: str) -> Any:
@@ -26,7 +29,9 @@ class Options:
 
     tee: bool = option(False, "Print progress.")
     time_limit: float | None = option(None, "Seconds after which the best answer so far is returned.")
-    rel_gap: float | None = option(None, "Relative gap at which a proof is complete; 1e-7 by default.")
+    rel_gap: float | None = option(
+        None, f"Relative gap at which a proof is complete; {tol.GAP:g} by default."
+    )
     load_solutions: bool = option(True, "Store the answer in the model's variables.")
     lp_solver: str | None = option(None, "'highs' (default) or 'gurobi'.")
     mip_solver: str | None = option(
@@ -39,124 +44,97 @@ class Options:
     def __post_init__(self) -> None:
         for name in ("time_limit", "rel_gap"):
             if getattr(self, name) is not None:
-                validation.nonnegative(getattr(self, name), name)
-        validation.one_of(self.load_solutions, "load_solutions", (True, False))
-        validation.one_of(self.lp_solver, "lp_solver", (None, "highs", "gurobi"))
-        validation.one_of(self.mip_solver, "mip_solver", (None, "highs", "scip", "gurobi"))
-        validation.one_of(self.nlp_solver, "nlp_solver", (None, "ipopt", "cyipopt"))
-        check_team(self.workers, self.executor)
+                arguments.nonnegative(getattr(self, name), name)
+        self._one_of(load_solutions=(True, False), lp_solver=(None, "highs", "gurobi"))
+        self._one_of(mip_solver=(None, "highs", "scip", "gurobi"), nlp_solver=(None, "ipopt", "cyipopt"))
+        check_workers(self.workers, self.executor)
+
+    def _one_of(self, **choices: tuple[Any, ...]) -> None:
+        for name, allowed in choices.items():
+            arguments.one_of(getattr(self, name), name, allowed)
+
+    def _whole_or_none(self, **least: int) -> None:
+        for name in (name for name in least if getattr(self, name) is not None):
+            arguments.whole_number(getattr(self, name), name, least[name])
 
     @property
     def reading(self) -> dict[str, Any]:
         """How the model must be compiled for these options."""
         return {}
 
-    @property
-    def needs_foresight(self) -> bool:
-        return False
-
-    def settings(self, clock: Clock, team: Team | None = None) -> Settings:
-        gap = Settings.rel_gap if self.rel_gap is None else float(self.rel_gap)
-        return Settings(clock, gap, self.lp_solver, self.mip_solver, self.nlp_solver, team)
+    def settings(self, clock: Clock, workers: WorkerPool | None = None) -> Settings:
+        gap = tol.GAP if self.rel_gap is None else float(self.rel_gap)
+        return Settings(clock, gap, self.lp_solver, self.mip_solver, self.nlp_solver, workers)
 
 
-@dataclass(kw_only=True, repr=False)
-class Report:
-    """What a solve did. Objectives are in the user's sense, and recomputed from the answer.
+class Validator(Protocol):
+    """Judges answers on the scenarios of `program`, which the method has not seen."""
 
-    Attributes:
-        bound: A proven limit on the best possible objective; infinite if none is known.
-        reliability: For each chance constraint, the probability of the scenarios that hold.
-        reason: Why `chance` chose this method.
-        progress: The objective and the bound over time.
-        notes: Anything else the user should know about the answer.
-    """
+    program: Program
 
-    method: str = ""
-    status: str = ""
-    objective: float | None = None
-    bound: float | None = None
-    scenarios: int = 0
-    seconds: float = 0.0
-    reliability: dict[str, float] = field(default_factory=dict)
-    reason: str = ""
-    progress: list[Progress] = field(default_factory=list)
-    notes: list[str] = field(default_factory=list)
-
-    def _details(self) -> list[str]:
-        """A line for each of a subclass's own numbers."""
-        own = [f.name for f in fields(self)][len(fields(Report)) :]
-        return [f"{name.replace('_', ' ')}: {getattr(self, name)}" for name in own]
-
-    def __repr__(self) -> str:
-        lines = [f"chosen because {self.reason}"] if self.reason else []
-        lines += [] if self.objective is None else [f"objective: {self.objective:.8g}"]
-        if self.bound is not None and math.isfinite(self.bound):
-            lines.append(f"bound: {self.bound:.8g}")
-        lines += [f"{name}: holds with probability {p:.6g} in sample" for name, p in self.reliability.items()]
-        lines += [*self._details(), *(f"note: {note}" for note in self.notes)]
-        title = f"{self.method}: {self.status}, {self.scenarios:,} scenarios, {self.seconds:.2f} s"
-        return "\n  ".join([title, *lines])
+    def measure(self, x: Floats) -> tuple[dict[str, float], tuple[bool, ...]]:
+        """For each chance constraint, the share of samples that hold and whether that is enough."""
 
 
 @dataclass(frozen=True)
-class Outcome:
-    """A method's answer, before the shared recheck.
+class Task:
+    """One run of a method, with what `strategy` has prepared for it.
 
     Attributes:
-        bound: A proven lower bound on the program's cost.
-        validated: The answer was chosen on held-out samples, and may miss the in-sample probability.
-        y: The recourse values, one row per scenario.
+        start: Another method's outcome for the same program.
+        effort: The share of its usual local search that a method spends when it only provides a start.
     """
 
-    status: Status
-    report: Report
-    x: Floats | None = None
-    bound: float = -math.inf
-    validated: bool = False
-    y: Floats | None = None
+    program: Program
+    options: Any
+    settings: Settings
+    start: Outcome | None = None
+    holdout: Validator | None = None
+    effort: float = 1.0
 
 
-class Ended(Exception):
-    """A part of the search has decided the whole model, or an engine has failed on it."""
+class Promise(Enum):
+    """The kind of answer that a method gives when it finishes."""
 
-    def __init__(self, status: Status) -> None:
-        super().__init__(status)
-        self.status = status
-
-
-ENDINGS = (Ended, Stop, KeyboardInterrupt)
-"""What cuts a search short. A method catches these, and returns its best answer."""
+    PROOF = "proof"
+    LOCAL = "local"
+    SAFE = "safe"
 
 
-def status_after(ending: BaseException, clock: Clock) -> Status:
-    clock.interrupted |= isinstance(ending, KeyboardInterrupt)
-    return ending.status if isinstance(ending, Ended) else Status.STOPPED
+@dataclass(frozen=True)
+class Fit:
+    """What a method promises for a program, or else why it refuses it. It is true if the method fits."""
+
+    promise: Promise | None = None
+    refusal: Refusal | None = None
+
+    def __bool__(self) -> bool:
+        return self.refusal is None
 
 
-def refuse_recourse(program: Program, method: str) -> None:
-    if program.recourse is not None:
-        whole = program.recourse.obstacle or program.recourse.stage.integer.any()
-        fits = (
-            "'extensive'" if whole and not program.chances else "'branch_cut'" if program.chances else "'gbd'"
-        )
-        raise UnsupportedModelError(
-            f"{method} cannot handle recourse, and variable '{program.recourse.names[0]}' lies in a "
-            f"ScenarioBlock. Use SolverFactory({fits}) or let 'chance' choose, or declare it outside the "
-            "block if it is decided before the data are known."
-        )
+def proof_if_convex(program: Program) -> Promise:
+    """The promise of an exact method that needs convexity. It refuses what is seen not to be convex."""
+    return Promise.PROOF if convexity_guard(program.derived(with_expectations)).proven else Promise.LOCAL
 
 
 @dataclass(frozen=True)
 class Method:
+    """One solver name.
+
+    Attributes:
+        promise: Takes a program and the options. It raises a `Refusal` if the method does not fit.
+        reductions: Takes the same, and gives the reductions that come before `run`, in order.
+    """
+
     name: str
     summary: str
     options: type[Options]
-    run: Callable[[Program, Any, Settings], Outcome]
+    promise: Callable[[Program, Any], Promise]
+    run: Callable[[Task], Outcome]
+    reductions: Callable[[Program, Any], Sequence[Reduction]] = lambda *_: (write_expectations,)
 
-    def attempt(self, program: Program, options: Any, settings: Settings) -> Outcome:
-        """Run it, also where time is up before it has anything to report."""
+    def accepts(self, program: Program, options: Options | None = None) -> Fit:
         try:
-            return self.run(program, options, settings)
-        except Stop:
-            return Outcome(Status.STOPPED, Report())
+            return Fit(self.promise(program, options or self.options()))
+        except Refusal as refusal:
+            return Fit(refusal=refusal)

@@ -1,4 +1,4 @@
-"""Branch and cut for chance constraints, with convex recourse and recovery.
+"""The solver `branch_cut`: branch and cut for chance constraints, with convex recourse and recovery.
 
 Andrea Lodi, Enrico Malaguti, Giacomo Nannicini and Dimitri Thomopulos, "Nonlinear Chance-Constrained
 Problems with Applications to Hydro Scheduling".
@@ -8,24 +8,29 @@ from __future__ import annotations
 
 import math
 from dataclasses import dataclass, replace
-from typing import Any
 
 import numpy as np
 
-from .. import validation
-from ..arrays import NO_INDICES
-from ..engines import Settings, Status
-from ..errors import ModelError, UnsupportedModelError
+from ..algorithms.scenario_cuts.lifting import Cuts
+from ..algorithms.scenario_cuts.root import Root
+from ..algorithms.scenario_cuts.search import CutSearch
+from ..algorithms.scenario_cuts.steps import finish, guard_for_cuts, prove
+from ..algorithms.scenario_cuts.subproblems import CutChoices
+from ..core.arrays import NO_INDICES
+from ..core.errors import ModelError, Refusal
+from ..core.gap import tree_gap_closed
+from ..core.report import Report
+from ..core.status import Status
+from ..engines.base import Settings
 from ..program.model import Program
-from . import pnd
-from .base import Ended, Method, Options, Outcome, Report, option
-from .risk_rows import with_expectations
-from .scenario_cuts.driver import finish, guarded, in_good_units, prove
-from .scenario_cuts.pool import Cuts
-from .scenario_cuts.root import Root
-from .scenario_cuts.search import Choices, Search
+from ..program.outcome import Outcome
+from ..reductions.expectations import with_expectations, write_expectations
+from ..reductions.rescaling import rescale
+from .base import Method, Options, Promise, Task, option
 
 _MOST_SWITCHES = 50_000
+_HEURISTIC_GAP = 1e-4
+"""Local solves cannot support a finer gap than this."""
 
 
 @dataclass(frozen=True)
@@ -37,12 +42,15 @@ class BranchCutOptions(Options):
         None, "Cut for 'all' violated scenarios, one per 'group', or the 'first'; automatic by default."
     )
     heuristic: bool = option(False, "Accept integer or nonconvex recourse, and prove nothing (section 4.3).")
+    projection: str = option("linear", "'euclidean' takes every cut from the projection of Theorem 1.")
+    fractional: bool | None = option(None, "Separate fractional points at all nodes, or at none (sepFrac).")
 
     def __post_init__(self) -> None:
         super().__post_init__()
-        validation.one_of(self.cuts, "cuts", (None, "big_m", "lifted"))
-        validation.one_of(self.separate, "separate", (None, "all", "group", "first"))
-        validation.one_of(self.heuristic, "heuristic", (True, False))
+        self._one_of(cuts=(None, "big_m", "lifted"), separate=(None, "all", "group", "first"))
+        self._one_of(
+            heuristic=(True, False), projection=("linear", "euclidean"), fractional=(None, True, False)
+        )
         if self.mip_solver == "highs":
             raise ModelError(
                 "'branch_cut' adds cuts inside the search tree, which HiGHS does not allow. Leave "
@@ -50,10 +58,12 @@ class BranchCutOptions(Options):
             )
 
     @property
-    def choices(self) -> Choices:
-        return Choices(
-            None if self.cuts is None else self.cuts == "lifted", self.separate, not self.heuristic
+    def choices(self) -> CutChoices:
+        lifted, euclidean = (
+            None if self.cuts is None else self.cuts == "lifted",
+            self.projection == "euclidean",
         )
+        return CutChoices(lifted, self.separate, not self.heuristic, euclidean, self.fractional)
 
 
 @dataclass(kw_only=True, repr=False)
@@ -82,118 +92,92 @@ class BranchCutReport(Report):
         ]
 
 
-def run(program: Program, options: BranchCutOptions, settings: Settings) -> Outcome:
+def promise(program: Program, options: BranchCutOptions) -> Promise:
     if program.scenarios.size * len(program.chances) > _MOST_SWITCHES:
-        raise UnsupportedModelError(
-            f"'branch_cut' would need a binary variable for each of {program.scenarios.size:,} scenarios of "
-            f"ChanceConstraint '{program.chances[0].name}', and the limit is {_MOST_SWITCHES:,} in all. Use "
-            "SolverFactory('pnd'), which is made for this size, or fewer scenarios."
+        raise Refusal(
+            f"would need a binary variable for each of {program.scenarios.size:,} scenarios of "
+            f"ChanceConstraint '{program.chances[0].name}', and the limit is {_MOST_SWITCHES:,} in all",
+            "This method needs fewer scenarios.",
         )
-    return in_good_units(
-        with_expectations(program), settings.clock, lambda scaled: _solve(scaled, options, settings)
+    if options.heuristic:
+        return Promise.SAFE
+    return (
+        Promise.PROOF if program.derived(with_expectations).derived(guard_for_cuts).proven else Promise.LOCAL
     )
 
 
-def _solve(program: Program, options: BranchCutOptions, settings: Settings) -> Outcome:
-    if options.heuristic:
-        return _two_phases(program, options.choices, settings)
-    guard = guarded(program, "branch_cut")
-    search = Search(program, settings, options.choices)
-    status = finish(search, lambda: prove(_started(search), Root(search)), guard)
+def run(task: Task) -> Outcome:
+    if task.options.heuristic:
+        return _two_phases(task.program, task.options.choices, task.settings)
+    search, start = CutSearch(task.program, task.settings, task.options.choices), task.start
+    if start is not None and start.status in (Status.UNBOUNDED, Status.INFEASIBLE):
+        return Outcome(start.status, _report(search))
+    if start is not None and start.x is not None:
+        search.offer(start.x, None)
+    status, best = finish(search, lambda: prove(search)), search.best
     if status in (Status.OPTIMAL, Status.INFEASIBLE):
-        status = Status.INFEASIBLE if guard.proven and search.bound == math.inf else Status.FAILED
-        if settings.closes(search.cost, search.bound):
-            status = Status.OPTIMAL if guard.proven else Status.LOCAL
-    return _outcome(search, status, search.bound if guard.proven else -math.inf)
+        status = Status.INFEASIBLE if best.bound == math.inf else Status.FAILED
+        status = Status.OPTIMAL if tree_gap_closed(best.cost, best.bound, task.settings.rel_gap) else status
+    return best.outcome(status, _report(search), task.program.derived(guard_for_cuts).proven)
 
 
-def _started(search: Search) -> Search:
-    """With `pnd`'s answer in hand, where that is quick to get."""
-    program = search.program
-    if (
-        program.chances
-        and program.recourse is None
-        and not any(r.level for r in program.risks)
-        and not program.core.integer.any()
-    ):
-        with search.settings.clock.aside("start"):
-            outcome = pnd.run(
-                program, pnd.PoolAndDiscardOptions(), search.settings, effort=program.scenarios.size / 1000
-            )
-        if outcome.status in (Status.UNBOUNDED, Status.INFEASIBLE):
-            raise Ended(outcome.status)
-        if outcome.x is not None:
-            search.offer(outcome.x, None)
-    return search
-
-
-def _two_phases(program: Program, choices: Choices, settings: Settings) -> Outcome:
+def _two_phases(program: Program, choices: CutChoices, settings: Settings) -> Outcome:
     """Search with the recourse relaxed, then again from the same cuts with its integer variables."""
-    relaxed, recourse = program, program.recourse
-    if recourse is not None:
-        own = np.concatenate(
-            [NO_INDICES, *(program.own_variables(m) for c in program.chances for m in c.modes)]
-        )
-        integer = recourse.stage.integer & ~np.isin(np.arange(recourse.stage.count), own)
-        if (integer != recourse.stage.integer).any():
-            relaxed = replace(
-                program, recourse=replace(recourse, stage=replace(recourse.stage, integer=integer))
-            )
-    # Local solves cannot support a finer gap than this.
-    settings = replace(settings, rel_gap=max(settings.rel_gap, 1e-4))
-    first = search = Search(relaxed, settings, choices)
+    relaxed, settings = _relaxed(program), replace(settings, rel_gap=max(settings.rel_gap, _HEURISTIC_GAP))
+    first = search = CutSearch(relaxed, settings, choices)
     with settings.clock.aside("first phase"):
-        status = finish(first, lambda: prove(first, Root(first)), None)
+        status = finish(first, lambda: prove(first))
     if relaxed is not program:
-        search = Search(program, settings, choices)
-        search.master.y[:] = first.master.y
-        twins = dict(zip(first.master.requirements, search.master.requirements, strict=True))
-
-        def restart() -> Status:
-            root = Root(search)
-            root.add(
-                search.pool.add(
-                    [replace(item, requirement=twins[item.requirement]) for item in first.pool.found]
-                )
-            )
-            if first.x is not None and first.y is not None:
-                search.alternate(search.master.point(first.x, first.y))
-            root.branch()
-            return Status.FEASIBLE
-
+        search = CutSearch(program, settings, choices)
         with settings.clock.aside("second phase"):
-            status = finish(search, restart, None)
-    stopped = not settings.clock.remaining
-    outcome = _outcome(
-        search,
-        Status.STOPPED
-        if stopped
-        else status
-        if status is Status.UNBOUNDED and relaxed is program
-        else Status.FAILED,
-        -math.inf,
+            status = finish(search, lambda: _restart(first, search))
+    if not (status is Status.UNBOUNDED and relaxed is program):
+        status = Status.FAILED
+    outcome = search.best.outcome(
+        status if settings.clock.remaining else Status.STOPPED, _report(search), False
     )
     outcome.report.notes.append("The heuristic's cuts may be invalid, so it proves nothing.")
     return outcome
 
 
-def _outcome(search: Search, status: Status, bound: float) -> Outcome:
-    singles = [item for item in search.pool.found if isinstance(item, Cuts)]
-    solvers: list[Any] = [*search.subproblems.values(), *([search.remote] if search.remote else [])]
-    report = BranchCutReport(
+def _relaxed(program: Program) -> Program:
+    """The program in which the recourse that cuts project out is continuous."""
+    recourse = program.recourse
+    own = np.concatenate([NO_INDICES, *(program.own_variables(m) for c in program.chances for m in c.modes)])
+    if recourse is None or not recourse.stage.integer[own].any():
+        return program
+    integer = recourse.stage.integer & ~np.isin(np.arange(recourse.stage.count), own)
+    return replace(program, recourse=replace(recourse, stage=replace(recourse.stage, integer=integer)))
+
+
+def _restart(first: CutSearch, search: CutSearch) -> Status:
+    search.master.y[:] = first.master.y
+    root, twins = Root(search), dict(zip(first.master.requirements, search.master.requirements, strict=True))
+    root.add(
+        search.lifter.add([replace(cut, requirement=twins[cut.requirement]) for cut in first.lifter.found])
+    )
+    if first.best.x is not None and first.best.y is not None:
+        search.alternate(search.master.point(first.best.x, first.best.y))
+    return root.branch().status
+
+
+def _report(search: CutSearch) -> BranchCutReport:
+    singles = [item for item in search.lifter.found if isinstance(item, Cuts)]
+    counts = [s.counts for s in search.subproblems.values()] + (
+        [search.remote.counts] if search.remote else []
+    )
+    linear_solves, projections = sum(counts, np.zeros(2, dtype=int)).tolist()
+    return BranchCutReport(
         candidates=search.candidates,
         cuts=sum(len(item.scenarios) for item in singles),
-        lifted_cuts=len(search.pool.found) - len(singles),
-        linear_solves=sum(s.solves for s in solvers),
-        projections=sum(s.nonlinear_solves for s in solvers),
+        lifted_cuts=len(search.lifter.found) - len(singles),
+        linear_solves=linear_solves,
+        projections=projections,
         patterns=search.patterns.solves,
     )
-    if status in (Status.UNBOUNDED, Status.INFEASIBLE):
-        return Outcome(status, report)
-    status = Status.FEASIBLE if status is Status.FAILED and search.x is not None else status
-    return Outcome(status, report, search.x, bound, y=search.y)
 
 
+_SUMMARY = "Proven optima for chance constraints, by branch and cut"
 METHOD = Method(
-    "branch_cut", "Proven optima for chance constraints, by branch and cut", BranchCutOptions, run
+    "branch_cut", _SUMMARY, BranchCutOptions, promise, run, lambda *_: (write_expectations, rescale)
 )

@@ -1,8 +1,3 @@
-"""Private. Importing this registers the solvers and transformations with Pyomo."""
+"""The solvers and transformations as Pyomo's factories know them. Importing this package registers them."""
 
-from ..methods import automatic, bernstein, bfc, branch_cut, cvar_reduction, extensive, gbd, pnd, sl1qp
-from . import transformations  # noqa: F401
-from .solvers import register
-
-for _module in (automatic, pnd, branch_cut, sl1qp, gbd, bfc, bernstein, cvar_reduction, extensive):
-    register(_module.METHOD)
+from . import solvers, transformations  # noqa: F401

@@ -16,7 +16,7 @@ from pyomo.core.expr import SymbolMap
 from pyomo.opt import SolutionStatus, SolverResults, SolverStatus, TerminationCondition
 from pyomo.opt.results.solution import Solution
 
-from .solving import Answer
+from ..compiler.answers import Answer
 
 _Modern = modern.TerminationCondition
 _STATUSES = {

@@ -16,10 +16,9 @@ from pyomo.opt import SolverFactory as LegacySolverFactory
 
 from .._version import VERSION
 from ..methods.base import Method
+from ..strategy.solvers import SOLVERS, parse_options
 from .results import legacy_results, modern_results
-from .solving import parse_options, solve
-
-METHODS: dict[str, Method] = {}
+from .solving import solve_model
 
 
 class _LegacySolver:
@@ -39,7 +38,7 @@ class _LegacySolver:
     def solve(self, model: Any, **keywords: Any) -> Any:
         """Solve the model. Returns `SolverResults`, with what the method did in `.report`."""
         options = parse_options(self.method, self.options, keywords)
-        answer = solve(self.method, model, options)
+        answer = solve_model(self.method, model, options)
         if options.load_solutions:
             answer.load()
         return legacy_results(answer, options.load_solutions)
@@ -80,7 +79,7 @@ class _Solver(SolverBase):
         config = self.config(value=self._spelled_out({"options": self.options.value()}))
         config = config(value=self._spelled_out(keywords))
         options = parse_options(self.method, {f.name: config[f.name] for f in fields(self.method.options)})
-        answer = solve(self.method, model, options)
+        answer = solve_model(self.method, model, options)
         results = modern_results(answer)
         results.solver_config, results.solver_version = config, VERSION
         converged = results.termination_condition is TerminationCondition.convergenceCriteriaSatisfied
@@ -107,17 +106,18 @@ class _Solver(SolverBase):
 
 
 def register(method: Method) -> None:
-    METHODS[method.name], config = method, SolverConfig()
+    config = SolverConfig()
     for option in fields(method.options):
         if option.name not in config:
-            config.declare(
-                option.name, ConfigValue(default=option.default, description=option.metadata["doc"])
-            )
+            config.declare(option.name, ConfigValue(option.default, description=option.metadata["doc"]))
     listed = "\n".join(f"    {o.name}: {o.metadata['doc']}" for o in fields(method.options))
     shared = {"method": method, "__doc__": f"{method.summary}.\n\nOptions:\n{listed}"}
     solver = type(f"Solver_{method.name}", (_Solver,), {**shared, "CONFIG": config})
     SolverFactory.register(method.name, doc=method.summary)(solver)
     LegacySolverFactory.unregister(method.name)
-    LegacySolverFactory.register(method.name, doc=method.summary)(
-        type(solver.__name__, (_LegacySolver,), shared)
-    )
+    legacy = type(solver.__name__, (_LegacySolver,), shared)
+    LegacySolverFactory.register(method.name, doc=method.summary)(legacy)
+
+
+for _method in SOLVERS.values():
+    register(_method)

@@ -1,1 +1,1 @@
-"""Private. A model compiled to arrays and functions; only `compiler` knows Pyomo."""
+"""A model as arrays and functions, and the check of an answer against it."""

@@ -7,18 +7,19 @@ from collections.abc import Callable, Iterable
 import numpy as np
 import scipy.sparse as sp
 
-from ..arrays import Floats, Ints
+from ..core import tolerances as tol
+from ..core.arrays import Floats, Ints, groups_of
 from .functions import Atoms, Functions, Terms
 from .graph import Node
 from .intervals import Interval, product, ranges, times
 from .problem import Problem
 
 _ROUNDS = 8
-_MARGIN = 1e-9
-"""Bounds that cross by less than this share meet: the rest is rounding."""
+_LEAST_GAIN = 1e-3
+"""A bound is tightened only by more than this share of itself, so that the rounds come to an end."""
 
 Reducer = Callable[[Ints, Floats], float]
-"""From upper bounds that some rows imply, each if it holds, to one that is certain."""
+"""Some rows each imply an upper bound if they hold. A reducer turns these into one that is certain."""
 
 
 def tightest(rows: Ints, limits: Floats) -> float:
@@ -52,11 +53,10 @@ class Bounds:
             if c * (self.upper if c > 0 else self.lower)[j] == np.inf
         ]
         for t in row.terms:
-            reach = product((t.weight, t.weight), self._atom_ranges(t))[1]
-            for entry in np.flatnonzero(~np.isfinite(reach)):
-                for j in (
-                    t.select(np.array([entry])).columns_of(t.atoms.tape(t.atom[entry]), 1)[:, 0].tolist()
-                ):
+            greatest = product((t.weight, t.weight), self._atom_ranges(t))[1]
+            for entry in np.flatnonzero(~np.isfinite(greatest)):
+                columns = t.select(np.array([entry])).columns_of(t.atoms.tape(t.atom[entry]), 1)
+                for j in columns[:, 0].tolist():
                     ends = (("lower", self.lower[j]), ("upper", self.upper[j]))
                     found += [(j, side) for side, end in ends if np.isinf(end)] or [(j, "tighter")]
         return sorted(dict.fromkeys(found), key=lambda item: item[1] == "tighter")
@@ -80,10 +80,9 @@ class Bounds:
         sides = 2 * keys[usable] + (weights[usable] < 0)
         limits = -others[usable] / np.abs(weights[usable])
         present = np.where(weights > 0, high, -low)[usable]
-        hopeful = np.isin(sides, sides[limits < present - 1e-3 * np.abs(limits) - _MARGIN])
-        order = np.flatnonzero(hopeful)[np.argsort(sides[hopeful], kind="stable")]
-        changed = False
-        for group in np.split(order, np.flatnonzero(np.diff(sides[order])) + 1) if len(order) else ():
+        gaining = limits < present - _LEAST_GAIN * np.abs(limits) - tol.RELATIVE
+        candidates, changed = np.flatnonzero(np.isin(sides, sides[gaining])), False
+        for group in (candidates[at] for at in groups_of(sides[candidates])):
             limit = reducer(rows[usable[group]], limits[group])
             if limit < present[group[0]]:
                 key, below = divmod(int(sides[group[0]]), 2)
@@ -97,9 +96,9 @@ class Bounds:
 
     def _narrow_variable(self, column: int, low: float, high: float) -> None:
         if self._integer[column]:
-            low, high = np.ceil(low - 1e-6), np.floor(high + 1e-6)
+            low, high = np.ceil(low - tol.INTEGRALITY), np.floor(high + tol.INTEGRALITY)
         low, high = max(self.lower[column], low), min(self.upper[column], high)
-        if 0 < low - high < _MARGIN * (1 + abs(low)):
+        if 0 < low - high < tol.RELATIVE * (1 + abs(low)):
             low = high = self.lower[column] if low == self.lower[column] else high
         self.lower[column], self.upper[column] = low, high
 

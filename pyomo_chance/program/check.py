@@ -6,12 +6,10 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from ..arrays import Floats
+from ..core import tolerances as tol
+from ..core.arrays import Floats
 from .model import Program
 from .recourse import Recourse
-
-_CORE_SLACK = 10.0
-"""Deterministic rows may be off by this many tolerances; no count of scenarios hangs on them."""
 
 
 @dataclass(frozen=True)
@@ -29,31 +27,35 @@ class Check:
     missed: tuple[str, ...]
     broken: tuple[str, ...]
 
+    @property
+    def holds(self) -> bool:
+        return not (self.broken or self.missed)
 
-def tidy(program: Program, x: Floats, y: Floats | None = None) -> Floats:
+
+def clean_decision(program: Program, x: Floats, y: Floats | None = None) -> Floats:
     """An engine's answer inside its bounds, with whole integers and true risks."""
     core = program.core
     x = np.clip(x[: core.width], core.lower, core.upper)
     return with_risks(program, np.where(core.integer, np.round(x), x) + 0.0, y)
 
 
+def clean_answer(program: Program, x: Floats, y: Floats | None) -> tuple[Floats, Floats | None]:
+    """Both stages of an answer as the user would get them."""
+    y = None if y is None or program.recourse is None else clean_recourse(program, x, y)
+    return clean_decision(program, x, y), y
+
+
 def with_risks(program: Program, x: Floats, y: Floats | None = None) -> Floats:
     """The point with its risk columns at their true values."""
     x = x.copy()
     for risk in program.risks:
-        x[risk.column] = program.scenarios.cvar(program.table(risk.rows).worst_rows(x, y)[0], risk.level)
+        x[risk.column] = risk.measure.value(program.scenarios, program.table(risk.rows).worst_rows(x, y)[0])
     return x
 
 
 def recheck(program: Program, x: Floats, y: Floats | None = None) -> Check:
     scenarios = program.scenarios
-    violated = np.flatnonzero(program.core.violations(x) > _CORE_SLACK)
-    broken = [f"constraint '{program.row_names[i]}'" for i in violated]
-    for constraint in program.robust:
-        table = program.table(constraint.rows)
-        for scenario in np.flatnonzero(table.failures(x))[:1]:
-            excess = table.take(np.array([scenario])).values(x)[:, 0] / table.tolerances(x)
-            broken.append(f"constraint '{constraint.rows.names[excess.argmax()]}' in scenario {scenario}")
+    broken = _broken_rows(program, x)
     if program.recourse is not None and y is not None:
         broken += _broken_recourse(program, program.recourse, x, y)
     reliability, missed = {}, []
@@ -75,21 +77,31 @@ def recheck(program: Program, x: Floats, y: Floats | None = None) -> Check:
     return Check(cost, reliability, tuple(missed), tuple(broken))
 
 
+def _broken_rows(program: Program, x: Floats) -> list[str]:
+    violated = np.flatnonzero(program.core.violations(x) > tol.LENIENT)
+    broken = [f"constraint '{program.row_names[i]}'" for i in violated]
+    for constraint in program.robust:
+        table = program.table(constraint.rows)
+        for scenario in np.flatnonzero(table.failures(x))[:1]:
+            excess = table.take(np.array([scenario])).values(x)[:, 0] / table.tolerances(x)
+            broken.append(f"constraint '{constraint.rows.names[excess.argmax()]}' in scenario {scenario}")
+    return broken
+
+
 def _broken_recourse(program: Program, recourse: Recourse, x: Floats, y: Floats) -> list[str]:
     stage = recourse.stage
     table = program.table(stage.rows)
-    tolerance = _CORE_SLACK * table.tolerances(x, y)[:, None]
+    tolerance = tol.LENIENT * table.tolerances(x, y)[:, None]
     for part, values in table.chunks(x, y=y):
         violated = (values > tolerance) | (stage.equal[:, None] & (values < -tolerance))
         for row, scenario in np.argwhere(violated[1:])[:1]:
             return [f"constraint '{stage.rows.names[1 + row]}' in scenario {part.start + scenario}"]
-    outside = ~((y >= stage.lower) & (y <= stage.upper)).all(axis=0) | (
-        stage.integer & (y != np.round(y)).any(axis=0)
-    )
+    outside = ~((y >= stage.lower) & (y <= stage.upper)).all(axis=0)
+    outside |= stage.integer & (y != np.round(y)).any(axis=0)
     return [f"the domain of '{recourse.names[j]}'" for j in np.flatnonzero(outside)]
 
 
-def tidy_recourse(program: Program, x: Floats, y: Floats) -> Floats:
+def clean_recourse(program: Program, x: Floats, y: Floats) -> Floats:
     """Recourse values inside their bounds, whole where they must be, and with true links. Changes `y`."""
     assert program.recourse is not None
     stage, links = program.recourse.stage, program.recourse.links

@@ -9,7 +9,8 @@ from typing import Any
 import numpy as np
 import scipy.sparse as sp
 
-from ..arrays import Bools, Floats, Ints, spread_sample
+from ..core import tolerances as tol
+from ..core.arrays import Bools, Floats, Ints, spread_sample
 from .functions import Atoms, Functions, Terms
 from .graph import Node, Tape
 from .intervals import Interval, ranges
@@ -21,6 +22,10 @@ Shape = tuple[Any, Any]
 _PROBED_ROWS = 40
 _PROBED_COLUMNS = 60
 _PROBED_TERMS = 2000
+_PROBE_RADII = (0.5, 2.0, 2.0, 2.0, 10.0, 10.0, 100.0, 1000.0)
+_PROBE_STEP = 1e-4
+_CLEARLY_NEGATIVE = 1e-3
+"""Differences only estimate a Hessian, so an eigenvalue must be below minus this share of the largest."""
 
 
 class Convexity(IntEnum):
@@ -31,26 +36,26 @@ class Convexity(IntEnum):
 
 def classify(functions: Functions, lower: Floats, upper: Floats, probe: bool = True) -> Ints:
     """The `Convexity` of each row over a box."""
-    verdict = np.full(len(functions), int(Convexity.PROVEN))
-    doubtful = np.zeros(len(functions), dtype=bool)  # through a term that is not quadratic
+    classes = np.full(len(functions), int(Convexity.PROVEN))
+    doubtful = np.zeros(len(functions), dtype=bool)  # These rows have an unproven term that is not quadratic.
     for terms in functions.terms:
         failed = ~convex_entries(terms, lower, upper)
-        verdict[terms.row[failed]] = Convexity.ASSUMED
+        classes[terms.row[failed]] = Convexity.ASSUMED
         doubtful[terms.row[failed & ~terms.atoms.quadratic[terms.atom]]] = True
-    for i in np.flatnonzero((verdict == Convexity.ASSUMED) & ~doubtful):
+    for i in np.flatnonzero((classes == Convexity.ASSUMED) & ~doubtful):
         row = functions.take(np.array([i]))
         squares = tuple(t.select(t.atoms.quadratic[t.atom]) for t in row.terms)
         free = sp.diags_array(1.0 * (lower < upper)[: row.width])
         matrix = hessian(replace(row, terms=tuple(t for t in squares if len(t.row))))
         if is_semidefinite(sp.csr_array(free @ matrix @ free)):
-            verdict[i] = Convexity.PROVEN
+            classes[i] = Convexity.PROVEN
         elif row.is_quadratic:
-            verdict[i] = Convexity.REFUTED
-    rows = np.flatnonzero(verdict == Convexity.ASSUMED)
+            classes[i] = Convexity.REFUTED
+    rows = np.flatnonzero(classes == Convexity.ASSUMED)
     if probe and len(rows):
         rows = rows[spread_sample(len(rows), _PROBED_ROWS)]
-        verdict[rows[_bends_down(functions.take(rows), lower, upper)]] = Convexity.REFUTED
-    return verdict
+        classes[rows[_has_negative_curvature(functions.take(rows), lower, upper)]] = Convexity.REFUTED
+    return classes
 
 
 def convex_entries(terms: Terms, lower: Floats, upper: Floats) -> Bools:
@@ -186,26 +191,38 @@ def _all(flags: Any) -> Any:
     return np.all(np.broadcast_arrays(*flags), axis=0)
 
 
-def inner_point(lower: Floats, upper: Floats, share: Floats | float = 0.5, reach: float = 2.0) -> Floats:
-    """A point inside a box, `share` of the way across its part within `reach` of the origin."""
-    low = np.maximum(lower, np.minimum(upper, reach) - 2 * reach)
-    high = np.minimum(upper, np.maximum(low + reach, reach))
+def inner_point(lower: Floats, upper: Floats, share: Floats | float = 0.5, radius: float = 2.0) -> Floats:
+    """A point inside a box, `share` of the way across its part within `radius` of the origin."""
+    low = np.maximum(lower, np.minimum(upper, radius) - 2 * radius)
+    high = np.minimum(upper, np.maximum(low + radius, radius))
     return low + share * (high - low)
 
 
-def _bends_down(functions: Functions, lower: Floats, upper: Floats) -> Bools:
+def start_point(lower: Floats, upper: Floats) -> Floats:
+    """An inner point off the centre of the box, where symmetric functions often have a kink or a saddle."""
+    return inner_point(lower, upper, 0.6)
+
+
+def point_across(lower: Floats, upper: Floats, share: Floats | float) -> Floats:
+    """The point `share` of the way across a box, or across its inner part where it has no end."""
+    with np.errstate(invalid="ignore"):
+        across = lower + share * (upper - lower)
+    return np.where(np.isfinite(across), across, inner_point(lower, upper, share))
+
+
+def _has_negative_curvature(functions: Functions, lower: Floats, upper: Floats) -> Bools:
     """Rows whose Hessian, by differences of gradients, has a negative eigenvalue somewhere."""
     rng = np.random.default_rng(0)
     curved = replace(functions, linear=sp.csr_array(functions.linear.shape))
     found = np.zeros(len(functions), dtype=bool)
     affordable = sum(len(t.row) for t in functions.terms) <= _PROBED_TERMS
-    for reach in (0.5, 2.0, 2.0, 2.0, 10.0, 10.0, 100.0, 1000.0) if affordable else ():
-        x = inner_point(lower, upper, rng.uniform(0.05, 0.95, len(lower)), reach)
+    for radius in _PROBE_RADII if affordable else ():
+        x = inner_point(lower, upper, rng.uniform(0.05, 0.95, len(lower)), radius)
         used = np.unique(curved.jacobian(x).indices)
         used = rng.permutation(used[lower[used] < upper[used]])[:_PROBED_COLUMNS]
         if not len(used):
             break
-        steps = 1e-4 * np.minimum(reach, (upper - lower)[used])
+        steps = _PROBE_STEP * np.minimum(radius, (upper - lower)[used])
         change = np.zeros((len(functions), len(used), len(used)))
         with np.errstate(all="ignore"):
             for k, column in enumerate(used):
@@ -213,10 +230,10 @@ def _bends_down(functions: Functions, lower: Floats, upper: Floats) -> Bools:
                 step[column] = steps[k]
                 ahead, behind = (curved.jacobian(x + s).toarray()[:, used] for s in (step, -step))
                 change[:, k] = (ahead - behind) * steps
-            noise = 1e-9 * np.abs(ahead * steps).max(axis=1)
+            noise = tol.RELATIVE * np.abs(ahead * steps).max(axis=1)
             defined = np.isfinite(change).all(axis=(1, 2)) & np.isfinite(curved.values(x))
         values = np.linalg.eigvalsh(change[defined] + change[defined].transpose(0, 2, 1))
-        negative = values[:, 0] < -1e-3 * np.abs(values).max(axis=1) - noise[defined]
+        negative = values[:, 0] < -_CLEARLY_NEGATIVE * np.abs(values).max(axis=1) - noise[defined]
         # Differences across a kink are not a Hessian, except for the sign of their diagonal.
         if functions.is_kinked:
             negative &= change[defined].diagonal(axis1=1, axis2=2).min(axis=1) < -noise[defined]
@@ -228,10 +245,10 @@ def _above_chords(functions: Functions, lower: Floats, upper: Floats) -> Bools:
     """Rows that lie above one of their chords, as a concave kink does."""
     rng = np.random.default_rng(1)
     found = np.zeros(len(functions), dtype=bool)
-    for reach in np.repeat([1.0, 10.0, 1000.0], 12):
-        a, b = (inner_point(lower, upper, rng.uniform(0.01, 0.99, len(lower)), reach) for _ in "ab")
+    for radius in np.repeat([1.0, 10.0, 1000.0], 12):
+        a, b = (inner_point(lower, upper, rng.uniform(0.01, 0.99, len(lower)), radius) for _ in "ab")
         first, last, middle = (functions.values(x) for x in (a, b, (a + b) / 2))
         with np.errstate(all="ignore"):
-            slack = 1e-7 * (np.abs(first) + np.abs(last)) + 1e-12
+            slack = tol.VARIABLE * (np.abs(first) + np.abs(last)) + tol.ROUNDING
             found |= np.isfinite(middle) & (middle - (first + last) / 2 > slack)
     return found

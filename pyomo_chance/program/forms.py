@@ -159,9 +159,7 @@ class Forms:
             "const": self.constant,
             "mul": self.multiply,
             "pow": self.power,
-            "sum": lambda offset, scales, args: self.add(
-                [self.constant(offset), *map(self.scale, args, scales)]
-            ),
+            "sum": lambda b, scales, args: self.add([self.constant(b), *map(self.scale, args, scales)]),
         }
         parts = []
         for (f, h), c in form.terms.items():

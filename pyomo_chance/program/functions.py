@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property, lru_cache
 from itertools import accumulate
@@ -11,7 +11,7 @@ from typing import Any
 import numpy as np
 import scipy.sparse as sp
 
-from ..arrays import Bools, Floats, Ints, spans
+from ..core.arrays import Bools, Floats, Ints, groups_of, spans
 from .graph import Algebra, Node, Tape
 from .numeric import KINKED_FUNCTIONS, evaluate, gradient
 
@@ -95,10 +95,8 @@ class Terms:
             yield self.atoms.tapes[0], np.arange(len(self.row)), self.data
             return
         entries = np.flatnonzero(~self.atoms.is_pair[self.atom])
-        entries = entries[np.argsort(self.atom[entries], kind="stable")]
-        if len(entries):
-            for group in np.split(entries, np.flatnonzero(np.diff(self.atom[entries])) + 1):
-                yield self.atoms.tapes[int(self.atom[group[0]])], group, ()
+        for group in (entries[at] for at in groups_of(self.atom[entries])):
+            yield self.atoms.tapes[int(self.atom[group[0]])], group, ()
 
     def atom_values(self, x: Floats) -> Floats:
         if self.data is None:
@@ -122,14 +120,14 @@ class Terms:
                 np.concatenate([weight * p for p in partials]),
             )
 
-    def symbolic(self, algebra: Algebra, x: Any) -> Iterator[tuple[int, float, Any]]:
+    def symbolic(self, algebra: Algebra, x: Sequence[Any]) -> Iterator[tuple[int, float, Any]]:
         """Each entry as (row, weight, expression), in a modelling library's own objects."""
         shared: dict[int, Any] = {}
         for e, atom in enumerate(self.atom.tolist()):
             if self.data is not None or atom not in shared:
                 tape = self.atoms.tape(atom)
                 data = () if self.data is None else self.data[:, e].tolist()
-                at = x
+                at: Any = x
                 if self.columns is not None:
                     at = {v.value: x[j] for v, j in zip(tape.variables, self.columns[:, e], strict=True)}
                 shared[atom] = tape.run(algebra, at, data)[tape.roots[0]]
@@ -157,10 +155,8 @@ class Functions:
         width, filled = max(p.width for p in parts), [p for p in parts if len(p)]
         if len(filled) <= 1:
             return (filled or parts)[0].widen(width)
-        starts = accumulate((len(part) for part in parts), initial=0)
-        terms = [
-            replace(t, row=t.row + start) for p, start in zip(parts, starts, strict=False) for t in p.terms
-        ]
+        starts = zip(parts, accumulate(map(len, parts), initial=0), strict=False)
+        terms = [replace(t, row=t.row + start) for part, start in starts for t in part.terms]
         return Functions(
             np.concatenate([p.constant for p in parts]),
             sp.vstack([p.widen(width).linear for p in parts], format="csr"),
@@ -219,15 +215,14 @@ class Functions:
         """Row i plus `values[i] * x[column[i]]`, for columns to the right of all in use."""
         a = self.linear
         ends = a.indptr[1:]
-        linear = sp.csr_array(
-            (
-                np.insert(a.data, ends, values),
-                np.insert(a.indices, ends, column),
-                a.indptr + np.arange(len(self) + 1),
-            ),
-            shape=(len(self), width),
-        )
-        return replace(self, linear=linear)
+        data, indices = np.insert(a.data, ends, values), np.insert(a.indices, ends, column)
+        starts = a.indptr + np.arange(len(self) + 1)
+        return replace(self, linear=sp.csr_array((data, indices, starts), shape=(len(self), width)))
+
+    def minus_columns(self, columns: Ints | int, width: int = 0) -> Functions:
+        """Row i less `x[columns[i]]`, for columns to the right of all in use."""
+        width = max(width, self.width, int(np.max(columns, initial=-1)) + 1)
+        return self.plus_column(columns, -np.ones(len(self)), width)
 
     def scaled(self, factors: Floats) -> Functions:
         a = self.linear
@@ -240,7 +235,8 @@ class Functions:
 
     def in_units(self, units: Floats) -> Functions:
         """Linear rows as functions of `x / units`."""
-        return replace(self, linear=sp.csr_array(self.linear * units[: self.width]))
+        a = self.linear
+        return replace(self, linear=sp.csr_array((a.data * units[a.indices], a.indices, a.indptr), a.shape))
 
     def take(self, rows: Ints) -> Functions:
         """The given rows, which are distinct."""
@@ -264,9 +260,8 @@ class Functions:
             at = spans(columns.indptr[t.row], counts)
             copies = t.select(np.repeat(np.arange(len(counts)), counts))
             if len(at):
-                terms.append(
-                    replace(copies, row=columns.indices[at], weight=copies.weight * columns.data[at])
-                )
+                weight = copies.weight * columns.data[at]
+                terms.append(replace(copies, row=columns.indices[at], weight=weight))
         return Functions(matrix @ self.constant, sp.csr_array(matrix @ self.linear), tuple(terms))
 
     def grouped(self, labels: Ints, weights: Floats, count: int) -> Functions:
@@ -291,6 +286,24 @@ class Functions:
         rows, columns, values = (np.concatenate(part) for part in zip(*triples, strict=True))
         return sp.csr_array((values, (rows, columns)), shape=a.shape)
 
+    def gradient(self, x: Floats) -> Floats:
+        """That of the first row, as a dense vector."""
+        return self.jacobian(x).toarray()[0]
+
+    def uses(self) -> Bools:
+        """Which columns appear in any row."""
+        return np.bincount(self.jacobian(np.ones(self.width)).indices, minlength=self.width) > 0
+
+    def symbolic(self, algebra: Algebra, x: Sequence[Any], add: Callable[[list[Any]], Any]) -> list[Any]:
+        """Each row in a modelling library's own objects. `add` sums a constant and linear terms."""
+        a = self.linear
+        products = [c * x[j] for c, j in zip(a.data.tolist(), a.indices.tolist(), strict=True)]
+        ends = zip(self.constant.tolist(), a.indptr[:-1], a.indptr[1:], strict=True)
+        rows = [add([constant, *products[start:end]]) for constant, start, end in ends]
+        for row, weight, atom in (entry for t in self.terms for entry in t.symbolic(algebra, x)):
+            rows[row] += weight * atom
+        return rows
+
     def tangents(self, x: Floats) -> Functions:
         """The first-order expansion of each row at x."""
         jacobian = self.jacobian(x)
@@ -299,7 +312,7 @@ class Functions:
 
 
 @lru_cache(maxsize=16)
-def nothing(width: int) -> Functions:
+def no_rows(width: int) -> Functions:
     return Functions.affine(np.zeros((0, width)))
 
 

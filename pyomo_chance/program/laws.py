@@ -8,7 +8,7 @@ from typing import Any
 
 import numpy as np
 
-from ..arrays import Floats
+from ..core.arrays import Floats, slices
 
 
 @dataclass(frozen=True)
@@ -31,9 +31,8 @@ class Marginal:
     def draw(self, size: int, rng: np.random.Generator) -> Floats:
         if not hasattr(self.family, "rvs"):
             return np.asarray(self.family.sample(size, rng=rng), dtype=float)
-        return self.loc + self.scale * np.asarray(
-            self.family.rvs(*self.shapes, size=size, random_state=rng), dtype=float
-        )
+        standard = self.family.rvs(*self.shapes, size=size, random_state=rng)
+        return self.loc + self.scale * np.asarray(standard, dtype=float)
 
 
 class Law(ABC):
@@ -48,10 +47,8 @@ class Independent(Law):
 
     def draw(self, size: int, rng: np.random.Generator) -> Floats:
         samples = np.empty((size, len(self.marginals)))
-        for start in range(0, len(self.marginals), 16):  # whole cache lines at a time
-            samples[:, start : start + 16] = np.array(
-                [m.draw(size, rng) for m in self.marginals[start : start + 16]]
-            ).T
+        for part in slices(len(self.marginals), 16):  # Sixteen columns fill whole cache lines.
+            samples[:, part] = np.array([m.draw(size, rng) for m in self.marginals[part]]).T
         return samples
 
 

@@ -2,15 +2,18 @@
 
 from __future__ import annotations
 
+from collections.abc import Callable
 from dataclasses import dataclass, field, replace
+from typing import Any, TypeVar
 
 import numpy as np
 
-from ..arrays import NO_INDICES, Bools, Floats, Ints
+from ..core.arrays import NO_INDICES, Bools, Floats, Ints
 from .curvature import inner_point
 from .laws import Param
 from .problem import Problem
 from .recourse import Recourse
+from .risk import Risk
 from .rows import Rows
 from .scenarios import Scenarios
 from .table import Table
@@ -43,23 +46,7 @@ class RandomConstraint:
         return rows, np.isin(rows, self.paired)
 
 
-@dataclass(frozen=True, eq=False)
-class Risk:
-    """A column of x that stands for the CVaR of the largest of some rows; at level 0, the expectation.
-
-    Attributes:
-        direction: 1 if the model only gains when the column falls, so that it may be any upper
-            bound; -1 for the opposite; 0 if it must be exact. A CVaR's is always 1.
-        multiple, rest: With recourse, the row is `multiple` times the recourse cost plus `rest`.
-    """
-
-    name: str
-    column: int
-    rows: Rows
-    level: float
-    direction: int = 1
-    multiple: float = 0.0
-    rest: Rows | None = None
+T = TypeVar("T")
 
 
 @dataclass(frozen=True, eq=False)
@@ -76,7 +63,7 @@ class Program:
         recourse: The second stage, whose columns follow the core's in all rows that use them.
         auxiliary: The core's columns that are not the user's variables.
         start: The variables' current values; NaN where they have none.
-        foresight: The model with every variable as recourse, if a method has asked for it.
+        anticipative: The wait-and-see model, in which every variable is recourse, if a method needs it.
     """
 
     core: Problem
@@ -92,8 +79,38 @@ class Program:
     recourse: Recourse | None = None
     auxiliary: tuple[int, ...] = ()
     start: Floats | None = None
-    foresight: Program | None = None
+    anticipative: Program | None = None
     _tables: dict[Rows, Table] = field(default_factory=dict, repr=False)
+    _derived: dict[Any, Any] = field(default_factory=dict, repr=False, init=False)
+
+    def derived(self, compute: Callable[[Program], T]) -> T:
+        """`compute(self)`, which is computed once however many methods ask for it."""
+        if compute not in self._derived:
+            # The result may hold its argument, and a cycle would keep large tables alive after the solve.
+            self._derived[compute] = compute(replace(self))
+        return self._derived[compute]
+
+    @property
+    def cvars(self) -> list[Risk]:
+        return [risk for risk in self.risks if not risk.is_mean]
+
+    @property
+    def has_expected_recourse(self) -> bool:
+        return any(risk.is_mean and risk.multiple for risk in self.risks)
+
+    @property
+    def uncertain_chances(self) -> list[RandomConstraint]:
+        """The chance constraints whose probability lets at least one scenario fail."""
+        return [c for c in self.chances if self.scenarios.most_failures(c.probability)]
+
+    @property
+    def terms_per_scenario(self) -> int:
+        return sum(len(rows.row) for rows in self.random_rows)
+
+    @property
+    def is_risk(self) -> Bools:
+        """Which columns of the core stand for risk measures."""
+        return np.isin(np.arange(self.core.width), [risk.column for risk in self.risks])
 
     @property
     def random_constraints(self) -> tuple[RandomConstraint, ...]:
@@ -127,7 +144,7 @@ class Program:
         return np.setdiff1d(used[used >= first] - first, np.concatenate(others + shared))
 
     def idle_values(self, mode: RandomConstraint) -> Floats:
-        """For a mode's own variables where it is off: nearest zero, unless a row may be undefined there."""
+        """Where a mode is off its own variables rest nearest zero, unless a row may be undefined there."""
         assert self.recourse is not None
         stage, own = self.recourse.stage, self.own_variables(mode)
         lower, upper = stage.lower[own], stage.upper[own]
@@ -146,8 +163,12 @@ class Program:
         return replace(self, scenarios=scenarios, _tables={})
 
     def portable(self) -> Program:
-        """Without what a worker has no use for, or can make for itself."""
-        return replace(self, params=(), foresight=None, _tables={})
+        """A copy for a worker, without what that has no use for or can make for itself."""
+        return replace(self, params=(), anticipative=None, _tables={})
+
+    def relaxed(self) -> Program:
+        """The same model with a continuous first stage."""
+        return replace(self, core=self.core.relaxed())
 
     def subsample(self, scenarios: Ints) -> Program:
         return self.on(self.scenarios.take(scenarios))

@@ -21,6 +21,13 @@ def weighted_sum(offset: float, coefficients: Sequence[float], args: Sequence[An
 ARITHMETIC: Algebra = {"const": float, "sum": weighted_sum, "mul": operator.mul, "pow": operator.pow}
 """The part of an algebra that Python's operators provide."""
 
+BY_ABS: Algebra = {
+    "abs": abs,
+    "max": lambda a, b: (a + b + abs(a - b)) / 2,
+    "min": lambda a, b: (a + b - abs(a - b)) / 2,
+}
+"""The kinked functions, for a modelling library that has only `abs`."""
+
 # Each smooth function with its derivative, given the argument a and the value v.
 _SMOOTH: dict[str, tuple[Callable[..., Any], Callable[[Any, Any], Any]]] = {
     "exp": (np.exp, lambda a, v: v),

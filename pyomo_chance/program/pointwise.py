@@ -8,7 +8,8 @@ from typing import Any
 import numpy as np
 import scipy.sparse as sp
 
-from ..arrays import Floats, Ints
+from ..core import tolerances as tol
+from ..core.arrays import Floats, Ints, groups_of
 from .graph import Tape
 from .numeric import evaluate, gradient
 from .rows import Rows
@@ -45,9 +46,8 @@ class Pointwise:
         self._linking_columns = _adder(factor[self._linking] - 1, first)
 
         curved = np.flatnonzero(factor > rows.width)
-        curved = curved[np.argsort(factor[curved], kind="stable")]
         self._atoms = []
-        for terms in np.split(curved, np.flatnonzero(np.diff(factor[curved])) + 1) if len(curved) else ():
+        for terms in (curved[at] for at in groups_of(factor[curved])):
             k = int(factor[terms[0]]) - rows.first_mixed
             tape = rows.mixed[k].tapes[0] if k >= 0 else rows.atoms.tape(k + len(rows.atoms.nodes))
             leaves = rows.leaves[k] if k >= 0 else terms[:0]
@@ -55,7 +55,7 @@ class Pointwise:
 
     @property
     def is_linear(self) -> bool:
-        """In the recourse variables."""
+        """Whether the rows are linear in the recourse variables."""
         return all(atom.columns.max() < self.first for atom in self._atoms)
 
     def coefficients(self, features: Floats, terms: Ints) -> Floats:
@@ -65,10 +65,8 @@ class Pointwise:
         """The constant terms and those linear in x."""
         rows, terms = self.rows, self._outer
         weights = rows.coefficient[terms] * np.append(1.0, x[: self.first])[rows.factor[terms]]
-        matrix = sp.csr_array(
-            (weights, (rows.row[terms], rows.feature[terms])), shape=(len(rows), len(features))
-        )
-        return np.asarray(matrix @ features)
+        at = (rows.row[terms], rows.feature[terms])
+        return np.asarray(sp.csr_array((weights, at), shape=(len(rows), len(features))) @ features)
 
     def values(self, features: Floats, x: Floats, y: Floats, outer: Floats | None = None) -> Floats:
         """`outer` may pass in `outer_values`, which do not change with y."""
@@ -97,9 +95,8 @@ class Pointwise:
     def term_values(self, features: Floats, x: Floats, y: Floats, terms: Ints) -> Floats:
         """Some terms, each on its own."""
         rows, factor = self.rows, self.rows.factor[terms]
-        factors = np.append(1.0, x[: self.first])[np.where(factor <= self.first, factor, 0), None] * np.ones(
-            y.shape[1]
-        )
+        outer = np.append(1.0, x[: self.first])[np.where(factor <= self.first, factor, 0)]
+        factors = np.outer(outer, np.ones(y.shape[1]))
         inner = (factor > self.first) & (factor <= rows.width)
         factors[inner] = y[factor[inner] - 1 - self.first]
         for atom in self._atoms:
@@ -131,12 +128,10 @@ class Pointwise:
             at, data, rows = self._lookup(atom, x, y), features[atom.leaves], self.rows.row[atom.terms]
             weights, partials = self._by_row(atom, features), gradient(atom.tape, at, data)[1]
             weight = (weights * multipliers[rows]).sum(axis=0)
-            inner = [
-                (i, column - self.first) for i, column in enumerate(atom.columns) if column >= self.first
-            ]
+            inner = [(i, j - self.first) for i, j in enumerate(atom.columns) if j >= self.first]
             for i, j in inner:
                 jacobian[:, rows, j] += (weights * partials[i]).T
-                step = 1e-7 * (np.abs(y[j]) + 1e-3)
+                step = tol.DIFFERENCE / 10 * (np.abs(y[j]) + tol.SMALL_VALUE / 10)
                 moved = gradient(atom.tape, {**at, j + self.first: y[j] + step}, data)[1]
                 for other, k in inner:
                     hessian[:, j, k] += weight * (moved[other] - partials[other]) / step

@@ -8,10 +8,11 @@ from typing import Any
 import numpy as np
 import scipy.sparse as sp
 
-from ..arrays import Bools, Floats, Ints
+from ..core import tolerances as tol
+from ..core.arrays import Bools, Floats, Ints, unit_vector
 from .curvature import Convexity, classify
-from .functions import Functions
-from .tolerance import tolerances
+from .feasibility import tolerances
+from .functions import Functions, no_rows
 
 
 @dataclass(frozen=True, eq=False)
@@ -25,6 +26,13 @@ class Problem:
     rows: Functions
     row_lower: Floats
     row_upper: Floats
+
+    @staticmethod
+    def box(lower: Floats, upper: Floats) -> Problem:
+        """Continuous variables with these bounds, without rows and without a cost."""
+        n = len(lower)
+        nothing = Functions.affine(np.zeros(n))
+        return Problem(lower, upper, np.zeros(n, dtype=bool), nothing, no_rows(n), lower[:0], lower[:0])
 
     @property
     def width(self) -> int:
@@ -41,8 +49,7 @@ class Problem:
     @property
     def curved_columns(self) -> Bools:
         both = Functions.stack([self.objective, self.rows])
-        both = replace(both, linear=sp.csr_array(both.linear.shape))
-        return np.bincount(both.jacobian(np.ones(self.width)).indices, minlength=self.width) > 0
+        return replace(both, linear=sp.csr_array(both.linear.shape)).uses()
 
     def cost(self, x: Floats) -> float:
         return float(self.objective.values(x)[0])
@@ -75,19 +82,32 @@ class Problem:
     def epigraph(self) -> Problem:
         """The same problem with one more variable, the last, as its objective."""
         wider = self.with_columns(1, -np.inf, np.inf)
-        above = self.objective.plus_column(self.width, -np.ones(1), wider.width)
-        return replace(wider.with_rows(above), objective=Functions.affine(np.eye(1, wider.width, self.width)))
+        return wider.with_rows(self.objective.minus_columns(self.width)).with_costs(
+            unit_vector(wider.width, self.width)
+        )
 
     def in_units(self, units: Floats) -> Problem:
         """A linear problem in the variables `x / units`."""
-        lower, upper = self.lower / units, self.upper / units
-        return replace(
-            self,
-            lower=lower,
-            upper=upper,
-            objective=self.objective.in_units(units),
-            rows=self.rows.in_units(units),
-        )
+        scaled = replace(self, objective=self.objective.in_units(units), rows=self.rows.in_units(units))
+        return scaled.within(self.lower / units, self.upper / units)
+
+    def within(self, lower: Floats, upper: Floats) -> Problem:
+        return replace(self, lower=lower, upper=upper)
+
+    def with_costs(self, costs: Floats | float) -> Problem:
+        """The same rows under a linear objective. With costs of zero, any feasible point is optimal."""
+        return replace(self, objective=Functions.affine(np.zeros(self.width) + costs))
+
+    def linear_part(self) -> Problem:
+        return self.keeping_rows(np.flatnonzero(~self.rows.nonlinear_rows))
+
+    def distance_from(self, target: Floats, weights: Floats) -> Problem:
+        """The same rows, with the weighted l1 distance of the first columns from a target as the cost."""
+        count, problem = len(target), self.with_columns(len(target), 0.0, np.inf)
+        for sign in (1.0, -1.0):
+            moves = Functions.affine(sign * sp.eye_array(count, self.width), -sign * target)
+            problem = problem.with_rows(moves.minus_columns(self.width + np.arange(count)))
+        return problem.with_costs(np.append(np.zeros(self.width), weights))
 
     def relaxed(self) -> Problem:
         return replace(self, integer=np.zeros(self.width, dtype=bool))
@@ -120,5 +140,13 @@ class Problem:
         values = self.rows.values(x)
         with np.errstate(invalid="ignore"):
             excess = np.maximum(values - self.row_upper, self.row_lower - values)
-        allowed = tolerances(self.rows, x) + 1e-300
-        return np.where(np.isfinite(values), np.clip(excess, 0, 1e6 * allowed) / allowed, np.inf)
+        allowed = tolerances(self.rows, x) + tol.TINY
+        return np.where(np.isfinite(values), np.clip(excess, 0, tol.HUGE * allowed) / allowed, np.inf)
+
+    def holds(self, x: Floats, share: float = 1.0) -> bool:
+        """Whether no row is violated by more than this share of its tolerance."""
+        return bool(self.violations(x).max(initial=0) <= share)
+
+    def is_whole(self, x: Floats) -> bool:
+        values = x[: self.width][self.integer]
+        return bool(np.abs(values - np.round(values)).max(initial=0.0) <= tol.INTEGRALITY)

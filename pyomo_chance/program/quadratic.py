@@ -11,7 +11,8 @@ import numpy as np
 import scipy.sparse as sp
 from scipy.sparse.csgraph import connected_components
 
-from ..arrays import Floats, Ints
+from ..core import tolerances as tol
+from ..core.arrays import Floats, Ints, unit_vector
 from .functions import Atoms, Functions, Terms
 from .graph import Graph, Node, Tape
 from .numeric import gradient
@@ -41,7 +42,7 @@ def hessian_at(function: Functions, x: Floats, steps: Floats) -> sp.csr_array:
     curved = replace(function, linear=sp.csr_array(function.linear.shape))
     columns, changes = np.unique(curved.jacobian(x).indices), []
     for j in columns:
-        step = steps[j] * np.eye(1, len(x), j)[0]
+        step = steps[j] * unit_vector(len(x), j)
         changes.append((curved.jacobian(x + step) - curved.jacobian(x - step)) / (2 * steps[j]))
     half = sp.eye_array(function.width, format="csc")[:, columns] @ sp.vstack(changes) / 2
     half.data[~np.isfinite(half.data)] = 0.0
@@ -71,28 +72,27 @@ def _slopes(affine: Node, features: dict[Node, Any], places: dict[Node, Ints], n
     origin = {v.value: 0.0 for v in tape.variables}
     columns = np.array([places[v] for v in tape.variables])
     size = columns.shape[1]
-    partials = [
-        np.broadcast_to(p, size) for p in gradient(tape, origin, [features[f] for f in tape.features])[1]
-    ]
+    data = [features[f] for f in tape.features]
+    partials = [np.broadcast_to(p, size) for p in gradient(tape, origin, data)[1]]
     rows = np.tile(np.arange(size), len(columns))
     return sp.csr_array((np.concatenate(partials), (rows, columns.ravel())), shape=(size, n))
 
 
-def is_semidefinite(matrix: sp.csr_array, tolerance: float = 1e-8) -> bool:
+def is_semidefinite(matrix: sp.csr_array) -> bool:
     """Whether a symmetric matrix is positive semidefinite, however its variables are scaled."""
     diagonal = matrix.diagonal()
-    noise = 1e-14 * np.abs(matrix.data).max(initial=0.0)
+    noise = tol.NOISE / 10 * np.abs(matrix.data).max(initial=0.0)
     if (diagonal < -noise).any():
         return False
     if not noise:
         return True
-    scale = sp.diags_array(1 / np.sqrt(np.maximum(diagonal, noise / tolerance)))
+    scale = sp.diags_array(1 / np.sqrt(np.maximum(diagonal, noise / tol.EIGENVALUE)))
     scaled = sp.csr_array(scale @ matrix @ scale)
     _, labels = connected_components(scaled, directed=False)
     for label in np.flatnonzero(np.bincount(labels) > 1):
         block = np.flatnonzero(labels == label)
         eigenvalues = np.linalg.eigvalsh(scaled[block][:, block].toarray())
-        if eigenvalues[0] < -tolerance * max(1.0, eigenvalues[-1]):
+        if eigenvalues[0] < -tol.EIGENVALUE * max(1.0, eigenvalues[-1]):
             return False
     return True
 

@@ -2,13 +2,13 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from functools import lru_cache
 
 import numpy as np
 import scipy.sparse as sp
 
-from ..arrays import NO_INDICES, Bools, Floats, Ints
+from ..core.arrays import NO_INDICES, Bools, Floats, Ints, groups_of
 from .functions import Atoms, Functions, Terms, merged
 from .graph import Graph, Node
 from .problem import Problem
@@ -45,7 +45,7 @@ class Recourse:
         elastic: The same rows with one more variable, their largest violation, as the cost.
         nodes: For the variables that scenarios share: the block's name, their positions, and each
             scenario's node.
-        obstacle: What keeps the scenarios from being solved one by one, if anything does.
+        coupling: What keeps the scenarios from being solved one by one, if anything does.
         links: The positions of the variables that stand for switched terms, and these terms.
     """
 
@@ -53,7 +53,7 @@ class Recourse:
     elastic: Stage
     names: tuple[str, ...]
     nodes: tuple[tuple[str, Ints, Ints], ...] = ()
-    obstacle: str | None = None
+    coupling: str | None = None
     links: tuple[Ints, Rows] | None = None
 
 
@@ -80,11 +80,16 @@ class Copies:
         self.owners: tuple[Ints, Ints] = np.divmod(distinct, stage.count)
         self.width = start + len(distinct)
 
-    def added_to(self, problem: Problem) -> Problem:
-        stage, variables = self._stage, self.owners[1]
-        return problem.with_columns(
-            len(variables), stage.lower[variables], stage.upper[variables], stage.integer[variables]
-        )
+    def with_columns(self, problem: Problem) -> Problem:
+        stage, own = self._stage, self.owners[1]
+        return problem.with_columns(len(own), stage.lower[own], stage.upper[own], stage.integer[own])
+
+    def added_to(self, problem: Problem, features: Floats) -> Problem:
+        """The problem with these columns, and with the stage's rows for each column of `features`."""
+        stage, problem = self._stage, self.with_columns(problem)
+        position, row = np.indices((len(self.columns), len(stage.constraints))).reshape(2, -1)
+        rows = self.place(stage.rows.instantiate(features, position, 1 + row), position)
+        return problem.with_rows(rows, np.where(stage.equal[1 + row], 0.0, -np.inf))
 
     def place(self, functions: Functions, scenarios: Ints) -> Functions:
         """Row i with the recourse variables of the scenario at position `scenarios[i]`."""
@@ -100,21 +105,17 @@ def placed(functions: Functions, columns: Ints, at: Ints, width: int, first: int
         return np.where(variables < first, variables, columns[at[rows], np.maximum(variables - first, 0)])
 
     a = functions.linear
-    linear = sp.csr_array(
-        (a.data.copy(), moved(a.indices, functions.entry_rows), a.indptr), (len(functions), width)
-    )
+    indices = moved(a.indices, functions.entry_rows)
+    linear = sp.csr_array((a.data.copy(), indices, a.indptr), (len(functions), width))
     linear.sort_indices()
     terms: list[Terms] = []
     for t in functions.terms:
-        order = np.argsort(t.atom, kind="stable")
-        for entries in np.split(order, np.flatnonzero(np.diff(t.atom[order])) + 1):
+        for entries in groups_of(t.atom):
             part, atom = t.select(entries), int(t.atom[entries[0]])
             if t.atoms.nodes[atom].recourse or not first:
                 data = np.zeros((0, len(part.row))) if part.data is None else part.data
                 own = moved(part.columns_of(t.atoms.tape(atom), len(part.row)), part.row)
-                part = replace(
-                    part, atoms=_alone(t.atoms.nodes[atom]), atom=0 * part.atom, data=data, columns=own
-                )
+                part = Terms(_alone(t.atoms.nodes[atom]), part.row, 0 * part.atom, part.weight, data, own)
             terms.append(part)
     return Functions(functions.constant, linear, merged(terms))
 

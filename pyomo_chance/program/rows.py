@@ -4,15 +4,19 @@ from __future__ import annotations
 
 from collections import defaultdict
 from collections.abc import Sequence
+from itertools import accumulate
 from typing import Any
 
 import numpy as np
 import scipy.sparse as sp
 
-from ..arrays import Floats, Ints, spans, sums
+from ..core.arrays import Bools, Floats, Ints, spans, sums
 from .forms import Form
 from .functions import Atoms, Functions, Terms
 from .graph import Node, Tape
+
+_DENSE = 20_000
+"""A matrix with up to this many cells is multiplied faster dense than sparse."""
 
 
 def _numbered(first: Sequence[Node] = ()) -> defaultdict[Node, int]:
@@ -40,37 +44,37 @@ class Rows:
         self.row: Ints = np.repeat(np.arange(len(forms)), lengths)
         self.coefficient = np.array([c for form in forms for c in form.terms.values()], dtype=float)
 
-        factors = [h for form in forms for _, h in form.terms]
-        distinct = dict.fromkeys(factors)
-        curved = [h for h in distinct if h.degree and h.op != "var"]
-        self.atoms = Atoms([h for h in curved if not h.random])
-        self.mixed = [Atoms([h]) for h in curved if h.random]
-        self.first_mixed = 1 + width + len(self.atoms.nodes)
-        column = {h: 1 + h.value if h.op == "var" else 0 for h in distinct}
-        curved.sort(key=lambda h: h.random)
-        column.update({h: 1 + width + i for i, h in enumerate(curved)})
-        self.factor = np.array([column[h] for h in factors], dtype=np.intp)
-
+        self._lay_out_factors([h for form in forms for _, h in form.terms])
         one = Node("const", (), 1.0, 0)
         features = _numbered([one])
-        self.feature = np.array(
-            [features[f] if f.random else 0 for form in forms for f, _ in form.terms], dtype=np.intp
-        )
-        self.leaves = [
-            np.array([features[f] for f in atom.tapes[0].features], dtype=np.intp) for atom in self.mixed
-        ]
+        numbers = [features[f] if f.random else 0 for form in forms for f, _ in form.terms]
+        self.feature = np.array(numbers, dtype=np.intp)
+        self.leaves = [np.array([features[f] for f in a.tapes[0].features], np.intp) for a in self.mixed]
         self._lay_out_primitives(list(features), array_widths)
         self._lay_out_products()
+
+    def _lay_out_factors(self, factors: list[Node]) -> None:
+        distinct = dict.fromkeys(factors)
+        curved = sorted((h for h in distinct if h.degree and h.op != "var"), key=lambda h: h.random)
+        self.atoms = Atoms([h for h in curved if not h.random])
+        self.mixed = [Atoms([h]) for h in curved if h.random]
+        self.first_mixed = 1 + self.width + len(self.atoms.nodes)
+        column = {h: 1 + h.value if h.op == "var" else 0 for h in distinct}
+        column.update({h: 1 + self.width + i for i, h in enumerate(curved)})
+        self.factor = np.array([column[h] for h in factors], dtype=np.intp)
+
+    def _choose_whole_arrays(self, data: list[Node], widths: Sequence[int]) -> tuple[dict[Node, int], int]:
+        """An array is read in place if a third of it is used. Gives its columns' places, and their count."""
+        counts = np.bincount([node.value[0] for node in data], minlength=len(widths))
+        self.whole = [k for k, width in enumerate(widths) if counts[k] and 3 * counts[k] >= width]
+        *starts, total = accumulate((widths[k] for k in self.whole), initial=0)
+        start = dict(zip(self.whole, starts, strict=True))
+        return {n: start[n.value[0]] + n.value[1] for n in data if n.value[0] in start}, total
 
     def _lay_out_primitives(self, features: list[Node], array_widths: Sequence[int]) -> None:
         affine = [_affine(f) for f in features]
         used = dict.fromkeys(node for _, parts in affine for node, _ in parts)
-        counts = np.bincount([n.value[0] for n in used if n.op == "data"], minlength=len(array_widths))
-        self.whole = [k for k, w in enumerate(array_widths) if counts[k] and 3 * counts[k] >= w]
-        start, offset = {}, 0
-        for k in self.whole:
-            start[k], offset = offset, offset + array_widths[k]
-        place = {n: start[n.value[0]] + n.value[1] for n in used if n.op == "data" and n.value[0] in start}
+        place, offset = self._choose_whole_arrays([n for n in used if n.op == "data"], array_widths)
         self.derived = Tape([n for n in used if n not in place], into_features=True)
         place.update({n: offset + i for i, n in enumerate(self.derived.roots)})
         self.primitive_count = offset + len(self.derived.roots)
@@ -78,7 +82,7 @@ class Rows:
         rows, columns, values = zip(*entries, strict=True) if entries else ((), (), ())
         self.offsets = np.array([constant for constant, _ in affine])
         mixing = sp.csr_array((values, (rows, columns)), shape=(len(features), self.primitive_count))
-        self.mixing: Any = mixing.toarray() if np.prod(mixing.shape) <= 20_000 else mixing
+        self.mixing: Any = mixing.toarray() if np.prod(mixing.shape) <= _DENSE else mixing
 
     def _lay_out_products(self) -> None:
         count = len(self.offsets)
@@ -86,7 +90,7 @@ class Rows:
         keys = (self.row * count + self.feature)[self.separable]
         self._cells, self._cell = np.unique(keys, return_inverse=True)
         cells = len(self) * count
-        self._sparse = cells > 20_000 and 40 * len(self._cells) < cells
+        self._sparse = cells > _DENSE and 40 * len(self._cells) < cells
 
     def __len__(self) -> int:
         return len(self.names)
@@ -98,6 +102,12 @@ class Rows:
     @property
     def is_affine_in_data(self) -> bool:
         return not self.mixed and all(node.op == "data" for node in self.derived.roots)
+
+    def has_fixed_left_side(self, first_stage: int) -> Bools:
+        """Which rows have the form h(x) <= f(data), without recourse."""
+        coupled = ((self.factor > 0) & (self.feature > 0)) | (self.factor >= self.first_mixed)
+        coupled |= (self.factor > first_stage) & (self.width > first_stage)
+        return np.bincount(self.row, coupled, len(self)) == 0
 
     def variables(self, quadratic: bool = True, linear: bool = True) -> Ints:
         """The columns in use; on request without those only in terms of degree one, or of two."""

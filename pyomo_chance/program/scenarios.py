@@ -8,10 +8,11 @@ from functools import cached_property
 
 import numpy as np
 
-from ..arrays import Bools, Floats, Ints, descending, slices
+from ..core import tolerances as tol
+from ..core.arrays import Bools, Floats, Ints, descending, slices
 
-_ROUNDING = 1e-10
-"""Slack on a probability, so that 10 scenarios at 0.9 allow one failure and not 0.99999."""
+_CHUNK = 2**18
+"""Numbers per temporary array: small enough to stay in the processor's cache."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -29,9 +30,14 @@ class Scenarios:
             return np.broadcast_to(1.0, self.size)
         return self.weights * self.size
 
+    @cached_property
+    def counted(self) -> Ints:
+        """The scenarios whose probability is not zero."""
+        return np.flatnonzero(self.mass)
+
     def budget(self, probability: float) -> float:
         """The mass of scenarios that may fail when the rest must have this probability."""
-        mass = self.size * (1 - probability + _ROUNDING)
+        mass = self.size * (1 - probability + tol.PROBABILITY)
         return math.floor(mass) if self.weights is None else mass
 
     def most_failures(self, probability: float) -> int:
@@ -60,27 +66,11 @@ class Scenarios:
             count *= 2
         return top[self.mass[top] > 0]
 
-    def tail(self, values: Floats, level: float) -> tuple[Ints, Floats]:
-        """The scenarios in the upper `1 - level` share, highest first, with weights that sum to one."""
-        mass = self.size * (1 - level)
-        top = self.worst(values, mass)
-        weights = np.diff(np.minimum(np.cumsum(self.mass[top]), mass), prepend=0.0)
-        used = weights > 1e-13 * mass
-        return top[used], weights[used] / weights[used].sum()
-
-    def cvar(self, values: Floats, level: float) -> float:
-        """The mean of the upper `1 - level` share; at level 0, the expectation."""
-        if not level:
-            counted = self.mass > 0
-            return float(values[counted] @ self.mass[counted]) / self.size
-        top, weights = self.tail(values, level)
-        return float(weights @ values[top])
-
     def mean(self) -> Scenarios:
         """The one scenario in which every random param is at its mean."""
         totals = [np.zeros((1, a.shape[1])) for a in self.arrays]
         for array, total in zip(self.arrays, totals, strict=True):
-            for part in slices(self.size, max(2**18 // max(array.shape[1], 1), 1)):
+            for part in slices(self.size, max(_CHUNK // max(array.shape[1], 1), 1)):
                 total += np.ascontiguousarray(self.mass[part]) @ array[part]
         return Scenarios(1, tuple(total / self.size for total in totals))
 

@@ -10,15 +10,17 @@ from dataclasses import dataclass
 import numpy as np
 import scipy.sparse as sp
 
-from ..arrays import Bools, Floats, Ints
+from ..core.arrays import Bools, Floats, Ints
 from .problem import Problem
 
 
 @dataclass(frozen=True)
 class Pairs:
-    """Attributes:
-    low, high: The range of each of the `columns` while its switch is on.
-    rows: The rows that say no more than that.
+    """Semicontinuous variables with their binaries.
+
+    Attributes:
+        low, high: The range of each of the `columns` while its switch is on.
+        rows: The rows that say no more than that.
     """
 
     columns: Ints
@@ -43,7 +45,7 @@ def narrowed(
 
 
 def find_pairs(problem: Problem, hessian: sp.csr_array) -> Pairs:
-    """For a problem with linear rows, and this Hessian."""
+    """The pairs of a problem with linear rows, whose cost has this Hessian."""
     matrix, binary = problem.rows.linear.copy(), binaries(problem)
     matrix.eliminate_zeros()
     counts = np.diff(matrix.indptr)
@@ -59,7 +61,7 @@ def find_pairs(problem: Problem, hessian: sp.csr_array) -> Pairs:
     closing = np.flatnonzero(fits & (switches >= 0) & ((least == 0) | (most == 0)))
     factors = matrix.data[own]
     closing = closing[np.argsort((factors[closing] > 0) == (most[closing] == 0), kind="stable")]
-    switch[columns[closing]] = switches[closing]  # a row that caps the variable comes last, and so wins
+    switch[columns[closing]] = switches[closing]  # A row that caps the variable comes last, and so wins.
     at = np.flatnonzero(fits & (switch[columns] >= 0) & ((switches < 0) | (switches == switch[columns])))
     shifts = np.where(switches < 0, 0.0, matrix.data[other])[at]
     off, on = (

@@ -7,8 +7,8 @@ from dataclasses import replace
 import numpy as np
 import scipy.sparse as sp
 
-from ..arrays import Floats, Ints
-from .functions import Functions, nothing
+from ..core.arrays import NO_INDICES, Floats, Ints
+from .functions import Functions
 from .problem import Problem
 from .quadratic import hessian
 from .recourse import Copies, Stage, placed
@@ -17,27 +17,25 @@ from .recourse import Copies, Stage, placed
 def curved_rows(stage: Stage) -> Ints:
     """The rows that are not linear, and the cost's if it is not quadratic."""
     rows = stage.rows
-    degrees = np.array(
-        [1] * (1 + rows.width) + [n.degree for a in (rows.atoms, *rows.mixed) for n in a.nodes]
-    )
+    atoms = [node.degree for a in (rows.atoms, *rows.mixed) for node in a.nodes]
+    degrees = np.array([1] * (1 + rows.width) + atoms)
     return np.unique(rows.row[degrees[rows.factor] > 1 + (rows.row == 0)])
 
 
 class StageQP:
-    """Attributes:
-    problem: The first stage's variables, each scenario's recourse after them, and the stage's rows.
-    constants, slopes, hessian: Each scenario's cost, over a copy of all variables that is its own.
-    spread: Takes the problem's variables to these copies.
+    """The second stage of some scenarios, with each scenario's cost kept apart.
+
+    Attributes:
+        problem: The first stage's variables, each scenario's recourse after them, and the stage's rows.
+        constants, slopes, hessian: Each scenario's cost, over a copy of all variables that is its own.
+        spread: Takes the problem's variables to these copies.
     """
 
     def __init__(self, stage: Stage, core: Problem, features: Floats) -> None:
         self.size, self.first, self.width = features.shape[1], stage.first, stage.rows.width
         size, width, scenarios = self.size, self.width, np.arange(self.size)
         copies = Copies(stage, scenarios, stage.first)
-        position, row = np.repeat(scenarios, len(stage.constraints)), np.tile(stage.constraints, size)
-        rows = copies.place(stage.rows.instantiate(features, position, row), position)
-        bare = replace(core.keeping_rows(row[:0]), objective=nothing(core.width))
-        self.problem = copies.added_to(bare).with_rows(rows, np.where(stage.equal[row], 0.0, -np.inf))
+        self.problem = copies.added_to(core.keeping_rows(NO_INDICES), features)
         columns = np.hstack([np.tile(np.arange(stage.first), (size, 1)), copies.columns]).ravel()
         self.spread = sp.csr_array((np.ones(len(columns)), columns, np.arange(len(columns) + 1)))
         costs, origin = stage.rows.instantiate(features, scenarios, 0 * scenarios), np.zeros(width)

@@ -9,14 +9,15 @@ from typing import Any
 import numpy as np
 import scipy.sparse as sp
 
-from ..arrays import Bools, Floats, Ints, slices, spans, spread_sample, sums
-from ..errors import ModelError
+from ..core import tolerances as tol
+from ..core.arrays import Bools, Floats, Ints, slices, spans, spread_sample, sums
+from ..core.errors import ModelError
+from .feasibility import allowed_errors, atom_errors, nearest_to_one, relative, variable_errors
 from .functions import Functions
 from .numeric import evaluate
 from .pointwise import Pointwise
 from .rows import Rows
 from .scenarios import Scenarios
-from .tolerance import ROUNDING, allowed_errors, atom_errors, nearest_to_one, relative, variable_errors
 
 _CHUNK = 1 << 18
 """Numbers per temporary array: small enough to stay in the processor's cache."""
@@ -93,6 +94,11 @@ class Table:
         parts = [values for _, values in self.chunks(x, undefined, y)]
         return parts[0] if len(parts) == 1 else np.hstack(parts)
 
+    def spread(self, x: Floats) -> Floats:
+        """Each row's mean absolute deviation from scenario to scenario, in the pilot sample."""
+        values = np.nan_to_num(self.pilot.values(x), posinf=0.0, neginf=0.0)
+        return np.abs(values - values.mean(axis=1, keepdims=True)).mean(axis=1)
+
     def failures(self, x: Floats, y: Floats | None = None) -> Bools:
         """The scenarios in which some row is violated."""
         tolerance = self.tolerances(x, y)[:, None]
@@ -101,17 +107,16 @@ class Table:
     def tolerances(self, x: Floats, y: Floats | None = None) -> Floats:
         """The violation of each row that still counts as none, in any scenario."""
         rows = self.rows
-        if y is not None:  # not a whole number, which would count as exact
-            x = np.append(x, np.fmax.reduce(np.abs(y), axis=0, initial=0.0) + 0.01)
+        if y is not None:  # The offset keeps a recourse value from being whole, which would count as exact.
+            x = np.append(x, np.fmax.reduce(np.abs(y), axis=0, initial=0.0) + tol.SMALL_VALUE)
         x = x[: rows.width]
         errors = [np.zeros(1), variable_errors(x)]
         if rows.atoms.nodes:
             errors.append(atom_errors(rows.atoms.values, x))
         if rows.mixed:
             features = self._pilot_features[:, :: 1 + self.pilot.size // 50]
-            errors.append(
-                np.median(atom_errors(lambda at: np.array(self._mixed_atoms(at, features)), x), axis=1)
-            )
+            sampled = atom_errors(lambda at: np.array(self._mixed_atoms(at, features)), x)
+            errors.append(np.median(sampled, axis=1))
         error = np.concatenate(errors)
         values = np.full(len(error), 0.5)
         values[1 : 1 + len(x)] = x
@@ -187,11 +192,16 @@ class Table:
         middle = ordered.shape[1] - 1 - np.count_nonzero(ordered, axis=1) // 2
         sizes = np.abs(rows.coefficient) * ordered[np.arange(len(ordered)), middle][rows.feature]
         terms = np.flatnonzero(rows.factor)
-        rounding = ROUNDING * np.bincount(rows.row, sizes * (rows.factor == 0), len(rows)) + 1e-300
+        rounding = tol.ROUNDING * np.bincount(rows.row, sizes * (rows.factor == 0), len(rows)) + tol.TINY
         scales = nearest_to_one(rows.row[terms], sizes[terms], len(rows))
         # An atom that holds data may be far larger where its row is tight than it typically is.
         mixed = sums(rows.row, rows.factor >= rows.first_mixed, len(rows)) > 0
-        return terms, sizes[terms], scales, rounding + mixed * scales * relative(rounding / ROUNDING / scales)
+        return (
+            terms,
+            sizes[terms],
+            scales,
+            rounding + mixed * scales * relative(rounding / tol.ROUNDING / scales),
+        )
 
     def _mixed_atoms(self, x: Floats, features: Floats) -> list[Floats]:
         pairs = zip(self.rows.mixed, self.rows.leaves, strict=True)
@@ -233,9 +243,8 @@ class Table:
 
     def _derive(self, source: Scenarios, scenarios: Selection) -> Floats:
         tape = self.rows.derived
-        columns = [
-            np.asarray(source.arrays[f.value[0]][scenarios, f.value[1]], dtype=float) for f in tape.features
-        ]
+        origins = (feature.value for feature in tape.features)
+        columns = [np.asarray(source.arrays[k][scenarios, j], dtype=float) for k, j in origins]
         derived = np.array(evaluate(tape, None, columns)).T
         if not np.isfinite(derived).all():
             at, column = np.argwhere(~np.isfinite(derived))[0]

@@ -9,8 +9,8 @@ from typing import Any
 
 import numpy as np
 
-from ...arrays import Floats
-from ...errors import ModelError
+from ...core.arrays import Floats
+from ...core.errors import ModelError
 from .core import Core
 from .lines import Line, read_lines
 

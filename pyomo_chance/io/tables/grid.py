@@ -10,7 +10,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from ...errors import ModelError
+from ...core.errors import ModelError
 from . import cells
 
 LABEL_NAMES = re.compile(

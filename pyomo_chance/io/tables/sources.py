@@ -13,7 +13,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from ...errors import ModelError, library
+from ...core.errors import ModelError, library
 from . import cells, text
 from .grid import Layout, Row, find_layout, parsed, tidied
 

@@ -9,9 +9,9 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from ...arrays import Floats
 from ...components.samples import as_probabilities, loosely
-from ...errors import ModelError
+from ...core.arrays import Floats
+from ...core.errors import ModelError
 from .grid import LABEL_NAMES
 
 _WEIGHT_NAMES = re.compile(

@@ -9,7 +9,7 @@ import logging
 import re
 from collections import Counter
 
-from ...errors import ModelError
+from ...core.errors import ModelError
 from . import cells
 from .grid import Row
 

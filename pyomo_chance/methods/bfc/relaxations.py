@@ -1,7 +1,5 @@
 """A quadratic problem with its integer variables relaxed: as it is, or by cuts (sections 2 and 3)."""
 
-from __future__ import annotations
-
 import math
 from dataclasses import replace
 from functools import cached_property
@@ -9,36 +7,35 @@ from functools import cached_property
 import numpy as np
 import scipy.sparse as sp
 
-from ...arrays import Floats
-from ...clock import Stop
-from ...engines import Settings, Solution, Status, qp
-from ...engines.base import Box
-from ...engines.choice import open_linear
-from ...engines.scaling import row_scales
+from ...algorithms.outer_approximation import OuterApproximation
+from ...algorithms.search_box import SearchBox
+from ...core import tolerances as tol
+from ...core.arrays import Floats, Ints, sums
+from ...core.status import Status
+from ...engines import qp
+from ...engines.base import Settings, Solution, set_first_bounds
+from ...engines.scaling import LARGE, Scaling, cost_scale
+from ...engines.sessions import open_linear
 from ...program.functions import Functions
-from ...program.semicontinuous import find_pairs, narrowed
+from ...program.semicontinuous import Pairs, binaries, find_pairs, narrowed
 from .structure import Quadratic
 
-_ROUNDS = 12
-_MOST_ROUNDS = 300
+_ROUNDS, _MOST_ROUNDS = 12, 300
 _PATIENCE = 25
-_STEEPEST = 1e9
+_ROUGH_GAP = 1e-4
+"""A bound that only has to guide the search is left this share, or a twentieth of the open gap, too low."""
+_FARTHEST_TANGENT = 1e3
+"""A tangent touches at most this many times as far out as the point, so that no big-M enters it squared."""
 
 
-class Outer:
-    """A warm linear program with one more column for each square, which tangents hold up. With
-    `perspective`, the tangents of a semicontinuous variable's square are perspective cuts."""
+class SquareEpigraphs:
+    """A column after the problem's own for half of each square. With `perspective`, the tangents of a
+    semicontinuous variable's square are perspective cuts."""
 
-    def __init__(self, problem: Quadratic, settings: Settings, perspective: bool) -> None:
-        linear, self._squares, self._settings = problem.linear, problem.squares(), settings
-        self._n, count = linear.width, self._squares.shape[0]
-        lifted = linear.relaxed().with_columns(count, 0.0, np.inf)
-        self._costs = np.append(linear.objective.linear.toarray()[0], np.ones(count))
-        self._constant, self._fixed_rows = float(linear.objective.constant[0]), len(linear.rows)
-        self._session = open_linear(replace(lifted, objective=Functions.affine(self._costs)), settings)
-        self._session.expect_changes()
-        self._box, self._idle = (lifted.lower, lifted.upper), np.zeros(0)
-        self._switches, self._ends = np.full(count, -1), np.tile([[-np.inf], [np.inf]], count)
+    def __init__(self, problem: Quadratic, perspective: bool) -> None:
+        self._squares, linear = problem.squares(), problem.linear
+        self._n, self.count = linear.width, self._squares.shape[0]
+        self._switches, self.ends = np.full(self.count, -1), np.tile([[-np.inf], [np.inf]], self.count)
         alone = np.flatnonzero(np.diff(self._squares.indptr) == 1)
         columns, factors = (
             a[self._squares.indptr[alone]] for a in (self._squares.indices, self._squares.data)
@@ -47,112 +44,99 @@ class Outer:
         if perspective:
             pairs = find_pairs(linear, problem.hessian)
             switches[pairs.columns], ends[:, pairs.columns] = pairs.switches, (pairs.low, pairs.high)
-        self._switches[alone], self._ends[:, alone] = (
+        self._switches[alone], self.ends[:, alone] = (
             switches[columns],
             np.sort(ends[:, columns] * factors, axis=0),
         )
-        for end in self._ends:  # the two cuts that section 3.1 starts with
-            self._add_tangents(np.where(np.abs(end) < 1e5, end, 0.0))
-        self._idle -= np.inf
 
-    def add(self, cuts: Functions, lasting: bool = False) -> None:
-        self._session.add_rows(cuts.widen(len(self._costs)))
-        self._idle = np.append(self._idle, np.full(len(cuts), -np.inf if lasting else 0.0))
+    def _touching(self, z: Floats) -> tuple[Floats, Floats, Floats]:
+        """Where each square's best tangent touches, with its argument and its switch at z."""
+        values, on = self._squares @ z[: self._n], np.where(self._switches < 0, 1.0, z[self._switches])
+        points = np.clip(values / np.maximum(on, tol.SIMPLEX), *self.ends) * (on > tol.SIMPLEX)
+        most = np.minimum(_FARTHEST_TANGENT * (np.abs(values) + 1), tol.STEEPEST / 100)
+        return np.clip(points, -most, most), values, on
 
-    def solve(
-        self,
-        lower: Floats,
-        upper: Floats,
-        prices: Floats | None = None,
-        cutoff: float = math.inf,
-        exact: bool = False,
-    ) -> Solution:
-        """The bounds and the added `prices` are for the first columns. Unless `exact`, it stops where
-        more tangents would not change much. The solution's `bound` is valid either way."""
-        session, box, k = self._session, Box(), len(lower)
-        self._purge()
-        session.set_bounds(np.append(lower, self._box[0][k:]), np.append(upper, self._box[1][k:]))
-        if prices is not None:
-            session.set_costs(self._costs + np.pad(prices, (0, len(self._costs) - k)))
-        for _ in range(_MOST_ROUNDS if exact else _ROUNDS):
-            found = session.solve()
-            if boxed := found.status is Status.UNBOUNDED:
-                found = box.solve(session, self._n)
-            if found.status is Status.STOPPED:
-                raise Stop
-            if not found.has_point:
-                return Solution(
-                    Status.FAILED if boxed and found.status is Status.INFEASIBLE else found.status
-                )
-            self._idle = np.where(
-                found.duals[self._fixed_rows :] > 0, np.minimum(self._idle, 0), self._idle + 1
-            )
-            points, errors = self._errors(found.x)
-            bound = found.cost + self._constant
-            allowed = self._settings.rel_gap / 10 * abs(bound) + 1e-11
-            allowed = allowed if exact else max(allowed, min((cutoff - bound) / 20, 1e-4 * abs(bound)))
-            if (bound >= cutoff and not boxed) or (errors.sum() <= allowed and not (boxed and exact)):
-                break
-            if errors.sum() > allowed:
-                self._add_tangents(
-                    np.where(errors > max(allowed, errors.sum() / 10) / len(errors), points, 0.0)
-                )
-            elif not box.grow():
-                return Solution(Status.UNBOUNDED)
-        return Solution(
-            Status.FEASIBLE, found.x[: self._n], bound + errors.sum(), -math.inf if boxed else bound
+    def excess(self, point: Floats) -> Floats:
+        points, values, on = self._touching(point)
+        return np.maximum(points * values - points**2 * on / 2 - point[self._n :], 0.0)
+
+    def tangents(self, which: Ints, point: Floats) -> Functions:
+        return self.tangents_at(which, self._touching(point)[0][which])
+
+    def tangents_at(self, which: Ints, points: Floats) -> Functions:
+        drops, switched, width = -(points**2) / 2, self._switches[which] >= 0, self._n + self.count
+        cuts = Functions(drops * ~switched, self._squares[which].multiply(points[:, None]).tocsr())
+        at = (np.flatnonzero(switched), self._switches[which][switched])
+        return cuts.minus_columns(self._n + which, width).plus(
+            sp.csr_array((drops[switched], at), (len(which), width))
         )
 
-    def touch(self, z: Floats) -> None:
-        """Make the tangents exact at a point."""
-        self._add_tangents(self._errors(np.pad(z, (0, len(self._costs) - self._n)))[0])
 
-    def _errors(self, z: Floats) -> tuple[Floats, Floats]:
-        """Where each square's best tangent touches, and how far its column lies below that tangent."""
-        values, on = self._squares @ z[: self._n], np.where(self._switches < 0, 1.0, z[self._switches])
-        points = np.clip(values / np.maximum(on, 1e-9), *self._ends) * (on > 1e-9)
-        most = np.minimum(1e3 * (np.abs(values) + 1), _STEEPEST)  # a big-M must not enter a cut squared
-        points = np.clip(points, -most, most)
-        return points, np.maximum(points * values - points**2 * on / 2 - z[self._n :], 0.0)
+class LinearRelaxation:
+    """A warm linear program in which tangents stand for the squares."""
 
-    def _add_tangents(self, points: Floats) -> None:
-        at = np.flatnonzero(points)
-        if len(at):
-            slopes, switched, width = points[at], self._switches[at] >= 0, len(self._costs)
-            drops, squares = -(slopes**2) / 2, Functions(0 * slopes, self._squares[at]).scaled(slopes)
-            cuts = squares.plus_column(self._n + at, -np.ones(len(at)), width)
-            if switched.any():
-                where = (np.flatnonzero(switched), self._switches[at][switched])
-                cuts = cuts.plus(sp.csr_array((drops[switched], where), (len(at), width)))
-            self.add(replace(cuts, constant=drops * ~switched))
+    def __init__(self, problem: Quadratic, settings: Settings, perspective: bool = False) -> None:
+        self._n, self._gap, squares = (
+            problem.linear.width,
+            settings.rel_gap,
+            SquareEpigraphs(problem, perspective),
+        )
+        lifted = problem.linear.relaxed().with_columns(squares.count, 0.0, np.inf)
+        costs = lifted.objective.plus(
+            sp.csr_array(np.append(np.zeros(self._n), np.ones(squares.count))[None, :])
+        )
+        self.session = open_linear(replace(lifted, objective=costs), settings)
+        self.session.expect_changes()
+        self.outer = OuterApproximation(self.session, len(lifted.rows), squares, _PATIENCE + self._n)
+        for end in squares.ends:  # These are the two cuts that section 3.1 starts with.
+            which = np.flatnonzero((end != 0) & (np.abs(end) < 10 * LARGE))
+            self.outer.pool.add(squares.tangents_at(which, end[which]), lasting=True)
 
-    def _purge(self) -> None:
-        stale = np.flatnonzero(self._idle > _PATIENCE + self._n)
-        if len(stale) > 30 + len(self._idle) // 5:
-            self._session.delete_rows(self._fixed_rows + stale)
-            self._idle = np.delete(self._idle, stale)
+    def touch(self, z: Floats) -> bool:
+        """Make the tangents exact at a point, which may lack the squares' columns. False if they are already."""
+        z = np.pad(z, (0, len(self.session.lower) - len(z)))
+        return self.outer.touch(np.flatnonzero(self.outer.epigraphs.excess(z) > tol.SIMPLEX), z)
+
+    def solve(self, lower: Floats, upper: Floats, cutoff: float, exact: bool, box: SearchBox) -> Solution:
+        """The bounds are for the first columns. Unless `exact`, it stops where more tangents would change little."""
+
+        def separate(found: Solution) -> bool:
+            excess, size = self.outer.epigraphs.excess(found.x), abs(found.cost)
+            allowed = self._gap / 10 * size + tol.ABSOLUTE_GAP / 100
+            allowed = allowed if exact else max(allowed, min((cutoff - found.cost) / 20, _ROUGH_GAP * size))
+            if found.bound >= cutoff or excess.sum() <= allowed:
+                return False
+            return self.outer.touch(
+                np.flatnonzero(excess > max(allowed, excess.sum() / 10) / len(excess)), found.x
+            )
+
+        set_first_bounds(self.session, lower, upper)
+        return self.outer.minimise(separate, _MOST_ROUNDS if exact else _ROUNDS, box).unless_stopped()
 
 
-class Exact:
+class QuadraticRelaxation:
     """The quadratic program itself. Cuts decide what the interior-point method leaves open."""
 
     def __init__(self, problem: Quadratic, settings: Settings) -> None:
-        self._problem, self._settings, linear = problem, settings, problem.linear
-        scales, self._slope = row_scales(linear.rows), linear.objective.linear.toarray()[0]
-        self._matrix = linear.rows.scaled(scales).linear
-        self._sides = (
-            (linear.row_lower - linear.rows.constant) * scales,
-            (linear.row_upper - linear.rows.constant) * scales,
+        self._problem, self._settings, self._slope = (
+            problem,
+            settings,
+            problem.linear.objective.linear.toarray()[0],
         )
-        self._size = qp.cost_scale(np.abs(self._slope) + problem.hessian.diagonal())
-        self._hessian = problem.hessian / self._size
+        self._size = cost_scale(np.abs(self._slope) + problem.hessian.diagonal())
+        scaled, self._hessian = Scaling.of(problem.linear).apply(problem.linear), problem.hessian / self._size
+        self._matrix, self._sides = scaled.rows.linear, (scaled.row_lower, scaled.row_upper)
 
     @cached_property
-    def _outer(self) -> Outer:
-        return Outer(self._problem, self._settings, perspective=False)
+    def _by_cuts(self) -> LinearRelaxation:
+        return LinearRelaxation(self._problem, self._settings)
+
+    @cached_property
+    def _pairs(self) -> Pairs:
+        return find_pairs(self._problem.linear, self._problem.hessian)
 
     def _tightened(self, lower: Floats, upper: Floats) -> tuple[Floats, Floats]:
-        """With the rows that have one variable left. Two of them may leave it no interior."""
+        """The bounds after the rows that have one variable left. Two of them may leave it no interior."""
         free = np.flatnonzero(lower < upper)
         matrix, used = self._matrix[:, free], self._matrix @ np.where(lower < upper, 0.0, lower)
         rows = np.flatnonzero(np.diff(matrix.indptr) == 1)
@@ -160,30 +144,44 @@ class Exact:
         low, high = narrowed(lower, upper, free[matrix.indices[at]], matrix.data[at], least, most)
         return np.clip(np.minimum(low, high), lower, upper), np.clip(high, lower, upper)
 
-    def attempt(self, lower: Floats, upper: Floats, prices: Floats | None = None) -> Solution | None:
+    def attempt(self, lower: Floats, upper: Floats) -> Solution | None:
+        """Solve by the interior-point method alone. The bounds are for the first columns."""
         self._settings.clock.check()
         linear, k = self._problem.linear, len(lower)
-        slope = self._slope if prices is None else self._slope + np.pad(prices, (0, linear.width - k))
         box = self._tightened(np.append(lower, linear.lower[k:]), np.append(upper, linear.upper[k:]))
-        program = (self._hessian, slope / self._size, self._matrix, self._sides, box)
-        found = qp.minimise(*program, 1e-9) or qp.minimise(*program, 1e-8)
-        if found is None or np.abs(found[0]).max(initial=0.0) > 1e12:
+        program = (self._hessian, self._slope / self._size, self._matrix, self._sides, box)
+        found = qp.minimise(*program, tol.SIMPLEX) or qp.minimise(*program, tol.TREE)
+        if found is None or np.abs(found[0]).max(initial=0.0) > tol.FAR / 10:
             return None
         z = np.clip(found[0], *box)
-        cost = float(linear.objective.constant[0] + slope @ z + z @ (self._problem.hessian @ z) / 2)
-        return Solution(Status.OPTIMAL, z, cost, cost)
+        cost = float(linear.objective.constant[0] + self._slope @ z + z @ (self._problem.hessian @ z) / 2)
+        return Solution(Status.OPTIMAL, z, cost, cost, found[1] * self._size)
 
-    def solve(
-        self,
-        lower: Floats,
-        upper: Floats,
-        prices: Floats | None = None,
-        cutoff: float = math.inf,
-        exact: bool = True,
-    ) -> Solution:
-        found = self.attempt(lower, upper, prices) if self._hessian.nnz else None
-        return found or self._outer.solve(lower, upper, prices, cutoff, exact=True)
+    def solve(self, lower: Floats, upper: Floats, cutoff: float = math.inf) -> Solution:
+        if self._hessian.nnz and (found := self.attempt(lower, upper)):
+            return found
+        width = self._problem.linear.width
+        found = self._by_cuts.solve(lower, upper, cutoff, True, SearchBox(np.arange(width)))
+        return replace(found, x=found.x[:width], duals=np.zeros(0))
 
+    def penalties(self, found: Solution) -> Floats:
+        """By how much the optimum rises at least if a binary is fixed at 0 (first row) or at 1.
 
-def relaxation(problem: Quadratic, settings: Settings, kind: str) -> Outer | Exact:
-    return Exact(problem, settings) if kind == "qp" else Outer(problem, settings, kind == "perspective")
+        Under the multipliers of all other rows, a binary and the variables that it switches form a
+        problem of their own, with a closed form. So the penalties of different binaries add up.
+        """
+        z, pairs, curvature = found.x, self._pairs, self._problem.hessian
+        if not len(found.duals):
+            return np.zeros((2, len(z)))
+        duals = found.duals.copy()
+        duals[pairs.rows] = 0.0
+        slopes, y, squares = (
+            self._slope + curvature @ z + duals @ self._matrix,
+            z[pairs.columns],
+            curvature.diagonal()[pairs.columns],
+        )
+        prices = slopes[pairs.columns] - squares * y
+        best = np.clip(-prices / squares, pairs.low, pairs.high)
+        now, on = (sums(pairs.switches, (prices + squares * v / 2) * v, len(z)) for v in (y, best))
+        rises = np.array([-slopes * z - now, slopes * (1 - z) + on - now])
+        return np.maximum(rises - tol.GAP / 10 * abs(found.cost), 0.0) * binaries(self._problem.linear)

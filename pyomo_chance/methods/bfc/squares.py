@@ -5,10 +5,11 @@ from __future__ import annotations
 import numpy as np
 import scipy.sparse as sp
 
-from ...arrays import Floats
-from ...engines.cuts import NotConvexError
+from ...core import tolerances as tol
+from ...core.arrays import Floats
+from ...core.errors import NotConvexError
 
-_ROUNDING = 1e-9
+_ZERO = tol.EIGENVALUE / 10
 
 
 class Squares:
@@ -28,9 +29,9 @@ class Squares:
         diagonal = hessian.diagonal().reshape(size, self._width)
         scale = np.abs(diagonal) if sizes is None else np.maximum(np.abs(diagonal), sizes)
         self._diagonal = np.where(np.isin(range(self._width), coupled), 0.0, diagonal)
-        if (self._diagonal < -_ROUNDING * scale).any():
+        if (self._diagonal < -_ZERO * scale).any():
             raise NotConvexError(None)
-        self._diagonal[self._diagonal < _ROUNDING * scale] = 0.0
+        self._diagonal[self._diagonal < _ZERO * scale] = 0.0
         inside, k = np.isin(row, coupled), len(self.crossing)
         blocks = np.zeros((size, len(coupled), len(coupled)))
         at = (np.searchsorted(coupled, index[inside]) for index in (row, column))
@@ -38,17 +39,19 @@ class Squares:
         kept = 1 if (blocks == blocks[0]).all() else size
         blocks, units = blocks[:kept], np.sqrt(np.where(scale > 0, scale, 1.0))[:kept, coupled[k:], None]
         values, vectors = np.linalg.eigh(blocks[:, k:, k:] / units / units.transpose(0, 2, 1))
-        flat = values[:, :, None] < _ROUNDING
+        flat = values[:, :, None] < _ZERO
         cross = blocks[:, k:, :k] / units
         turned = vectors.transpose(0, 2, 1) @ cross
-        stray = flat & (np.abs(turned) > 1e-6 * np.abs(cross).max(axis=1, keepdims=True, initial=0.0))
-        if (values < -10 * _ROUNDING).any() or stray.any():
+        stray = flat & (
+            np.abs(turned) > tol.DIFFERENCE * np.abs(cross).max(axis=1, keepdims=True, initial=0.0)
+        )
+        if (values < -10 * _ZERO).any() or stray.any():
             raise NotConvexError(None)
         roots = np.sqrt(np.where(flat, 1.0, values[:, :, None]))
         in_x = turned / roots * ~flat
         self._rows = np.concatenate([in_x, (vectors * units).transpose(0, 2, 1) * roots * ~flat], axis=2)
         leftovers = blocks[:, :k, :k] - in_x.transpose(0, 2, 1) @ in_x
-        self._leftovers = np.where(np.abs(leftovers) > _ROUNDING * np.abs(blocks[:, :k, :k]), leftovers, 0.0)
+        self._leftovers = np.where(np.abs(leftovers) > _ZERO * np.abs(blocks[:, :k, :k]), leftovers, 0.0)
 
     def leftover(self, weights: Floats) -> sp.csr_array:
         """The weighted sum of the blocks' leftovers."""
@@ -60,14 +63,11 @@ class Squares:
         """One row for each square of the weighted blocks."""
         total = self._size * self._width
         rows = self._rows * np.sqrt(weights)[:, None, None]
-        block, row, column = np.nonzero(
-            np.abs(rows) > 1e-13 * np.abs(rows).max(axis=2, keepdims=True, initial=0.0)
-        )
+        noise = tol.NOISE * np.abs(rows).max(axis=2, keepdims=True, initial=0.0)
+        block, row, column = np.nonzero(np.abs(rows) > noise)
         at = (block * rows.shape[1] + row, block * self._width + self._coupled[column])
         coupled = sp.csr_array((rows[block, row, column], at), (self._size * rows.shape[1], total))
-        alone = sp.csr_array(
-            sp.diags_array(np.sqrt(self._diagonal * weights[:, None]).ravel(), shape=(total, total))
-        )
+        alone = sp.diags_array(np.sqrt(self._diagonal * weights[:, None]).ravel(), shape=(total, total))
         both = sp.vstack([alone, coupled], format="csr")
         both.eliminate_zeros()
         return both[np.flatnonzero(np.diff(both.indptr))]

@@ -1,6 +1,4 @@
-"""The deterministic equivalent (1) to (5), and its parts for clusters of scenarios."""
-
-from __future__ import annotations
+"""The deterministic equivalent (1) to (5), with a cost that is convex in each stage on its own."""
 
 from collections.abc import Callable
 from dataclasses import dataclass, replace
@@ -8,18 +6,21 @@ from dataclasses import dataclass, replace
 import numpy as np
 import scipy.sparse as sp
 
-from ...arrays import Floats, Ints
-from ...engines.cuts import NotConvexError
-from ...errors import UnsupportedModelError
+from ...algorithms.convexity import refusing_nonconvex
+from ...algorithms.lazy_rows import with_copies
+from ...core.arrays import NO_INDICES, Floats, Ints, slices
+from ...core.errors import Refusal
 from ...program.functions import Functions
 from ...program.model import Program
 from ...program.problem import Problem
 from ...program.quadratic import hessian
+from ...program.recourse import Stage
 from ...program.semicontinuous import find_pairs
 from ...program.stage_qp import StageQP, curved_rows
 from .squares import Squares
 
 _CHUNK = 2_000_000
+"""Numbers per temporary array."""
 
 
 @dataclass(frozen=True)
@@ -31,28 +32,22 @@ class Quadratic:
     squares: Callable[[], sp.csr_array]
 
 
-def obstacle(program: Program) -> str | None:
-    """What keeps a model that decomposes from being a two-stage quadratic program."""
-    core, recourse = program.core, program.recourse
-    elsewhere = abs(core.rows.linear).sum(axis=0)
+def require_quadratic(program: Program) -> None:
+    """Refuse a model that decomposes, but is not a two-stage quadratic program."""
+    core, stage = program.core, program.recourse and program.recourse.stage
+    rows = curved_rows(stage) if stage else NO_INDICES
     curved = [program.row_names[i] for i in np.flatnonzero(core.rows.nonlinear_rows)]
     curved += [c.rows.names[i] for c in program.robust for i in c.rows.row[c.rows.factor > c.rows.width][:1]]
-    rows = () if recourse is None else curved_rows(recourse.stage)
-    curved += [recourse.stage.rows.names[i] for i in rows if i] if recourse else []
-    if curved:
-        return f"constraint '{curved[0]}' is not linear"
+    curved += [stage.rows.names[i] for i in rows[rows > 0]] if stage else []
+    causes = [f"constraint '{name}' is not linear" for name in curved[:1]]
     if len(rows) or not core.objective.is_quadratic:
-        return f"objective '{program.objective_name}' is not quadratic"
+        causes.append(f"objective '{program.objective_name}' is not quadratic")
     for risk in program.risks:
-        plain = risk.multiple and not risk.level and not (risk.rest is not None and len(risk.rest.row))
-        if (
-            not plain
-            or elsewhere[risk.column]
-            or hessian(core.objective)[[risk.column]].nnz
-            or len(program.risks) > 1
-        ):
-            return f"the {risk.name} is not the expected recourse cost in the objective"
-    return None
+        plain = risk.is_mean and risk.multiple and not (risk.rest and len(risk.rest.row))
+        if not plain or len(program.risks) > 1 or (core.rows.uses() | core.curved_columns)[risk.column]:
+            causes.append(f"the {risk.name} is not the expected recourse cost in the objective")
+    if causes:
+        raise Refusal(f"needs linear rows and a quadratic cost, but {causes[0]}")
 
 
 class Structure:
@@ -61,83 +56,69 @@ class Structure:
 
     Attributes:
         first: The first stage, with all that is left over.
-        leftovers: By group of scenarios, as the Benders oracle forms them.
         pairs: The number of semicontinuous variables, in the scenario that has most.
     """
 
-    def __init__(self, program: Program, groups: int) -> None:
-        self.program, core, size = program, program.core, program.scenarios.size
-        origin, risk = np.zeros(core.width), next(iter(program.risks), None)
-        linear = replace(core, objective=core.objective.tangents(origin))
+    def __init__(self, program: Program) -> None:
+        self.program, core, risk = program, program.core, next(iter(program.risks), None)
+        linear = replace(core, objective=core.objective.tangents(np.zeros(core.width)))
         self._slope = linear.objective.linear.toarray()[0]
-        self.factor = 0.0 if risk is None else float(self._slope[risk.column] * risk.multiple)
-        self.leftovers, self.pairs = [sp.csr_array((core.width, core.width))] * groups, 0
-        try:
+        self._factor = 0.0 if risk is None else float(self._slope[risk.column] * risk.multiple)
+        self._leftovers, self.pairs = list[tuple[slice, Squares]](), 0
+        with refusing_nonconvex(program):
             if (
                 risk is not None
                 and program.recourse is not None
                 and not program.recourse.stage.rows.is_linear
             ):
-                self._complete_squares(np.arange(size) * groups // size)
-            own = hessian(core.objective)
-            total = sp.csr_array(own + self.factor * sum(self.leftovers, 0 * own))
-            sizes = np.abs(own.diagonal()) + self.factor * sum(abs(m.diagonal()) for m in self.leftovers)
-            squares = Squares(total, 1, 0, sizes).factors(np.ones(1))
-        except NotConvexError:
-            shape = "convex" if program.sign > 0 else "concave, so maximising it is not convex"
-            raise UnsupportedModelError(
-                f"Objective '{program.objective_name}' is not {shape}, and 'bfc' needs a convex cost. Use "
-                "SolverFactory('extensive'), which solves small nonconvex models."
-            ) from None
+                self._complete_squares(program.recourse.stage)
+            own, rest = (
+                hessian(core.objective),
+                self._factor * self.leftover(program.scenarios.mass / program.scenarios.size),
+            )
+            sizes = np.abs(own.diagonal()) + np.abs(rest.diagonal())
+            squares = Squares(sp.csr_array(own + rest), 1, 0, sizes).factors(np.ones(1))
         self.first = Quadratic(linear, sp.csr_array(squares.T @ squares), lambda: squares)
         self.pairs += len(find_pairs(linear, self.first.hessian).columns)
 
-    def _stage(self, scenarios: Ints) -> StageQP:
-        program = self.program
-        assert program.recourse is not None
-        stage = program.recourse.stage
-        return StageQP(stage, program.core, program.table(stage.rows).features(scenarios))
+    def leftover(self, weights: Floats) -> sp.csr_array:
+        """The Hessian in x of the weighted sum of what the scenarios leave over."""
+        empty = sp.csr_array((self.program.core.width,) * 2)
+        return sp.csr_array(
+            sum((squares.leftover(weights[part]) for part, squares in self._leftovers), empty)
+        )
 
-    def _complete_squares(self, labels: Ints) -> None:
-        program, size = self.program, len(labels)
-        assert program.recourse is not None
-        step = max(_CHUNK // (len(program.recourse.stage.rows.row) + program.recourse.stage.rows.width**2), 1)
-        for start in range(0, size, step):
-            chunk = np.arange(start, min(start + step, size))
-            stage, weights = self._stage(chunk), program.scenarios.mass[chunk] / size
-            squares = Squares(stage.hessian, stage.size, stage.first)
-            for group in np.unique(labels[chunk]) if len(squares.crossing) else ():
-                self.leftovers[group] = self.leftovers[group] + squares.leftover(
-                    weights * (labels[chunk] == group)
-                )
-            paired = find_pairs(stage.problem, stage.weighted(np.ones(len(chunk)))[1]).columns - stage.first
-            self.pairs = max(
-                self.pairs, int(np.bincount(paired // (stage.width - stage.first)).max(initial=0))
-            )
+    def _stage(self, stage: Stage, scenarios: Ints) -> StageQP:
+        return StageQP(stage, self.program.core, self.program.table(stage.rows).features(scenarios))
+
+    def _complete_squares(self, stage: Stage) -> None:
+        for part in slices(
+            self.program.scenarios.size, max(_CHUNK // (len(stage.rows.row) + stage.rows.width**2), 1)
+        ):
+            chunk = self._stage(stage, np.arange(part.start, part.stop))
+            squares = Squares(chunk.hessian, chunk.size, stage.first)
+            self._leftovers += [(part, squares)] if len(squares.crossing) else []
+            paired = find_pairs(chunk.problem, chunk.weighted(np.ones(chunk.size))[1]).columns - stage.first
+            self.pairs = max(self.pairs, int(np.bincount(paired // stage.count).max(initial=0)))
 
     def cluster(self, scenarios: Ints) -> Quadratic:
         """The problem of section 1.2, with the first stage's cost weighted by the cluster's probability."""
         program, first, n = self.program, self.first, self.program.core.width
         weights = program.scenarios.mass[scenarios] / program.scenarios.size
-        share, unused = float(weights.sum()), np.isin(range(n), [risk.column for risk in program.risks])
-        own = Functions.affine(share * self._slope * ~unused, share * first.linear.objective.constant)
-        core = first.linear
-        problem = replace(
-            core, lower=np.where(unused, 0.0, core.lower), upper=np.where(unused, 0.0, core.upper)
-        )
-        for constraint in program.robust:
-            problem = problem.with_rows(program.table(constraint.rows).take(scenarios).all_functions())
+        share, used = float(weights.sum()), ~program.is_risk
+        own = Functions.affine(share * self._slope * used, share * first.linear.objective.constant)
+        problem = with_copies(replace(first.linear, objective=own), program, scenarios)
+        problem = problem.within(np.where(used, problem.lower, 0.0), np.where(used, problem.upper, 0.0))
         if program.recourse is None:
-            return Quadratic(
-                replace(problem, objective=own), share * first.hessian, lambda: share**0.5 * first.squares()
-            )
-        stage = self._stage(scenarios)
-        second, width = stage.problem, stage.problem.width
-        problem = problem.with_columns(width - n, second.lower[n:], second.upper[n:])
+            return Quadratic(problem, share * first.hessian, lambda: share**0.5 * first.squares())
+        stage = self._stage(program.recourse.stage, scenarios)
+        second, (costs, curvature) = stage.problem, stage.weighted(self._factor * weights)
+        problem = problem.with_columns(second.width - n, second.lower[n:], second.upper[n:])
         problem = problem.with_rows(second.rows, second.row_lower, second.row_upper)
-        costs, curvature = stage.weighted(self.factor * weights)
-        squares = Squares(self.factor * stage.hessian, stage.size, n)
-        pad = sp.eye_array(n, width, format="csr")
+        squares, pad = (
+            Squares(self._factor * stage.hessian, stage.size, n),
+            sp.eye_array(n, second.width, format="csr"),
+        )
         return Quadratic(
             replace(problem, objective=Functions.stack([own, costs]).total(np.ones(2))),
             sp.csr_array(curvature + pad.T @ (share * first.hessian - squares.leftover(weights)) @ pad),
@@ -145,8 +126,3 @@ class Structure:
                 [share**0.5 * first.squares() @ pad, squares.factors(weights) @ stage.spread], "csr"
             ),
         )
-
-    def tangent_corrections(self, x: Floats) -> Functions:
-        """For each group, the tangent at x of what is left over."""
-        slopes = np.array([matrix @ x for matrix in self.leftovers])
-        return Functions.affine(slopes, -slopes @ x / 2)

@@ -2,18 +2,18 @@
 
 from __future__ import annotations
 
-from dataclasses import replace
+from collections.abc import Iterator
 from functools import reduce
 
 import numpy as np
 
-from ...arrays import NO_INDICES, Floats, spread_sample
-from ...engines.cuts import NotConvexError
+from ...algorithms.pooling.pool import Pool, State
+from ...core.arrays import NO_INDICES, Floats, spread_sample
+from ...core.errors import NotConvexError
+from ...core.status import Ended
 from ...program.model import Program
-from ..base import Ended
 from .greedy import greedy_step
 from .moves import discard_batch
-from .pool import Pool, State
 from .restarts import better_neighbour, is_allowed, sample_answers
 from .smoothing import Guess, make_integer, refine
 
@@ -21,49 +21,52 @@ _DIRECT = 100
 """Up to this many discards are found without the help of a subsample."""
 _JUMP, _SURE_JUMP = 0.6, 0.95
 """The share of the budget that is discarded at once at a guess, and at a settled one."""
-_RUNGS = (0.05, 0.15, 0.3, 0.5)
+_WAYPOINTS = (0.05, 0.15, 0.3, 0.5)
 """Smaller shares that are solved on the way there, for the reliability path."""
 _BATCH = 0.25
 """The share of the remaining budget that one round discards."""
 _EFFORT = 300
 """The linear solves, or their worth, that local search may use."""
 _RESTARTS = 60
+_LEAST_SAMPLE, _UNSPENT = 1 / 6, 0.1
+"""A subsample has at least the first share of the scenarios, and may leave the second of its budget."""
 _PATIENCE = 20
 """Local search ends after this many tries in a row without a gain."""
 
 
 def discard_fast(pool: Pool, share: float = 1.0) -> None:
     """Spend the allowances, starting from the all-scenario answer, with a `share` of the usual effort."""
-    start, ends = pool.confirm(), []
+    start, integer = pool.confirm(), pool.program.core.integer.any()
     effort = share * _EFFORT // max(pool.solve_cost, pool.look_cost)
-    trials = _room(pool) * max(
-        sum(len(support) for support in start.support), min(pool.program.core.width, 20)
-    )
-    if pool.program.core.integer.any():
-        guess = _relaxed_guess(pool)
-        points = [] if guess is None else [guess.x, make_integer(pool, guess)]
-        for x in (p for p in points if p is not None):
-            _jump(pool, x, (1.0,))
-            ends.append(_finish(pool))
-    elif (guess := _sampled_guess(pool)) is not None:
-        _jump(pool, guess.x, (*_RUNGS, _SURE_JUMP if guess.settled else _JUMP))
-        ends.append(_finish(pool))
+    greedy_solves = _room(pool) * max(sum(map(len, start.support)), min(pool.program.core.width, 20))
+    ends = list(_descents_from_guesses(pool))
     if not ends:
         pool.restore(start)
         ends.append(_finish(pool))
-    if trials <= 3 * effort and not pool.program.core.integer.any():
+    if greedy_solves <= 3 * effort and not integer:
         pool.restore(start)
         while greedy_step(pool):
             pool.settle()
         ends.append(_finish(pool))
     best = reduce(lambda a, b: b if b.point.gain_over(a.point) > 0 else a, ends)
-    wasted = any(
-        r > 1 - (g.allowance.mass - 1.5) / g.table.size
-        for r, g in zip(best.reliability, pool.chances, strict=True)
-    )
-    if best.point.shortfall or wasted or pool.program.core.integer.any():
+    # With ties, fewer scenarios may fail than were discarded.
+    failing = ((1 - r) * pool.program.scenarios.size for r in best.reliability)
+    wasted = any(mass < g.allowance.mass - 1.5 for mass, g in zip(failing, pool.chances, strict=True))
+    if best.point.shortfall or wasted or integer:
         best = _look_elsewhere(pool, best)
-    improve(pool, best, effort * min(1.0, _DIRECT / max(sum(len(d) for d in best.discarded), 1)))
+    improve(pool, best, effort * min(1.0, _DIRECT / max(sum(map(len, best.discarded)), 1)))
+
+
+def _descents_from_guesses(pool: Pool) -> Iterator[State]:
+    if not pool.program.core.integer.any():
+        if (guess := _sampled_guess(pool)) is not None:
+            _jump(pool, guess.x, (*_WAYPOINTS, _SURE_JUMP if guess.settled else _JUMP))
+            yield _finish(pool)
+    elif (guess := _relaxed_guess(pool)) is not None:
+        for x in (guess.x, make_integer(pool, guess)):
+            if x is not None:
+                _jump(pool, x, (1.0,))
+                yield _finish(pool)
 
 
 def _look_elsewhere(pool: Pool, best: State) -> State:
@@ -74,9 +77,8 @@ def _look_elsewhere(pool: Pool, best: State) -> State:
         state = _finish(pool)
         return state if state.point.gain_over(best.point) > 0 else best
 
-    for x in sample_answers(
-        pool, _RESTARTS if best.point.shortfall else _RESTARTS // (1 + pool.solve_cost // 5)
-    ):
+    count = _RESTARTS if best.point.shortfall else _RESTARTS // (1 + pool.solve_cost // 5)
+    for x in sample_answers(pool, count):
         if best.point.shortfall or (pool.program.core.cost(x) < best.point.cost and is_allowed(pool, x)):
             best = descend_from(x)
     while not best.point.shortfall and (neighbour := better_neighbour(pool, best.point.x)) is not None:
@@ -93,7 +95,7 @@ def _finish(pool: Pool) -> State:
 
 def _relaxed_guess(pool: Pool) -> Guess | None:
     """The answer with all variables continuous."""
-    program = replace(pool.program, core=pool.program.core.relaxed())
+    program = pool.program.relaxed()
     try:
         return _rough_answer(pool, program, 1.0)
     except (Ended, NotConvexError):
@@ -105,7 +107,7 @@ def _sampled_guess(pool: Pool) -> Guess | None:
     size, room = pool.program.scenarios.size, max(g.room for g in pool.chances)
     if room <= _DIRECT:
         return None
-    program = pool.program.subsample(spread_sample(size, int(size * max(1 / 6, _DIRECT / 2 / room))))
+    program = pool.program.subsample(spread_sample(size, int(size * max(_LEAST_SAMPLE, _DIRECT / 2 / room))))
     try:
         return refine(pool, _rough_answer(pool, program, program.scenarios.size / size))
     except (Ended, NotConvexError):
@@ -122,7 +124,7 @@ def _rough_answer(pool: Pool, program: Program, share: float) -> Guess:
             rough.settle()
         else:
             _jump(rough, guess.x, (_JUMP,))
-        descend(rough, finish=0.1 if share < 1 else 0.0)
+        descend(rough, finish=_UNSPENT if share < 1 else 0.0)
         guess = Guess.from_pool(rough)
     pool.master.solves += rough.master.solves
     return guess
@@ -154,28 +156,17 @@ def descend(
     Discards that hold are taken back only after a strict gain, so ties cannot make this cycle.
     If the budget runs out with no gain, the rows it was spent on are barred and it is returned.
     """
-    best = pool.point
-    barred: list[set[int]] = [set() for _ in pool.chances]
-    stalled: list[set[int]] = [set() for _ in pool.chances]
+    best, barred, stalled = pool.point, set[tuple[int, int]](), set[tuple[int, int]]()
     _take_back(pool)
     checked, rounds = _room(pool), 0
     while True:
-        moved = False
-        for index, group in enumerate(pool.chances):
-            if group.room and group.allowance.mass - group.spent > finish * group.allowance.mass:
-                size = max(int(_BATCH * group.room), 2 ** min(rounds // 2, 30))
-                rows = discard_batch(pool, index, min(size, group.room), barred[index], rng)
-                stalled[index] |= rows
-                moved |= bool(rows)
+        rows = _discard_round(pool, 2 ** min(rounds // 2, 30), barred, rng, finish)
+        stalled, moved = stalled | rows, bool(rows)
         if moved:
             pool.solve()
             rounds += 1
-        elif any(stalled):
-            barred, stalled, rounds = (
-                [b | s for b, s in zip(barred, stalled, strict=True)],
-                [set() for _ in stalled],
-                0,
-            )
+        elif stalled:
+            barred, stalled, rounds = barred | stalled, set(), 0
             _take_back(pool)
             continue
         if rng is None and (not moved or checked >= 10 + 2 * _room(pool)):
@@ -185,11 +176,23 @@ def descend(
             if pool.point is not unsettled and not moved:
                 best, moved = pool.point, bool(_take_back(pool))
         if pool.point.gain_over(best) > 0:
-            best, rounds = pool.point, 0
-            barred, stalled = [set() for _ in barred], [set() for _ in stalled]
+            best, barred, stalled, rounds = pool.point, set(), set(), 0
             _take_back(pool)
         elif not moved:
             return
+
+
+def _discard_round(
+    pool: Pool, least: int, barred: set[tuple[int, int]], rng: np.random.Generator | None, finish: float
+) -> set[tuple[int, int]]:
+    """Discard one batch of each group. Gives the rows that have lost scenarios, as pairs (group, row)."""
+    rows = set[tuple[int, int]]()
+    for index, group in enumerate(pool.chances):
+        if group.room and group.allowance.mass - group.spent > finish * group.allowance.mass:
+            size = min(max(int(_BATCH * group.room), least), group.room)
+            own = {row for i, row in barred if i == index}
+            rows |= {(index, row) for row in discard_batch(pool, index, size, own, rng)}
+    return rows
 
 
 def _room(pool: Pool) -> int:

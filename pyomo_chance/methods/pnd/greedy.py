@@ -4,92 +4,95 @@ from __future__ import annotations
 
 from dataclasses import dataclass
 
-from ...arrays import Ints
-from ...engines import Settings
-from ...parallel import Crew
+from ...algorithms.convexity import convexity_guard
+from ...algorithms.pooling.group import Allowance
+from ...algorithms.pooling.master import Point
+from ...algorithms.pooling.pool import Pool, State
+from ...core.arrays import Ints
+from ...core.workers.actors import Actors
+from ...engines.base import Settings
 from ...program.model import Program
-from ..convexity import ConvexityGuard
-from .group import Allowance
-from .master import Point
-from .moves import ladders
-from .pool import Pool, State
+from .moves import discard_orders
+
+_TIE_BREAK = 1e-6
+"""Among rows that cannot move, this share of their tolerance still ranks them by their duals."""
 
 
 @dataclass
-class _Trial:
+class _Candidate:
     index: int
     scenarios: Ints
-    promise: float
+    estimate: float
     """Breaks ties between equal gains: positive unless the row has nowhere to move."""
     rate: float = 0.0
     confirmed: bool = False
 
 
-class _Copy:
+class _RemotePool:
     """A worker's own pool."""
 
     def __init__(self, program: Program, cuts: bool, settings: Settings) -> None:
         allowances = [Allowance(program.scenarios.budget(c.probability)) for c in program.chances]
-        self._pool = Pool(program, allowances, settings, ConvexityGuard(program, "pnd"), cuts)
+        self._pool = Pool(program, allowances, settings, convexity_guard(program), cuts)
 
-    def tried(self, state: State, trials: list[_Trial]) -> list[_Trial]:
-        if trials:
+    def tried(self, state: State, candidates: list[_Candidate]) -> list[_Candidate]:
+        if candidates:
             self._pool.restore(state)
             self._pool.settle()
-        for trial in trials:
-            _try(self._pool, trial, state.point, confirm=False)
-        return trials
+        for candidate in candidates:
+            _try(self._pool, candidate, state.point, confirm=False)
+        return candidates
 
 
-def crew_for(pool: Pool) -> Crew | None:
-    team = pool.settings.team
-    if team is None:
-        return None
-    return Crew(team, len(team), _Copy, lambda _: (pool.program.portable(), pool.cuts), pool.settings)
+def actors_for(pool: Pool) -> Actors | None:
+    workers, parts = pool.settings.workers, (pool.program.portable(), pool.cuts)
+    return Actors(len(workers), _RemotePool, lambda _: parts, pool.settings) if workers else None
 
 
-def discard_greedily(pool: Pool, crew: Crew | None = None) -> None:
+def discard_greedily(pool: Pool, actors: Actors | None = None) -> None:
     """Spend the allowances, one support scenario (with its twins) at a time."""
-    while greedy_step(pool, crew):
+    while greedy_step(pool, actors):
         pool.confirm()
 
 
-def greedy_step(pool: Pool, crew: Crew | None = None) -> bool:
+def greedy_step(pool: Pool, actors: Actors | None = None) -> bool:
     """Steps 1 to 3, with gains counted per unit of probability. False if nothing can go."""
-    start, trials = pool.point, _candidates(pool)
-    if not trials:
+    start, candidates = pool.point, _candidates(pool)
+    if not candidates:
         return False
-    if len(trials) > 1 and crew is not None:
-        state, count = State(start, tuple(g.discarded for g in pool.chances), (), ()), len(crew)
-        for k, tried in enumerate(crew.call("tried", [(state, trials[k::count]) for k in range(count)])):
-            trials[k::count] = tried
-    elif len(trials) > 1:
-        for trial in trials:
-            _try(pool, trial, start, confirm=False)
+    if len(candidates) > 1 and actors is not None:
+        state, count = State(start, tuple(g.discarded for g in pool.chances), (), ()), len(actors)
+        for k, tried in enumerate(
+            actors.call("tried", [(state, candidates[k::count]) for k in range(count)])
+        ):
+            candidates[k::count] = tried
+    elif len(candidates) > 1:
+        for candidate in candidates:
+            _try(pool, candidate, start, confirm=False)
     # A gain on the watched scenarios is an upper bound, so only a winner needs the full pass.
-    while not (best := max(trials, key=lambda t: (t.rate, t.promise))).confirmed and len(trials) > 1:
+    while not (best := max(candidates, key=lambda t: (t.rate, t.estimate))).confirmed and len(candidates) > 1:
         _try(pool, best, start, confirm=True)
     pool.chances[best.index].discard(best.scenarios)
     pool.solve()
     return True
 
 
-def _candidates(pool: Pool) -> list[_Trial]:
-    trials: dict[tuple[int, bytes], _Trial] = {}
+def _candidates(pool: Pool) -> list[_Candidate]:
+    candidates: dict[tuple[int, bytes], _Candidate] = {}
     for index, group in enumerate(pool.chances):
-        for ladder in ladders(pool, index, group.room) if group.room else ():
-            for scenarios, dual in zip(ladder.classes, ladder.duals, strict=True):
-                promise = float(dual * (ladder.gaps.sum() + 1e-6 * group.tolerance[ladder.row]))
-                trials.setdefault((index, scenarios.tobytes()), _Trial(index, scenarios, promise))
-    return list(trials.values())
+        for queue in discard_orders(pool, index, group.room) if group.room else ():
+            for scenarios, dual in zip(queue.classes, queue.duals, strict=True):
+                estimate = float(dual * (queue.gaps.sum() + _TIE_BREAK * group.tolerance[queue.row]))
+                candidates.setdefault((index, scenarios.tobytes()), _Candidate(index, scenarios, estimate))
+    return list(candidates.values())
 
 
-def _try(pool: Pool, trial: _Trial, start: Point, confirm: bool) -> None:
-    group = pool.chances[trial.index]
-    group.discard(trial.scenarios)
+def _try(pool: Pool, candidate: _Candidate, start: Point, confirm: bool) -> None:
+    group = pool.chances[candidate.index]
+    group.discard(candidate.scenarios)
     pool.solve()
     if confirm:
         pool.settle()
-    group.take_back(trial.scenarios)
-    trial.rate = pool.point.gain_over(start) / float(group.mass[trial.scenarios].sum())
-    trial.confirmed = confirm or all(g.is_whole for g in pool.groups)
+    group.take_back(candidate.scenarios)
+    candidate.rate = pool.point.gain_over(start) / float(group.mass[candidate.scenarios].sum())
+    candidate.confirmed = confirm or all(g.is_whole for g in pool.groups)

@@ -8,13 +8,20 @@ from dataclasses import dataclass
 import numpy as np
 from scipy.optimize import isotonic_regression
 
-from ...arrays import NO_INDICES, Floats, Ints, descending, sums
-from .group import Group
-from .pool import Pool
+from ...algorithms.pooling.group import Group
+from ...algorithms.pooling.pool import Pool
+from ...core import tolerances as tol
+from ...core.arrays import NO_INDICES, Floats, Ints, descending, sums
+
+_PERTURBATION = 0.7
+_SLACK_PRICE = 0.3
+"""A slack row that may stop an integer variable is priced at up to this share of the mean binding row."""
+_TWINS = 1e-4
+"""Two scenarios are twins in a row if it differs between them by less than this share of its tolerance."""
 
 
 @dataclass(frozen=True)
-class Ladder:
+class DiscardOrder:
     """The scenarios that one row would lose, in order.
 
     Attributes:
@@ -32,14 +39,16 @@ class Ladder:
     gaps: Floats
 
 
-def ladders(pool: Pool, index: int, horizon: int, rng: np.random.Generator | None = None) -> Iterator[Ladder]:
-    """One ladder per binding row of a group, of affordable scenarios; `rng` perturbs the duals."""
+def discard_orders(
+    pool: Pool, index: int, horizon: int, rng: np.random.Generator | None = None
+) -> Iterator[DiscardOrder]:
+    """One order per binding row of a group, of affordable scenarios; `rng` perturbs the duals."""
     group = pool.chances[index]
     scenarios, rows, duals = pool.support(index)
     if pool.program.core.integer.any():
         scenarios, rows, duals = _with_blockers(pool, index, scenarios, rows, duals)
     if rng is not None:
-        duals = duals * rng.lognormal(0.0, 0.7, len(duals))
+        duals = duals * rng.lognormal(0.0, _PERTURBATION, len(duals))
     kept = group.kept[group.watched]
     tied = group.tied_rows(np.unique(rows))
     for row in np.setdiff1d(rows, tied) if len(tied) < len(np.unique(rows)) else tied:
@@ -60,7 +69,7 @@ def ladders(pool: Pool, index: int, horizon: int, rng: np.random.Generator | Non
         gaps[gaps < group.tolerance[row]] = 0.0
         rest = np.setdiff1d(group.watched[top], np.concatenate(classes), assume_unique=True)
         rest = rest if len(cheap) == len(classes) else NO_INDICES
-        yield Ladder(int(row), [classes[i] for i in cheap], weights[cheap], rest, gaps)
+        yield DiscardOrder(int(row), [classes[i] for i in cheap], weights[cheap], rest, gaps)
 
 
 def _with_blockers(
@@ -74,13 +83,10 @@ def _with_blockers(
     extra = order[first]
     extra = extra[~np.isin(pooled_rows[extra], rows) & (group.stretch[pooled_rows[extra]] > 0)]
     stretch = group.stretch[pooled_rows[extra]]
-    level = 0.3 * (duals * group.stretch[rows]).mean() if len(duals) else 1.0
+    level = _SLACK_PRICE * (duals * group.stretch[rows]).mean() if len(duals) else 1.0
     guesses = level / (stretch - np.minimum(values[extra], 0.0))
-    return (
-        np.append(scenarios, pooled[extra]),
-        np.append(rows, pooled_rows[extra]),
-        np.append(duals, guesses),
-    )
+    scenarios, rows = np.append(scenarios, pooled[extra]), np.append(rows, pooled_rows[extra])
+    return scenarios, rows, np.append(duals, guesses)
 
 
 def _twins(
@@ -92,10 +98,12 @@ def _twins(
         return list(scenarios[:, None]), duals
     tight = np.union1d(tight, scenarios)
     elsewhere = group.probed(row, tight)
-    elsewhere = np.where(np.isfinite(elsewhere), elsewhere, 1e100 * (1 + tight))
+    elsewhere = np.where(np.isfinite(elsewhere), elsewhere, tol.HUGE * (1 + tight))
     order = np.argsort(elsewhere)
     labels = np.empty(len(tight), dtype=np.intp)
-    steps = np.diff(elsewhere[order]) > 1e-4 * group.tolerance[row] + 1e-13 * np.abs(elsewhere[order][1:])
+    steps = np.diff(elsewhere[order]) > _TWINS * group.tolerance[row] + tol.NOISE * np.abs(
+        elsewhere[order][1:]
+    )
     labels[order] = np.concatenate([[0], np.cumsum(steps)])
     used, position = np.unique(labels[np.searchsorted(tight, scenarios)], return_inverse=True)
     return [tight[labels == label] for label in used], sums(position, duals)
@@ -112,7 +120,7 @@ def discard_batch(
     that lost scenarios; those in `barred` lose none.
     """
     group = pool.chances[index]
-    options = [o for o in ladders(pool, index, 2 * group.room, rng) if o.row not in barred]
+    options = [o for o in discard_orders(pool, index, 2 * group.room, rng) if o.row not in barred]
     orders = [np.concatenate([*o.classes, o.rest]) for o in options]
     rates = [_rates(group, option, order) for option, order in zip(options, orders, strict=True)]
     gaining = np.sort(np.concatenate([np.zeros(0), *(r[r > 0] for r in rates)]))
@@ -136,9 +144,9 @@ def discard_batch(
     return touched
 
 
-def _rates(group: Group, ladder: Ladder, order: Ints) -> Floats:
-    """The gain per mass of each step down a ladder, as slopes of the gain's concave envelope."""
-    reach = min(group.affordable(order), len(ladder.gaps))
+def _rates(group: Group, queue: DiscardOrder, order: Ints) -> Floats:
+    """The gain per mass of each discard in an order, as slopes of the gain's concave envelope."""
+    reach = min(group.affordable(order), len(queue.gaps))
     mass = group.mass[order[:reach]]
-    slopes = isotonic_regression(ladder.gaps[:reach] / mass, weights=mass, increasing=False).x
-    return np.asarray(ladder.duals.sum() * slopes)
+    slopes = isotonic_regression(queue.gaps[:reach] / mass, weights=mass, increasing=False).x
+    return np.asarray(queue.duals.sum() * slopes)

@@ -6,34 +6,32 @@ import math
 from dataclasses import dataclass
 from typing import Any
 
-from ... import validation
-from ...analysis.guarantees import discard_budget
-from ...errors import ModelError, UnsupportedModelError
+from ...algorithms.guarantees import discard_budget
+from ...algorithms.pooling.group import Allowance
+from ...core import arguments
+from ...core.errors import ModelError, Refusal
 from ...program.model import Program
 from ..base import Options, option
-from .group import Allowance
 
 
 @dataclass(frozen=True)
 class PoolAndDiscardOptions(Options):
     rule: str = option("fast", "'fast', or 'greedy' for the thesis' rule of trying each support scenario.")
     linearize: bool | None = option(
-        None, "Replace nonlinear rows by cuts (section 4.3.3); by default where faster."
+        None, "Use cuts for nonlinear rows (section 4.3.3); by default where faster."
     )
     discard: int | None = option(None, "Discard at most this many scenarios of each chance constraint.")
     confidence: float | None = option(
-        None, "Discard only as far as the true probability is met at this confidence."
+        None, "Discard only while the true probability is met at this confidence."
     )
     validation: Any = option(None, "Held-out samples by RandomParam name; the answer must hold on these.")
 
     def __post_init__(self) -> None:
         super().__post_init__()
-        validation.one_of(self.rule, "rule", ("fast", "greedy"))
-        validation.one_of(self.linearize, "linearize", (None, True, False))
-        if self.discard is not None:
-            validation.whole_number(self.discard, "discard")
+        self._one_of(rule=("fast", "greedy"), linearize=(None, True, False))
+        self._whole_or_none(discard=0)
         if self.confidence is not None:
-            validation.share(self.confidence, "confidence")
+            arguments.share(self.confidence, "confidence")
             if self.discard is not None and self.validation is None:
                 raise ModelError(
                     "discard= and confidence= each say how far to discard. Pass only one of them."
@@ -52,10 +50,8 @@ class PoolAndDiscardOptions(Options):
                     f"discard={self.discard} is more than ChanceConstraint '{name}' allows: at most {most} "
                     f"of {scenarios.size} scenarios may fail. Lower discard=, or the probability."
                 )
-        return [
-            Allowance(scenarios.budget(c.probability), n)
-            for c, n in zip(program.chances, counts, strict=True)
-        ]
+        budgets = (scenarios.budget(chance.probability) for chance in program.chances)
+        return [Allowance(*pair) for pair in zip(budgets, counts, strict=True)]
 
 
 def _guaranteed_counts(program: Program, confidence: float) -> list[int]:
@@ -63,23 +59,18 @@ def _guaranteed_counts(program: Program, confidence: float) -> list[int]:
     core, scenarios = program.core, program.scenarios
     remedy = "Use validation= to measure the reliability instead."
     if scenarios.weights is not None:
-        raise UnsupportedModelError(
-            "confidence= needs independent, equally likely samples, but the ScenarioBlock gives "
-            f"the scenarios unequal probabilities. {remedy}"
-        )
+        cause = "cannot apply confidence=, which needs equally likely samples, to unequal probabilities"
+        raise Refusal(cause, remedy, instead=("pnd",))
     if core.integer.any():
         name = program.variable_names[core.integer.argmax()]
-        raise UnsupportedModelError(
-            f"confidence= needs a convex model, but variable '{name}' is integer. {remedy}"
-        )
-    counts = []
+        cause = f"cannot apply confidence=, which needs a convex model, as variable '{name}' is integer"
+        raise Refusal(cause, remedy, instead=("pnd",))
+    counts, dimension = [], max(int((core.lower < core.upper).sum()), 1)
+    each = 1 - (1 - confidence) / max(len(program.chances), 1)
     for chance in program.chances:
         try:
             count = discard_budget(
-                size=scenarios.size,
-                dimension=max(int((core.lower < core.upper).sum()), 1),
-                probability=chance.probability,
-                confidence=1 - (1 - confidence) / len(program.chances),
+                size=scenarios.size, dimension=dimension, probability=chance.probability, confidence=each
             )
         except ModelError as error:
             raise ModelError(f"ChanceConstraint '{chance.name}': {error}") from None

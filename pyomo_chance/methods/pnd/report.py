@@ -4,8 +4,8 @@ from __future__ import annotations
 
 from dataclasses import dataclass, field
 
-from ...arrays import Ints
-from ..base import Report
+from ...core.arrays import Ints
+from ...core.report import Report
 
 
 @dataclass(frozen=True)

@@ -6,20 +6,23 @@ from collections.abc import Iterator
 
 import numpy as np
 
-from ...arrays import Floats
-from ...engines import solve
-from ...engines.cuts import NotConvexError
-from ...program.check import tidy
-from .pool import Pool
+from ...algorithms.deterministic import solve
+from ...algorithms.pooling.pool import Pool
+from ...core import tolerances as tol
+from ...core.arrays import Floats
+from ...core.errors import NotConvexError
+from ...program.check import clean_decision
 
-_MOST_NEIGHBOURS = 1500
+_MOST_NEIGHBOURS, _MOST_PAIRS = 1500, 20_000
 _MOST_TERMS = 5_000_000
-"""In all sampled problems together."""
+"""The sampled problems together have at most this many terms."""
+_LEAST_RISK = 0.005
+"""A sample has up to three scenarios that may fail, as if the risk were at least this."""
 
 
 def is_allowed(pool: Pool, x: Floats) -> bool:
     """Whether a point is feasible, with its failing scenarios within the allowances."""
-    for group in pool.groups:  # most points fail by so much that a small sample shows it
+    for group in pool.groups:  # Most points fail by so much that a small sample shows it.
         pilot, allowed = group.table.pilot, group.allowance.mass / group.table.size
         equal = pool.program.scenarios.weights is None
         if equal and pilot.failures(x).mean() > allowed + 4 * np.sqrt(allowed / pilot.size):
@@ -28,27 +31,30 @@ def is_allowed(pool: Pool, x: Floats) -> bool:
         failing = group.mass[group.table.failures(x)]
         if failing.sum() > group.allowance.mass or np.count_nonzero(failing) > group.allowance.count:
             return False
-    return bool(pool.program.core.violations(x).max(initial=0) <= 1)
+    return pool.program.core.holds(x)
 
 
 def better_neighbour(pool: Pool, x: Floats) -> Floats | None:
     """The best allowed point that is one step, one bound or one exchange of two values away."""
     core, n = pool.program.core, len(x)
-    slope = core.objective.jacobian(x).toarray()[0]
+    slope = core.objective.gradient(x)
     ends = np.where(slope > 0, core.lower, core.upper)
     targets = np.where(core.integer, np.clip(x - np.sign(slope), core.lower, core.upper), ends)
     moves = [((t - x[j]) * slope[j], [j], [t]) for j, t in enumerate(targets) if np.isfinite(t)]
-    pairs = np.random.default_rng(0).integers(n, size=(2, 20_000)) if n > 200 else np.triu_indices(n, 1)
-    moves += [
-        ((x[j] - x[i]) * (slope[i] - slope[j]), [i, j], [x[j], x[i]]) for i, j in zip(*pairs, strict=True)
-    ]
-    gaining = sorted((m for m in moves if m[0] < -1e-9 * np.abs(slope).max()), key=lambda m: m[0])
+    pairs = (
+        np.random.default_rng(0).integers(n, size=(2, _MOST_PAIRS))
+        if n * n > 2 * _MOST_PAIRS
+        else np.triu_indices(n, 1)
+    )
+    gains = (x[pairs[1]] - x[pairs[0]]) * (slope[pairs[0]] - slope[pairs[1]])
+    moves += [(gain, [i, j], [x[j], x[i]]) for gain, i, j in zip(gains, *pairs, strict=True)]
+    gaining = sorted((m for m in moves if m[0] < -tol.RELATIVE * np.abs(slope).max()), key=lambda m: m[0])
     for _, columns, values in gaining[-_MOST_NEIGHBOURS:]:
         pool.settings.clock.check()
         point = x.copy()
         point[columns] = values
         point = np.clip(np.where(core.integer, np.round(point), point), core.lower, core.upper)
-        if core.cost(point) < core.cost(x) - 1e-9 * abs(core.cost(x)) and is_allowed(pool, point):
+        if core.cost(point) < core.cost(x) - tol.RELATIVE * abs(core.cost(x)) and is_allowed(pool, point):
             return point
     return None
 
@@ -56,7 +62,7 @@ def better_neighbour(pool: Pool, x: Floats) -> Floats | None:
 def sample_answers(pool: Pool, count: int) -> Iterator[Floats]:
     """The optima for a few scenarios drawn at random. Some draws miss all the troublesome ones."""
     program, rng = pool.program, np.random.default_rng(0)
-    risk = max(min(g.allowance.mass for g in pool.chances) / program.scenarios.size, 0.005)
+    risk = max(min(g.allowance.mass for g in pool.chances) / program.scenarios.size, _LEAST_RISK)
     left = _MOST_TERMS // max(sum(len(g.table.rows.row) for g in pool.groups), 1)
     for _ in range(count):
         size = int(np.ceil(rng.uniform(0.3, 1.0) * (3 / risk)))
@@ -71,4 +77,4 @@ def sample_answers(pool: Pool, count: int) -> Iterator[Floats]:
         except NotConvexError:
             continue
         if found.has_point:
-            yield tidy(program, found.x)
+            yield clean_decision(program, found.x)

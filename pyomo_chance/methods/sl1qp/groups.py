@@ -6,19 +6,28 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from ...arrays import Floats, Ints
-from ...program.model import Program, RandomConstraint, Risk
+from ...algorithms.smooth_tail import SmoothTail, smooth_cvar, smooth_quantile
+from ...core.arrays import Floats, Ints
+from ...program.model import Program, RandomConstraint
+from ...program.risk import CVaR, Risk
 from ...program.scenarios import Scenarios
 from ...program.table import Table
-from .quantile import Smooth, smooth_cvar, smooth_quantile
 
 _VANISHING = 0.2
 """A row is rigid where its spread is below this share of what a small move of x would give it."""
 
 
+_LEAST_SPREAD = 1e3
+"""A row that varies by less than this many of its tolerances has no spread at all."""
+_DEVIATION = 1.25
+"""The standard deviation of a normal variable, over its mean absolute deviation."""
+_OUTLYING = 4.0
+"""In choosing the width, no scenario counts as more than this many deviations above the quantile."""
+
+
 @dataclass(frozen=True)
-class View:
-    """A group at one point.
+class Snapshot:
+    """A smooth constraint at one point.
 
     Attributes:
         level: The smooth row, which must be at most 0; -inf if there is none.
@@ -27,14 +36,14 @@ class View:
     """
 
     level: float
-    smooth: Smooth | None
+    smooth: SmoothTail | None
     worst: Floats
     top: Ints
     peaks: Floats
     peak_scenarios: Ints
 
 
-class Group:
+class SmoothConstraint:
     """Flexible rows are measured in their own standard deviations and enter the smooth row.
 
     A row without spread, as that of a generator at its limit with no share of the imbalance, would
@@ -47,9 +56,7 @@ class Group:
         self.column = source.column if isinstance(source, Risk) else None
         self.probability = source.level if isinstance(source, Risk) else source.probability
         self.is_chance = source in program.chances and program.scenarios.most_failures(self.probability) > 0
-        self._exempt = (
-            np.zeros(self.table.size, dtype=bool) if source in program.robust else self._scenarios.mass == 0
-        )
+        self._exempt = (self._scenarios.mass == 0) & (source not in program.robust)
         self._given_width, self.width, self.shift = width, 1.0, 0.0
         self.scales = np.ones(len(source.rows))
         self.flexible = self.rigid = np.zeros(0, dtype=np.intp)
@@ -63,40 +70,30 @@ class Group:
         here, there = (
             np.nan_to_num(self.table.pilot.values(at), posinf=0.0, neginf=0.0) for at in (x, nearby)
         )
-        spread, moved = (1.25 * np.abs(v - v.mean(axis=1, keepdims=True)).mean(axis=1) for v in (here, there))
-        floor = 1e3 * self.table.tolerances(x)
+        spread, moved = (_DEVIATION * self.table.spread(at) for at in (x, nearby))
+        floor = _LEAST_SPREAD * self.table.tolerances(x)
         flexible = (spread > np.maximum(_VANISHING * moved, floor)) & self.is_chance
         if self.is_chance and not flexible.any():
             flexible, spread = np.maximum(spread, moved) > floor, np.maximum(spread, _VANISHING * moved)
         self.scales = np.where(flexible, spread, spread + np.abs(there - here).mean(axis=1) + floor)
         if self.column is not None:
-            flexible, self.scales = (
-                flexible | True,
-                np.full(len(spread), max(spread.max(), moved.max(), floor.max())),
-            )
+            flexible[:], self.scales[:] = True, max(spread.max(), moved.max(), floor.max())
         self.flexible, self.rigid = np.flatnonzero(flexible), np.flatnonzero(~flexible)
-        if not len(self.flexible):
-            return
-        worst, scenarios = self.at(x, smooth=False).worst, self._scenarios
-        finite = (
-            np.minimum(worst, scenarios.quantile(worst, self.probability) + 4)
-            if np.isfinite(worst).any()
-            else np.zeros(len(worst))
-        )
-        excess = scenarios.cvar(finite, self.probability) - scenarios.quantile(finite, self.probability)
-        # The usual rate for a kernel estimate, on the scale and the sample of the tail alone.
-        width = (
-            3
-            * np.clip(np.nan_to_num(excess), 0.1, 1.0)
-            * (1 + scenarios.size * (1 - self.probability)) ** -0.2
-        )
+        if len(self.flexible):
+            self._choose_width(self.at(x, smooth=False).worst)
+
+    def _choose_width(self, worst: Floats) -> None:
+        scenarios, level = self._scenarios, self.probability
+        quantile = scenarios.quantile(worst, level)
+        finite = np.minimum(worst, quantile + _OUTLYING) if np.isfinite(worst).any() else np.zeros(len(worst))
+        excess = CVaR(level).value(scenarios, finite) - scenarios.quantile(finite, level)
+        # This is the usual rate for a kernel estimate, on the scale and the sample of the tail alone.
+        width = 3 * np.clip(np.nan_to_num(excess), 0.1, 1.0) * (1 + scenarios.size * (1 - level)) ** -0.2
         self.width = float(width / 5 if self.column is not None else self._given_width or width)
         if self.is_chance:
-            self._exempt = (scenarios.mass == 0) | (
-                worst > max(scenarios.quantile(worst, self.probability), 0.0)
-            )
+            self._exempt = (scenarios.mass == 0) | (worst > max(quantile, 0.0))
 
-    def at(self, x: Floats, smooth: bool = True) -> View:
+    def at(self, x: Floats, smooth: bool = True) -> Snapshot:
         size, rigid, flexible = self.table.size, self.rigid, self.flexible
         worst, top = np.full(size, -np.inf), np.zeros(size, dtype=np.intp)
         peaks, where = np.full(len(rigid), -np.inf), np.zeros(len(rigid), dtype=np.intp)
@@ -110,12 +107,11 @@ class Group:
             if len(flexible) > 1 or len(rigid):
                 top[part] = (values == worst[part]).argmax(axis=0)
         if not (smooth and len(flexible)):
-            return View(-np.inf, None, worst, top, peaks, where)
-        found = (smooth_quantile if self.column is None else smooth_cvar)(
-            worst, self._scenarios, self.probability, self.width
-        )
+            return Snapshot(-np.inf, None, worst, top, peaks, where)
+        smoothed = smooth_quantile if self.column is None else smooth_cvar
+        found = smoothed(worst, self._scenarios, self.probability, self.width)
         level = found.value + self.shift - (0.0 if self.column is None else x[self.column] / self.scales[0])
-        return View(level, found, worst, top, peaks, where)
+        return Snapshot(level, found, worst, top, peaks, where)
 
     def counts(self, scenarios: Ints) -> Ints:
         """The positions of the scenarios in which the rigid rows must hold."""

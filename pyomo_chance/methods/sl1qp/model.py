@@ -1,299 +1,253 @@
-"""The quadratic program (18) at one point, with its rows added as they are needed (section IV-C2)."""
+"""The quadratic program (18) at one point."""
 
-from __future__ import annotations
-
-from dataclasses import dataclass
+from dataclasses import dataclass, field, replace
+from typing import Any
 
 import numpy as np
 import scipy.sparse as sp
 
-from ...arrays import NO_INDICES, Floats, Ints, sums, worst_above
+from ...algorithms.smooth_tail import SmoothTail
+from ...core import tolerances as tol
+from ...core.arrays import NO_INDICES, Floats, Ints, sums
 from ...engines import qp
-from ...program.functions import Functions, nothing
+from ...program.functions import Functions, no_rows
 from ...program.problem import Problem
 from ...program.quadratic import hessian_at
-from .groups import Group, View
+from .groups import SmoothConstraint, Snapshot
+from .working_set import WorkingSet, kinked_scenarios, scenario_caps
 
-_MOST_KINKS = 150
-"""In a larger band only a sample of the scenarios may change its largest row, and stands for the rest."""
-_MOST_NEW = 200
+_NEAR = 0.5
+"""A rigid row is in the model from the start if it is within this many of its scales of its limit."""
+_LARGEST = 1e8
+"""Stands for an infinite value or slope of a row."""
+
+RowWeights = tuple[Any, Any, Any]
+"""The paper's mu-bar: scenarios, rows, and the share that each such row has in its scenario's multiplier."""
 
 
 @dataclass(frozen=True)
-class Point:
-    """Attributes:
-    violations: Of each group's smooth row and, last, the largest of all other rows.
-    """
+class Iterate:
+    """A point. `violations` has that of each smooth row and, last, the largest of all other rows."""
 
     x: Floats
     cost: float
-    views: list[View]
+    views: list[Snapshot]
     violations: Floats
 
     def merit(self, penalties: Floats) -> float:
-        """(16)."""
+        """The l1 penalty function (16)."""
         total = self.cost + float(penalties @ self.violations)
         return total if np.isfinite(total) else np.inf
 
 
 @dataclass(frozen=True)
+class Multipliers:
+    """Those of the smooth rows and the nonlinear ones, and the `RowWeights` by constraint, as (19) needs."""
+
+    smooth: Floats
+    curved: Floats
+    rows: dict[int, RowWeights] = field(default_factory=dict)
+
+
+@dataclass(frozen=True)
 class Step:
-    """Attributes:
-    value: The model's objective without penalties, less the cost at the point.
-    slacks, multipliers: By penalty. `levels` has the model's smooth rows, and `curved` its nonlinear ones.
+    """The answer of the quadratic program.
+
+    Attributes:
+        value: The model's objective without penalties, less the cost at the point.
+        slacks, prices: The violation that is left and the multiplier, for each penalty.
+        levels, curved: The model's values of the smooth rows and of the nonlinear ones.
+        kkt_error: The norm (20) of the Lagrangian's gradient at the point, or the complementarity
+            if that is larger, as a share of the cost's gradient.
     """
 
     move: Floats
     value: float
     slacks: Floats
-    multipliers: Floats
+    prices: Floats
     levels: Floats
     curved: Floats
-    curved_multipliers: Floats
+    multipliers: Multipliers
+    kkt_error: float
 
 
 @dataclass(frozen=True)
-class Prices:
-    """The multipliers in the Hessian (19)."""
+class _Block:
+    """The rows of one working set. These come from its pairs `rigid`, then `capped`, then `rivals`."""
 
-    smooth: Floats
-    curved: Floats
-
-
-class Pairs:
-    """The (scenario, row) pairs of a group that the model holds beside each scenario's largest row."""
-
-    def __init__(self, group: Group) -> None:
-        self.group, self.keys, self.idle = group, NO_INDICES, NO_INDICES
-
-    def split(self) -> tuple[Ints, Ints]:
-        return np.divmod(self.keys, len(self.group.scales))
-
-    def add(self, scenarios: Ints, rows: Ints) -> bool:
-        new = np.setdiff1d(scenarios * len(self.group.scales) + rows, self.keys)
-        self.keys, self.idle = np.append(self.keys, new), np.append(self.idle, 0 * new)
-        return bool(len(new))
-
-    def purge(self) -> None:
-        kept = self.idle < np.where(np.isin(self.split()[1], self.group.rigid), 12, 5)
-        self.keys, self.idle = self.keys[kept], self.idle[kept] + 1
-
-    def learn(self, here: View, there: View, radius: float) -> bool:
-        """Add the rigid rows and the caps that a trial point violates. False if there are none."""
-        group, violated = self.group, worst_above(there.peaks, 1e-9, _MOST_NEW)
-        added = self.add(there.peak_scenarios[violated], group.rigid[violated])
-        if here.smooth is None or not group.is_joint:
-            return added
-        with np.errstate(invalid="ignore"):
-            leaps = np.nan_to_num(there.worst - _caps(group, here, radius), nan=0.0)
-        leaping = worst_above(leaps, 0.3 * _reach(radius) * group.width, 20 * _MOST_NEW)
-        rows = there.top[leaping]
-        order = np.argsort(rows, kind="stable")
-        ranks = np.arange(len(rows)) - np.searchsorted(rows[order], rows[order])
-        chosen = leaping[order[ranks < 3]][:_MOST_NEW]
-        return self.add(chosen, there.top[chosen]) or added
-
-    def learn_kinks(self, here: View, there: View) -> bool:
-        """Add the rows that have overtaken a scenario's largest."""
-        if here.smooth is None:
-            return False
-        sampled = _sampled(here)[0]
-        changed = sampled[there.top[sampled] != here.top[sampled]]
-        return self.add(changed, there.top[changed])
+    rows: Functions
+    rigid: Ints
+    capped: Ints = field(default_factory=lambda: NO_INDICES)
+    rivals: Ints = field(default_factory=lambda: NO_INDICES)
+    kink_of_rival: Ints = field(default_factory=lambda: NO_INDICES)
+    kink_weights: Floats = field(default_factory=lambda: np.zeros(0))
 
 
-def _sampled(view: View) -> tuple[Ints, float]:
-    assert view.smooth is not None
-    stride = -(-len(view.smooth.scenarios) // _MOST_KINKS)
-    return view.smooth.scenarios[view.smooth.scenarios % stride == 0], float(stride)
-
-
-def _reach(radius: float) -> float:
-    return min(10 * radius, 1.0)
-
-
-def _caps(group: Group, view: View, radius: float) -> Floats:
-    """How high each scenario may rise. The model knows nothing of a row that is not yet the largest
-    in the band, and such a row may be steep. So the trust region also limits the scenarios' values."""
-    assert view.smooth is not None
-    quantile, width = view.smooth.value, group.width
-    caps = np.maximum(view.worst, quantile - width) + max(-view.level, 0.0) + _reach(radius) * width
-    return np.where(view.worst < quantile + width, caps, np.inf)
-
-
-class Model:
+class QuadraticModel:
     """Moves are in `units`. Its columns are the move, a slack for each penalty, and the kinks z."""
 
     def __init__(
         self,
         core: Problem,
         curved: Functions,
-        pairs: list[Pairs],
-        point: Point,
+        sets: list[WorkingSet],
+        point: Iterate,
         units: Floats,
-        prices: Prices,
+        last: Multipliers,
     ) -> None:
-        self._core, self._pairs, self.point, self._units, x = core, pairs, point, units, point.x
-        self._slope = core.objective.jacobian(x).toarray()[0] * units
-        self._curved = self._linearised(curved)
-        self._linear = np.flatnonzero(~core.rows.nonlinear_rows)
-        self._linear_rows = self._linearised(core.rows.take(self._linear))
-        self._gradients = np.zeros((len(pairs), len(x)))
-        self._bands: list[sp.csr_array | None] = []
-        parts = [core.objective]
-        if len(curved) and len(prices.curved):
-            parts.append(curved.total(prices.curved))
+        self._core, self._sets, self.point, self._units, x = core, sets, point, units, point.x
+        self._slope, self._curved = core.objective.gradient(x) * units, self._linearised(curved)
+        self._linear = core.linear_part()
+        self._linear_rows = self._linearised(self._linear.rows)
+        self._gradients = np.zeros((len(sets), len(x)))
         self._curvature: Floats = np.zeros((len(x), len(x)))
-        for i, (own, view) in enumerate(zip(pairs, point.views, strict=True)):
-            group, smooth = own.group, view.smooth
-            near = np.flatnonzero(view.peaks > -0.5)
-            own.add(view.peak_scenarios[near], group.rigid[near])
-            self._bands.append(None)
-            if smooth is None or not len(smooth.scenarios):
-                continue
-            rows = self._rows(group, smooth.scenarios, view.top[smooth.scenarios])
-            slopes = self._bands[i] = self._linearised(rows).linear
-            self._gradients[i], price = smooth.slopes @ slopes, prices.smooth[i]
-            if group.column is not None:
-                self._gradients[i, group.column] -= units[group.column] / group.scales[0]
-            if price > 0:
-                parts.append(rows.total(price * smooth.slopes))
-                used = np.flatnonzero(np.bincount(slopes.indices, minlength=1))
-                bent = slopes[:, used].toarray() - (smooth.centre @ slopes)[used]
-                self._curvature[np.ix_(used, used)] += price * (bent.T * smooth.bends) @ bent
-        total = Functions.stack(parts).total(np.ones(len(parts)))
+        self._bands: dict[int, sp.csr_array] = {}
+        self._cache: dict[int, Functions] = {}
+        parts = [core.objective, *([curved.total(last.curved)] if len(last.curved) else [])]
+        for i, (own, view) in enumerate(zip(sets, point.views, strict=True)):
+            near = np.flatnonzero(view.peaks > -_NEAR)
+            own.include(view.peak_scenarios[near], own.group.rigid[near])
+            if view.smooth is not None and len(view.smooth.scenarios):
+                parts += self._add_smooth_row(i, view.smooth, last)
+        total = Functions.stack(parts).total(np.ones(len(parts))).widen(len(x))
         if total.terms:
-            self._curvature += (
-                hessian_at(total.widen(len(x)), x, 1e-6 * units).toarray() * units * units[:, None]
-            )
+            self._curvature += hessian_at(total, x, tol.DIFFERENCE * units).toarray() * units * units[:, None]
         self._curvature = convexified(self._curvature)
-        self._cache: dict[int, tuple[Ints, Functions]] = {}
 
-    def _rows(self, group: Group, scenarios: Ints, rows: Ints) -> Functions:
+    def _add_smooth_row(self, i: int, smooth: SmoothTail, last: Multipliers) -> list[Functions]:
+        """Set a smooth row's gradient and add its term of (19). Returns what else has a share in the Hessian."""
+        group, price = self._sets[i].group, last.smooth[i]
+        rows = self._rows(group, smooth.scenarios, self.point.views[i].top[smooth.scenarios])
+        gradients = self._bands[i] = self._linearised(rows).linear
+        self._gradients[i] = smooth.slopes @ gradients
+        if group.column is not None:
+            self._gradients[i, group.column] -= self._units[group.column] / group.scales[0]
+        if price <= 0:
+            return []
+        if i in last.rows:
+            scenarios, which, shares = (
+                part[np.isin(last.rows[i][0], smooth.scenarios)] for part in last.rows[i]
+            )
+            at = (np.searchsorted(smooth.scenarios, scenarios), np.arange(len(shares)))
+            weights = sp.csr_array((shares, at), shape=(len(smooth.scenarios), len(shares)))
+            weighted = weights @ self._linearised(self._rows(group, scenarios, which)).linear
+            gradients = sp.csr_array(sp.diags_array(1 - weights.sum(axis=1)) @ gradients + weighted)
+        columns, curvature = smooth.hessian(gradients)
+        self._curvature[np.ix_(columns, columns)] += price * curvature
+        return [rows.total(price * smooth.slopes)]
+
+    def _rows(self, group: SmoothConstraint, scenarios: Ints, rows: Ints) -> Functions:
         return group.table.functions(scenarios, rows).scaled(1 / group.scales[rows])
 
     def _linearised(self, rows: Functions) -> Functions:
-        """As functions of the move."""
+        """The rows' tangents, as functions of the move."""
         x, slopes = self.point.x, rows.jacobian(self.point.x)
-        data = np.nan_to_num(slopes.data * self._units[slopes.indices], posinf=1e8, neginf=-1e8)
-        return Functions(
-            np.nan_to_num(rows.values(x), posinf=1e8),
-            sp.csr_array((data, slopes.indices, slopes.indptr), (len(rows), len(x))),
-        )
+        data = np.nan_to_num(slopes.data * self._units[slopes.indices], posinf=_LARGEST, neginf=-_LARGEST)
+        linear = sp.csr_array((data, slopes.indices, slopes.indptr), (len(rows), len(x)))
+        return Functions(np.nan_to_num(rows.values(x), posinf=_LARGEST), linear)
 
     def _pair_rows(self, i: int) -> Functions:
-        own = self._pairs[i]
-        known, rows = self._cache.get(i, (NO_INDICES, nothing(len(self._units))))
-        if len(known) < len(own.keys):
-            scenarios, which = (part[len(known) :] for part in own.split())
-            rows = Functions.stack([rows, self._linearised(self._rows(own.group, scenarios, which))])
-            self._cache[i] = (own.keys, rows)
+        own, rows = self._sets[i], self._cache.get(i, no_rows(len(self._units)))
+        if len(rows) < len(own):
+            scenarios, which = (part[len(rows) :] for part in own.pairs())
+            rows = self._cache[i] = Functions.stack(
+                [rows, self._linearised(self._rows(own.group, scenarios, which))]
+            )
         return rows
 
-    def solve(
-        self, penalties: Floats, radius: float, errors: tuple[Floats, Floats] | None = None
-    ) -> Step | None:
-        """`errors` are added to the smooth and to the nonlinear rows, for a second-order correction."""
-        n, count, point = len(self._units), len(penalties), self.point
-        levels = np.array([view.level for view in point.views]) + (0.0 if errors is None else errors[0])
-        curved = (
-            self._curved
-            if errors is None
-            else Functions(self._curved.constant + errors[1], self._curved.linear)
-        )
-        blocks, origins, kink_groups, kink_weights = (
-            [_less_column(curved, n + count - 1)],
-            [],
-            [NO_INDICES],
-            list[Floats]([np.zeros(0)]),
-        )
-        for i in range(len(self._pairs)):
-            rows, origin, weights = self._group_rows(i, radius, n + count + sum(map(len, kink_weights)))
-            blocks.append(rows)
-            origins.append(origin)
-            kink_groups.append(np.full(len(weights), i))
-            kink_weights.append(weights)
-        owners, weights = np.concatenate(kink_groups), np.concatenate(kink_weights)
-        kinks = sp.csr_array((weights, (owners, np.arange(len(weights)))), shape=(count - 1, len(weights)))
-        smooth = sp.hstack(
-            [sp.csr_array(self._gradients), -sp.eye_array(count - 1, count), kinks], format="csr"
-        )
-        rows = Functions.stack(
-            [Functions.affine(smooth, np.maximum(levels, -1e6)), *blocks, self._linear_rows]
-        )
-        free, core, extra = len(rows) - len(self._linear), self._core, count + len(weights)
-        sides = (
-            np.append(np.full(free, -np.inf), core.row_lower[self._linear]),
-            np.append(np.zeros(free), core.row_upper[self._linear]),
-        )
-        lower = np.append(np.maximum((core.lower - point.x) / self._units, -radius), np.zeros(extra))
-        upper = np.append(np.minimum((core.upper - point.x) / self._units, radius), np.full(extra, np.inf))
-        size = np.abs(self._slope).max(initial=0.0) or penalties.max()
-        costs = np.concatenate([self._slope, penalties, np.zeros(len(weights))]) / size
-        curvature = sp.block_diag(
-            [sp.csr_array(self._curvature / size), sp.csr_array((extra, extra))], format="csr"
-        )
-        for accuracy in (1e-10, 1e-7):
-            found = qp.minimise(
-                curvature,
-                costs,
-                rows.linear,
-                (sides[0] - rows.constant, sides[1] - rows.constant),
-                (lower, upper),
-                accuracy,
-            )
-            if found is not None:
-                break
-        else:
-            return None
-        z, duals = np.clip(found[0], lower, upper), found[1] * size
-        move, start = z[:n], count - 1 + len(curved)
-        hard = duals[count - 1 : start].sum()
-        for own, origin in zip(self._pairs, origins, strict=True):
-            mine, start = duals[start : start + len(origin)], start + len(origin)
-            own.idle[origin[mine > 1e-7 * duals.max(initial=0.0)]] = 0
-            hard += mine[np.isin(own.split()[1][origin], own.group.rigid)].sum()
-        return Step(
-            move * self._units,
-            float(self._slope @ move + move @ self._curvature @ move / 2),
-            np.where(z[n : n + count] > 1e-9, z[n : n + count], 0.0),
-            np.append(duals[: count - 1], hard),
-            levels + self._gradients @ move + sums(owners, weights * z[n + count :], count - 1),
-            curved.values(move),
-            np.maximum(duals[count - 1 : count - 1 + len(curved)], 0.0),
-        )
-
-    def _group_rows(self, i: int, radius: float, first_kink: int) -> tuple[Functions, Ints, Floats]:
-        """The rows of a group's pairs, the pair behind each, and the weight of each of its kinks."""
-        own, view, rows = self._pairs[i], self.point.views[i], self._pair_rows(i)
-        group, (scenarios, which), band = own.group, own.split(), self._bands[i]
+    def _block(self, i: int, radius: float, first_kink: int) -> _Block:
+        own, view, rows = self._sets[i], self.point.views[i], self._pair_rows(i)
+        group, (scenarios, which) = own.group, own.pairs()
         is_rigid = np.isin(which, group.rigid)
         rigid = np.intersect1d(np.flatnonzero(is_rigid), group.counts(scenarios))
-        parts = [_less_column(rows.take(rigid), len(self._units) + len(self._pairs))]
-        if view.smooth is None or band is None:
-            return parts[0], rigid, np.zeros(0)
-        sampled, stride = _sampled(view)
-        caps = _caps(group, view, radius)[scenarios]
-        below = np.flatnonzero(~is_rigid & (caps < np.inf) & group.is_joint)
-        parts.append(Functions(rows.constant[below] - caps[below], rows.linear[below]))
-        # (18d), as the amount by which another row overtakes the scenario's largest.
+        parts = [rows.take(rigid).minus_columns(len(self._units) + len(self._sets))]
+        if view.smooth is None or i not in self._bands:
+            return _Block(parts[0], rigid)
+        (sampled, stride), caps = kinked_scenarios(view), scenario_caps(group, view, radius)[scenarios]
+        capped = np.flatnonzero(~is_rigid & (caps < np.inf) & group.is_joint)
+        parts.append(Functions(rows.constant[capped] - caps[capped], rows.linear[capped]))
+        # These rows are (18d), with z as the amount by which another row overtakes the scenario's largest.
         rivals = np.flatnonzero(~is_rigid & np.isin(scenarios, sampled) & (which != view.top[scenarios]))
         at = np.searchsorted(view.smooth.scenarios, scenarios[rivals])
         kinks, kink = np.unique(at, return_inverse=True)
-        lead = Functions(
-            rows.constant[rivals] - view.worst[scenarios[rivals]],
-            sp.csr_array(rows.linear[rivals] - band[at]),
+        slopes = sp.csr_array(rows.linear[rivals] - self._bands[i][at])
+        lead = Functions(rows.constant[rivals] - view.worst[scenarios[rivals]], slopes)
+        parts.append(lead.minus_columns(first_kink + kink))
+        return _Block(Functions.stack(parts), rigid, capped, rivals, kink, stride * view.smooth.slopes[kinks])
+
+    def solve(self, penalties: Floats, radius: float, errors: tuple[Any, Any] = (0.0, 0.0)) -> Step | None:
+        """`errors` are added to the smooth and to the nonlinear rows, for a second-order correction."""
+        n, count, x, blocks = len(self._units), len(self._sets), self.point.x, list[_Block]()
+        for i in range(count):
+            blocks.append(self._block(i, radius, n + count + 1 + sum(len(b.kink_weights) for b in blocks)))
+        kinks = sp.block_diag([sp.csr_array((0, 0)), *(b.kink_weights[None, :] for b in blocks)])
+        levels = np.maximum(np.array([view.level for view in self.point.views]) + errors[0], -_LARGEST / 100)
+        smooth = sp.hstack(
+            [sp.csr_array(self._gradients), -sp.eye_array(count, count + 1), kinks], format="csr"
         )
-        parts.append(lead.plus_column(first_kink + kink, -np.ones(len(kink)), first_kink + len(kinks)))
-        return (
-            Functions.stack(parts),
-            np.concatenate([rigid, below, rivals]),
-            stride * view.smooth.slopes[kinks],
+        curved = replace(self._curved, constant=self._curved.constant + errors[1])
+        limited = [
+            Functions.affine(smooth, levels),
+            curved.minus_columns(n + count),
+            *(b.rows for b in blocks),
+        ]
+        room = [(end - x) / self._units for end in (self._core.lower, self._core.upper)]
+        problem = Problem.box(np.maximum(room[0], -radius), np.minimum(room[1], radius))
+        problem = problem.with_columns(smooth.shape[1] - n, 0.0, np.inf).with_rows(Functions.stack(limited))
+        problem = problem.with_rows(self._linear_rows, self._linear.row_lower, self._linear.row_upper)
+        size = np.abs(self._slope).max(initial=0.0) or penalties.max()
+        if (found := self._minimise(problem, np.concatenate([self._slope, penalties]), size)) is None:
+            return None
+        (z, duals), move = found, found[0][:n]
+        prices, multipliers, binding = self._read_multipliers(duals, blocks)
+        residual = self._slope + (binding @ problem.rows.linear)[:n]
+        error = np.abs(residual) * np.minimum(np.where(residual > 0, -room[0], room[1]), 1.0)
+        values = problem.rows.values(np.where((np.arange(len(z)) - n) // (count + 1) == 0, z, 0.0))
+        ends = np.where(binding > 0, problem.row_upper, problem.row_lower)
+        slackness = np.abs(binding) @ np.abs(np.where(np.isfinite(ends), ends, values) - values)
+        return Step(
+            move * self._units,
+            float(self._slope @ move + move @ self._curvature @ move / 2),
+            np.where(z[n : n + count + 1] > tol.SIMPLEX, z[n : n + count + 1], 0.0),
+            prices,
+            levels + self._gradients @ move + kinks @ z[n + count + 1 :],
+            curved.values(move),
+            multipliers,
+            float(max(error.max(initial=0.0), slackness) / size),
         )
 
+    def _minimise(self, problem: Problem, costs: Floats, size: float) -> tuple[Floats, Floats] | None:
+        rows, box, curvature = (
+            problem.rows,
+            (problem.lower, problem.upper),
+            sp.csr_array(self._curvature / size),
+        )
+        curvature.resize(problem.width, problem.width)
+        costs = np.pad(costs, (0, problem.width - len(costs))) / size
+        sides = (problem.row_lower - rows.constant, problem.row_upper - rows.constant)
+        for accuracy in (tol.INTERIOR, tol.FALLBACK):
+            if found := qp.minimise(curvature, costs, rows.linear, sides, box, accuracy):
+                return np.clip(found[0], *box), found[1] * size
+        return None
 
-def _less_column(rows: Functions, column: int) -> Functions:
-    return rows.plus_column(column, -np.ones(len(rows)), column + 1)
+    def _read_multipliers(self, duals: Floats, blocks: list[_Block]) -> tuple[Floats, Multipliers, Floats]:
+        """The price of each penalty, the multipliers for the next model, and the duals without the caps'."""
+        count, binding = len(blocks), duals.copy()
+        start, least = count + len(self._curved), tol.DUAL * duals.max(initial=0.0)
+        multipliers = Multipliers(duals[:count], np.maximum(duals[count:start], 0.0))
+        hard = duals[count:start].sum()
+        for i, (own, block) in enumerate(zip(self._sets, blocks, strict=True)):
+            mine = binding[start : (start := start + len(block.rows))]
+            own.ages[np.concatenate([block.rigid, block.capped, block.rivals])[mine > least]] = 0.0
+            rigid, capped, rivals = np.split(mine, np.cumsum([len(block.rigid), len(block.capped)]))
+            hard, capped[:] = hard + rigid.sum(), 0.0  # The caps belong to the trust region.
+            if len(rivals) and duals[i] > least:
+                scenarios, rows = (part[block.rivals] for part in own.pairs())
+                shares = np.clip(rivals / (duals[i] * block.kink_weights[block.kink_of_rival]), 0.0, 1.0)
+                tops, rest = np.unique(scenarios), np.maximum(1 - sums(block.kink_of_rival, shares), 0.0)
+                rows = np.append(rows, self.point.views[i].top[tops])
+                multipliers.rows[i] = (np.append(scenarios, tops), rows, np.append(shares, rest))
+        return np.append(duals[:count], hard), multipliers, binding
 
 
 def convexified(matrix: Floats) -> Floats:

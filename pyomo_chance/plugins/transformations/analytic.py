@@ -9,12 +9,13 @@ import numpy as np
 import pyomo.environ as pyo
 from scipy.special import ndtri
 
-from ...errors import UnsupportedModelError
-from ...methods.base import refuse_recourse
-from ...methods.bernstein.affine import AffineRow
-from ...methods.bernstein.approximation import Approximation
-from ...program.compiler import Compiled, compile_model
+from ...compiler.model import Compiled, compile_model
+from ...core.errors import UnsupportedModelError
 from ...program.model import RandomConstraint
+from ...program.requirements import require_single_stage
+from ...reductions.bernstein.affine import AffineRow
+from ...reductions.bernstein.approximation import Approximation
+from ...strategy.solvers import explaining_refusals
 from .approximation import Approximating
 from .writing import expressions
 
@@ -25,7 +26,9 @@ class _Analytic(Approximating, ABC):
     def _apply_to(self, model: Any, **options: Any) -> None:
         block, chances = self._begin(model, options)
         block.rows = pyo.Constraint(pyo.Any)
-        self._write(compile_model(model), block)
+        compiled = compile_model(model)
+        with explaining_refusals(self.name, compiled.program):
+            self._write(compiled, block)
         self._attach(model, block, [chance for chance, _ in chances.values()])
 
     @abstractmethod
@@ -40,10 +43,10 @@ class Gaussian(_Analytic):
     name = "chance.gaussian"
 
     def _write(self, compiled: Compiled, block: Any) -> None:
-        refuse_recourse(compiled.program, self.name)
+        require_single_stage(compiled.program)
         for chance in compiled.program.chances:
             self._check(chance)
-            mean, deviations = AffineRow(compiled.program, chance, 0, self.name).normal_moments()
+            mean, deviations = AffineRow(compiled.program, chance, 0).normal_moments()
             (body,) = expressions(mean, compiled.variables)
             if deviations.linear.nnz or deviations.terms:
                 deviation = pyo.sqrt(sum(d**2 for d in expressions(deviations, compiled.variables)))
@@ -76,7 +79,7 @@ class Bernstein(_Analytic):
 
     def _write(self, compiled: Compiled, block: Any) -> None:
         program = compiled.program
-        approximation = Approximation(program, self.name)
+        approximation = Approximation(program)
         problem = approximation.problem([1 - chance.probability for chance in program.chances])
         added = range(program.core.width, problem.width)
         block.auxiliary = pyo.Var(range(len(added)))

@@ -8,8 +8,8 @@ from typing import Any
 import pyomo.environ as pyo
 from pyomo.core.expr import EqualityExpression, InequalityExpression, as_numeric
 
-from ...errors import UnsupportedModelError
-from ...program.compiler import Compiler
+from ...compiler.reader import Compiler
+from ...core.errors import UnsupportedModelError
 from .base import ChanceTransformation, chance_constraints, rows_of
 
 

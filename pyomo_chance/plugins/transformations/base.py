@@ -11,7 +11,7 @@ from pyomo.common.modeling import unique_component_name
 from pyomo.core.base import Transformation
 
 from ...components.chance_constraint import ChanceConstraintData
-from ...errors import ModelError
+from ...core.errors import ModelError
 
 
 class ChanceTransformation(Transformation):

@@ -8,13 +8,16 @@ import numpy as np
 import pyomo.environ as pyo
 from pyomo.common.collections import ComponentMap, ComponentSet
 
+from ...algorithms.big_m import big_m_form
+from ...compiler.expressions import Auxiliary, component_of
+from ...compiler.model import Compiled, compile_model
+from ...compiler.reader import enclosing
 from ...components.chance_constraint import ChanceConstraintData
-from ...engines import Settings
-from ...methods.extensive.form import ExtensiveForm, Section, extensive_form, refuse_if_large
-from ...program.compiler import Auxiliary, Compiled, compile_model, component_of
-from ...program.compiler.reader import enclosing
-from ...program.model import Risk
+from ...engines.base import Settings
 from ...program.recourse import Copies
+from ...program.risk import Risk
+from ...reductions.extensive import ExtensiveForm, Section, require_small
+from ...strategy.solvers import explaining_refusals
 from .base import ChanceTransformation, chance_constraints, rows_of
 from .writing import expressions
 
@@ -34,9 +37,10 @@ class Extensive(ChanceTransformation):
     def _apply_to(self, model: Any, force: bool = False, **options: Any) -> None:
         self._refuse_options(options)
         compiled = compile_model(model)
-        if not force:
-            refuse_if_large(compiled.program)
-        form = extensive_form(compiled.program, Settings())
+        with explaining_refusals(self.name, compiled.program):
+            if not force:
+                require_small(compiled.program)
+            form = big_m_form(compiled.program, Settings())
         writer = _Writer(self._new_block(), compiled, form)
         ordinary = [source for source in writer.replaced if enclosing(source, ChanceConstraintData) is None]
         for variable in (source for source in ordinary if source.is_variable_type()):
@@ -70,8 +74,8 @@ class _Writer:
         self._number = {risk: k for k, risk in enumerate(risks)}
         block.risk = pyo.Var(range(len(risks)))
         block.threshold = pyo.Var([self._number[risk] for risk in form.tails])
-        keys = {risk: [(self._number[risk], s) for s in tail.tolist()] for risk, tail in form.tails.items()}
-        block.excess = pyo.Var([key for tail in keys.values() for key in tail], bounds=(0, None))
+        counted = self._compiled.program.scenarios.counted.tolist()
+        block.excess = pyo.Var([(k, s) for k in block.threshold for s in counted], bounds=(0, None))
         fails = [(c.name, s) for c, scenarios in form.switches.items() for s in scenarios.tolist()]
         block.fails = pyo.Var(fails, domain=pyo.Binary)
         block._sources.update((block.fails[key], self._chances[key[0]]) for key in fails)
@@ -85,8 +89,8 @@ class _Writer:
             self._variables[j] = variable
         if form.copies is not None:
             self._add_copies(form.copies)
-        for risk, tail in keys.items():
-            self._variables += [block.threshold[self._number[risk]], *(block.excess[key] for key in tail)]
+        for k in block.threshold:
+            self._variables += [block.threshold[k], *(block.excess[k, s] for s in counted)]
         self._variables += [block.fails[key] for key in fails]
 
     def _add_copies(self, copies: Copies) -> None:
@@ -115,19 +119,17 @@ class _Writer:
         owner, target = section.constraint, self.block.component(section.kind)
         bodies = expressions(section.functions, self._variables)
         equal = np.broadcast_to(section.equal, len(bodies))
-        for body, scenario, row, is_equal in zip(
-            bodies, section.scenarios.tolist(), section.rows.tolist(), equal, strict=True
-        ):
+        origins = zip(section.scenarios.tolist(), section.rows.tolist(), strict=True)
+        for body, (scenario, row), is_equal in zip(bodies, origins, equal, strict=True):
             name = self._number[owner] if isinstance(owner, Risk) else getattr(owner, "name", "recourse")
             key = {"floor": (name, row), "budget": name, "defines": name}.get(
                 section.kind, (name, scenario, row)
             )
             target[key] = body == 0 if is_equal else body <= 0
-            if not isinstance(owner, Risk):
-                is_budget = section.kind == "budget"
-                self.block._sources[target[key]] = (
-                    self._chances[name] if is_budget else self._compiled.sources[owner][row]
-                )
+            if section.kind == "budget":
+                self.block._sources[target[key]] = self._chances[name]
+            elif not isinstance(owner, Risk):
+                self.block._sources[target[key]] = self._compiled.sources[owner][row]
 
     def _add_core(self) -> None:
         """What has no random data left, but belongs to a component that is replaced."""

@@ -7,10 +7,10 @@ from typing import Any
 import pyomo.environ as pyo
 from pyomo.core.expr import NumericValue, as_numeric
 
+from ...compiler.data import own_scenarios, random_params
+from ...compiler.reader import Compiler
 from ...components.risk import realised
 from ...components.scenario_block import ScenarioBlock
-from ...program.compiler import Compiler
-from ...program.compiler.data import own_scenarios, random_params
 from .base import ChanceTransformation, chance_constraints, rows_of
 
 
@@ -41,17 +41,22 @@ class ExpectedValue(ChanceTransformation):
                 block.rows[chance.name, i] = _relation(row.expr, means)
                 block._sources[block.rows[chance.name, i]] = row
         self._attach(model, block, chances + recoveries)
-        for row in model.component_data_objects(pyo.Constraint, active=True):
-            if row.expr is not None and row.parent_block() is not block:
-                row.set_value(_relation(row.expr, means))
-        for part in model.component_data_objects((pyo.Objective, pyo.Expression), active=True):
-            part.set_value(realised(part.expr, means))
-        for part in (b for b in model.block_data_objects() if isinstance(b, ScenarioBlock)):
-            part._is_plain = True
-        for variable in model.component_data_objects(pyo.Var):
-            for side in ("lower", "upper"):
-                if isinstance(getattr(variable, side), NumericValue):
-                    setattr(variable, side, realised(getattr(variable, side), means))
+        _substitute(model, means, block)
+
+
+def _substitute(model: Any, means: dict[int, float], done: Any) -> None:
+    """Rewrite the whole model in place, but for the block that is `done` already."""
+    for row in model.component_data_objects(pyo.Constraint, active=True):
+        if row.expr is not None and row.parent_block() is not done:
+            row.set_value(_relation(row.expr, means))
+    for part in model.component_data_objects((pyo.Objective, pyo.Expression), active=True):
+        part.set_value(realised(part.expr, means))
+    for part in (b for b in model.block_data_objects() if isinstance(b, ScenarioBlock)):
+        part._is_plain = True
+    for variable in model.component_data_objects(pyo.Var):
+        for side in ("lower", "upper"):
+            if isinstance(getattr(variable, side), NumericValue):
+                setattr(variable, side, realised(getattr(variable, side), means))
 
 
 def _relation(relation: Any, means: dict[int, float]) -> Any:

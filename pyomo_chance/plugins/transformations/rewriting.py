@@ -9,6 +9,7 @@ from pyomo.core.expr import MaxExpression
 
 from ...components.chance_constraint import ChanceConstraint
 from ...components.risk import cvar
+from ...core import tolerances as tol
 from .approximation import Approximating
 
 
@@ -26,7 +27,7 @@ class CVaRApproximation(Approximating):
         for name, (chance, sides) in chances.items():
             if sides:
                 worst = MaxExpression(tuple(e for e, _ in sides)) if len(sides) > 1 else sides[0][0]
-                block.rows[name] = cvar(worst, min(chance.probability, 1 - 1e-12)) <= 0
+                block.rows[name] = cvar(worst, min(chance.probability, 1 - tol.ROUNDING)) <= 0
                 block._sources[block.rows[name]] = chance
         self._attach(model, block, [chance for chance, _ in chances.values()])
 

@@ -1,0 +1,73 @@
+"""The trust region that keeps the steps of a Benders master short.
+
+Linderoth and Wright, "Decomposition Algorithms for Stochastic Programming on a Computational Grid".
+"""
+
+import math
+from collections.abc import Callable
+
+import numpy as np
+
+from ...core import tolerances as tol
+from ...core.arrays import Bools, Floats
+from ...core.gap import gap_closed
+from ...core.status import Status
+from ...engines.base import Solution
+from ...program.problem import Problem
+
+_GOOD, _VERY_BAD = 0.5, -3.0
+"""The box grows above the first share of the promised gain, and shrinks at once below the second."""
+_MOST_MISSES = 3
+_LEAST_SHARE = 0.3
+"""Every variable may move by this share of what the largest may, so that it can leave zero."""
+_WIDEST = 10.0
+
+
+class TrustRegion:
+    """A box around the best point, with a radius that is relative to each variable's size."""
+
+    def __init__(self, within: Problem, decisions: Bools, radius: float) -> None:
+        self._lower, self._upper, self._decisions, self._radius = (
+            within.lower,
+            within.upper,
+            decisions,
+            radius,
+        )
+        self._centre: Floats = np.zeros(within.width)
+        self.cost, self._misses = math.inf, 0
+
+    def observe(self, point: Floats, cost: float, predicted: float) -> None:
+        promised = self.cost - predicted
+        ratio = (self.cost - cost) / promised if 0 < promised < math.inf else 0.0
+        if cost < self.cost:
+            self._centre, self.cost, self._misses = point, cost, 0
+            self._radius *= 2.0 if ratio > _GOOD else 1.0
+            return
+        self._misses += 1
+        if ratio < _VERY_BAD or self._misses >= _MOST_MISSES:
+            self._radius, self._misses = max(self._radius / min(max(-ratio, 1.5), 4), tol.VARIABLE), 0
+
+    def step(
+        self, solve: Callable[[Floats, Floats], Solution], free: Solution, cut: bool, gap: float
+    ) -> Solution:
+        """The master's optimum in the box, which is widened for as long as it promises nothing.
+
+        `free` is its optimum without the box, and `cut` says whether the last point has been cut off.
+        """
+        size = float(np.abs(self._centre[self._decisions]).max(initial=0.0)) or 1.0
+        if free.status is Status.INFEASIBLE or (free.status is Status.UNBOUNDED and size > tol.FAR):
+            return free
+        self._radius *= 1.0 if cut else 4.0
+        while self._radius * size < 100 * tol.FAR and (self._radius < _WIDEST**2 or not free.has_point):
+            sizes = np.minimum(
+                np.maximum(np.abs(self._centre), _LEAST_SHARE * size), self._upper - self._lower
+            )
+            steps = np.where(self._decisions, self._radius * sizes, np.inf)
+            found = solve(
+                np.maximum(self._lower, self._centre - steps), np.minimum(self._upper, self._centre + steps)
+            )
+            if found.has_point and not gap_closed(self.cost, found.cost, gap / 10):
+                return found
+            self._radius *= 8
+        self._radius = min(self._radius, _WIDEST)
+        return free

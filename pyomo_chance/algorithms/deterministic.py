@@ -1,0 +1,156 @@
+"""Solving a deterministic problem: which engine gets it, and what is tried when that one fails."""
+
+from contextlib import suppress
+from dataclasses import replace
+from functools import partial
+
+import numpy as np
+
+from ..core import tolerances as tol
+from ..core.arrays import Floats
+from ..core.errors import NotConvexError
+from ..core.gap import gap_closed
+from ..core.status import Status
+from ..engines import gurobi, qp, scip
+from ..engines.base import Rebuilt, Session, Settings, Solution
+from ..engines.gurobi import Gurobi
+from ..engines.highs import Highs
+from ..engines.scaling import Scaling
+from ..engines.sessions import open_linear
+from ..program.bounds import propagated
+from ..program.curvature import Convexity
+from ..program.functions import Functions
+from ..program.problem import Problem
+from .cutting_planes import CuttingPlanes
+from .integers import solve_exactly
+from .local import solve_locally
+
+
+def open_session(problem: Problem, settings: Settings, linear: bool, cuts: bool = False) -> Session:
+    """A session for a convex problem. `linear` promises that it will stay linear."""
+    if cuts and not linear:
+        return CuttingPlanes(problem, lambda flat: open_session(flat, settings, linear=True))
+    if linear and not problem.integer.any() and problem.width and (problem.lower <= problem.upper).all():
+        return open_linear(problem, settings)
+    return Rebuilt(problem, lambda current, start: solve(current, settings, start=start))
+
+
+def solve(problem: Problem, settings: Settings, convex: bool = True, start: Floats | None = None) -> Solution:
+    """Solve once. With `convex`, statuses are proofs only as far as the problem really is convex."""
+    if (problem.lower > problem.upper).any():
+        return Solution(Status.INFEASIBLE)
+    if (problem.lower == problem.upper).all():
+        x = problem.lower
+        return Solution.at(problem, Status.OPTIMAL, x) if problem.holds(x) else Solution(Status.INFEASIBLE)
+    if not settings.clock.remaining:
+        return Solution(Status.STOPPED)
+    if problem.integer.any() or (not convex and settings.nlp_solver is None and scip.accepts(problem)):
+        search = partial(_branch_and_bound, settings=settings, convex=convex)
+        return solve_exactly(problem, search, partial(_polish, settings.unlimited(), convex))
+    if problem.is_linear:
+        return open_linear(problem, settings).solve()
+    return _solve_convex(problem, settings, start) if convex else solve_locally(problem, settings, start)
+
+
+def solve_any(problem: Problem, settings: Settings) -> Solution:
+    """Solve a problem of unknown convexity. Only proven convexity or a global search gives a proof."""
+    if problem.is_linear:
+        return solve(problem, settings)
+    lower, upper = propagated(problem)
+    convexity = problem.within(lower, upper).convexity() if (lower <= upper).all() else Convexity.REFUTED
+    if convexity is Convexity.PROVEN:
+        return solve(problem, settings)
+    searched = convexity is Convexity.REFUTED or problem.integer.any()
+    found = solve(problem, settings, convex=False) if searched else None
+    if found is None or (found.status is Status.FAILED and convexity is Convexity.ASSUMED):
+        with suppress(NotConvexError):
+            if (local := solve(problem, settings)).has_point:
+                status = Status.LOCAL if local.status is Status.OPTIMAL else local.status
+                return replace(local, status=status, bound=-np.inf)
+    return found or solve(problem, settings, convex=False)
+
+
+def improving_ray(problem: Problem, settings: Settings) -> Floats | None:
+    """A direction in which a linear problem's cost falls and no row or bound is ever met, if there is one."""
+    sides = [np.where(np.isinf(side), side, 0.0) for side in (problem.row_lower, problem.row_upper)]
+    cone = Problem.box(-1.0 * np.isinf(problem.lower), 1.0 * np.isinf(problem.upper))
+    cone = cone.with_rows(Functions.affine(problem.rows.linear), *sides)
+    found = solve(replace(cone, objective=Functions.affine(problem.objective.linear)), settings)
+    return found.x if found.cost < 0 else None
+
+
+def _polish(settings: Settings, convex: bool, problem: Problem, start: Floats) -> Solution:
+    if convex or (problem.lower == problem.upper).all():
+        return solve(problem, settings, start=start)
+    return solve_locally(problem, settings, start)
+
+
+def _by_cuts(problem: Problem, settings: Settings) -> Solution:
+    return open_session(problem, settings, linear=False, cuts=True).solve()
+
+
+def _solve_convex(problem: Problem, settings: Settings, start: Floats | None) -> Solution:
+    """An interior-point method is tried where it fits. Cutting planes take kinks, and all that it leaves open."""
+    found = Solution(Status.FAILED)
+    if problem.objective.is_quadratic and not problem.rows.terms and settings.nlp_solver is None:
+        interior = Scaling.of(problem).solve(problem, qp.solve)
+        if interior.has_point and np.abs(interior.x).max() < tol.FAR / 10 and problem.holds(interior.x):
+            return interior
+    elif not problem.is_kinked:
+        found = solve_locally(problem, settings, start)
+        if found.status is Status.LOCAL:
+            return replace(found, status=Status.OPTIMAL, bound=found.cost)
+        if found.status is Status.STOPPED:
+            return found
+    cut = _by_cuts(problem, settings)
+    if (
+        found.has_point
+        and cut.status is not Status.UNBOUNDED
+        and not gap_closed(cut.cost, found.cost, tol.GAP)
+    ):
+        return replace(found, status=Status.STOPPED) if cut.status is Status.STOPPED else found
+    return cut
+
+
+def _branch_and_bound(problem: Problem, settings: Settings, convex: bool) -> Solution:
+    name = settings.mip_solver
+    if problem.is_linear and name != "scip":
+        return (Gurobi if name == "gurobi" else Highs)(problem, settings).solve()
+    if name == "gurobi" and problem.objective.is_quadratic and problem.rows.is_quadratic:
+        return Scaling.of(problem).solve(problem, lambda scaled: gurobi.solve_quadratic(scaled, settings))
+    if name in ("highs", "gurobi") and convex:
+        return _by_cuts(problem, settings)
+    if not scip.accepts(problem):
+        return _by_cuts(problem, settings) if convex else Solution(Status.FAILED)
+    if convex and not problem.is_linear:
+        return _convex_by_scip(problem, settings)
+    return _by_scip(problem, settings, convex)
+
+
+def _by_scip(problem: Problem, settings: Settings, convex: bool = True) -> Solution:
+    return Scaling.of(problem).solve(problem, lambda scaled: scip.solve(scaled, settings, convex))
+
+
+def _convex_by_scip(problem: Problem, settings: Settings) -> Solution:
+    bounded = np.isfinite(propagated(problem))[:, problem.curved_columns].all()
+    found = _by_scip(problem, settings) if bounded else _with_root_tangents(problem, settings)
+    if found.status not in (Status.FAILED, Status.FEASIBLE):
+        return found
+    cut = _by_cuts(problem, settings)
+    worse = found.has_point and not gap_closed(cut.cost, found.cost, tol.TREE_GAP)
+    return found if worse or cut.status is Status.FAILED else cut
+
+
+def _with_root_tangents(problem: Problem, settings: Settings) -> Solution:
+    """SCIP may never get past an unbounded relaxation, so it is given the continuous optimum's tangents."""
+    relaxed = _solve_convex(problem.relaxed(), settings, None)
+    if relaxed.status is not Status.OPTIMAL:
+        return Solution(Status.FAILED) if relaxed.status is Status.UNBOUNDED else _by_scip(problem, settings)
+    lifted = problem.epigraph() if problem.objective.terms else problem
+    tangents = lifted.curved_sides()[0].tangents(np.append(relaxed.x, relaxed.cost)[: lifted.width])
+    if not np.abs(np.append(tangents.linear.data, tangents.constant)).max() < tol.FAR / 10:
+        return _by_scip(problem, settings)
+    found = _by_scip(lifted.with_rows(tangents), settings)
+    if not found.has_point:
+        return found
+    return replace(Solution.at(problem, found.status, found.x[: problem.width]), bound=found.bound)

@@ -1,0 +1,53 @@
+"""Branch and bound in one tree, with rows that an oracle supplies only when they are violated."""
+
+from collections.abc import Callable
+from dataclasses import replace
+from functools import partial
+
+import numpy as np
+
+from ..core.arrays import Floats
+from ..engines import gurobi, scip
+from ..engines.base import Settings, Solution
+from ..engines.scaling import Scaling, column_units
+from ..engines.scip_tree import Oracle, Separation, TreeOptions, search_tree, violated
+from ..program.problem import Problem
+
+
+def has_lazy_tree(problem: Problem, settings: Settings) -> bool:
+    """Whether the engine that was asked for can search one tree. HiGHS has no working lazy rows."""
+    return settings.mip_solver != "highs" and scip.accepts(problem)
+
+
+def solve_lazily(problem: Problem, oracle: Oracle, settings: Settings, options: TreeOptions) -> Solution:
+    """The problem must be bounded as it is given. The engine sees it scaled, and with a linear objective."""
+    n, lifted = problem.width, problem.epigraph() if problem.objective.terms else problem
+    units: Floats = np.ones(lifted.width)
+    if options.typical is not None and problem.is_linear:
+        units = column_units(np.abs(options.typical) * ~problem.integer)
+    scaling, separator = Scaling.of(lifted, units), options.separator
+
+    def inward(x: Floats | None) -> Floats | None:
+        return None if x is None else np.append(x, problem.cost(x))[: lifted.width] / units
+
+    def ask(whom: Callable[..., Separation], point: Floats, *depth: int) -> Separation:
+        found = whom((point * units)[:n], *depth)
+        return Separation(found.cuts.in_units(units), inward(found.completed), found.cutoff * scaling.cost)
+
+    options = replace(
+        options,
+        start=inward(options.start),
+        cutoff=options.cutoff * scaling.cost,
+        dormant=options.dormant.in_units(units),
+        separator=separator and partial(ask, separator),
+    )
+    scaled = scaling.apply(lifted)
+    if settings.mip_solver == "gurobi" and scaled.is_linear:
+        whole = scaled.with_rows(options.dormant)
+        found = gurobi.solve_lazily(
+            whole, settings, lambda z: violated(ask(oracle, z).cuts, z), options.cutoff
+        )
+    else:
+        found = search_tree(scaled, partial(ask, oracle), settings, options)
+    x = (found.x * units)[:n] if found.has_point else found.x
+    return Solution(found.status, x, found.cost / scaling.cost, found.bound / scaling.cost)

@@ -1,0 +1,124 @@
+"""Newton steps on rows that are smooth at the scale of many scenarios, as a quantile or a CVaR is.
+
+They only find a good guess. What is returned to the user is always settled by other means.
+"""
+
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from ..core.arrays import Floats, Ints, spread_sample
+from ..engines.base import Settings
+from ..program.functions import Functions
+from ..program.problem import Problem
+from ..program.quadratic import quadratic_form
+from ..program.table import Table
+from ..reductions.risk_rows import minus_column, tail_mean
+from .deterministic import solve
+from .smooth_tail import SmoothTail
+
+_MOST_COLUMNS = 300
+_MOST_STEPS = 12
+_STEP_LENGTHS = (1.0, 0.4, 0.1)
+_MOST_SAMPLED, _MOST_TERMS = 4000, 1_000_000
+"""The curvature is estimated from at most this many scenarios, and this many terms of their rows."""
+
+
+@dataclass(frozen=True)
+class TailRow:
+    """The row `smoothed tail - x[column] <= 0` at a point, where the tail is that of a table's worst row.
+
+    Attributes:
+        scales: What each of the table's rows is divided by before they are compared.
+        column: None if the tail itself must be at most zero.
+    """
+
+    tail: SmoothTail
+    table: Table
+    x: Floats
+    scales: Floats
+    column: int | None = None
+
+    @property
+    def level(self) -> float:
+        return self.tail.value - (0.0 if self.column is None else float(self.x[self.column]))
+
+    def function(self, level: float) -> Functions:
+        """A row that has this level and the right gradient at the point."""
+        tail, table = self.tail, self.table
+        # With atoms that hold data, a mean row is as large as all the rows that it is the mean of.
+        tail = self._sampled(tail.slopes) if table.rows.mixed else tail
+        scenarios, slopes = tail.scenarios[tail.slopes > 0], tail.slopes[tail.slopes > 0]
+        rows = self._worst_rows(scenarios)
+        mean = tail_mean(table, scenarios, slopes / self.scales[rows], rows)
+        mean = mean.tangents(self.x) if table.rows.mixed or mean.is_kinked else mean
+        mean = mean if self.column is None else minus_column(mean, self.column)
+        return replace(mean, constant=mean.constant + level - mean.values(self.x))
+
+    def curvature(self) -> tuple[Ints, Floats]:
+        """The part of the Hessian that `function` lacks, in the columns that it concerns."""
+        edge = self._sampled(self.tail.centre)
+        rows = self._worst_rows(edge.scenarios)
+        functions = self.table.functions(edge.scenarios, rows).scaled(1 / self.scales[rows])
+        return edge.hessian(functions.jacobian(self.x))
+
+    def _sampled(self, weights: Floats) -> SmoothTail:
+        used, rows = np.flatnonzero(weights), self.table.rows
+        count = min(_MOST_SAMPLED, _MOST_TERMS * len(rows) // len(rows.row))
+        return self.tail.sample(used[spread_sample(len(used), count)])
+
+    def _worst_rows(self, scenarios: Ints) -> Ints:
+        if len(self.scales) == 1:
+            return 0 * scenarios
+        chunks = self.table.take(scenarios).chunks(self.x)
+        return np.concatenate([(values / self.scales[:, None]).argmax(axis=0) for _, values in chunks])
+
+
+@dataclass(frozen=True)
+class Estimate:
+    """A point with the rows' multipliers. It is `settled` if no real gain is left."""
+
+    x: Floats
+    prices: Floats
+    settled: bool = False
+
+
+def newton(
+    fixed: Problem, rows_at: Callable[[Floats], Sequence[TailRow]], start: Estimate, settings: Settings
+) -> Estimate:
+    """Minimise over `fixed` and the smooth rows. A step is kept only if it lowers the Lagrangian."""
+    x, prices = start.x, start.prices
+    if fixed.width > _MOST_COLUMNS or not len(prices):
+        return Estimate(x, prices)
+    rows = rows_at(x)
+    for _ in range(_MOST_STEPS):
+        settings.clock.check()
+        levels, noises = np.array([(row.level, row.tail.noise) for row in rows]).T
+        if not np.isfinite(levels + noises).all():
+            break
+        found = solve(_quadratic_model(fixed, rows, prices, x), settings, start=x)
+        if not found.has_point:
+            break
+        prices = np.maximum(found.duals[-len(rows) :], prices / 4)
+        merit, noise = fixed.cost(x) + prices @ levels, prices @ noises
+        if merit - found.cost <= noise and all(row.level < row.tail.trusted for row in rows):
+            return Estimate(found.x, prices, settled=True)
+        for length in _STEP_LENGTHS:
+            trial = x + length * (found.x - x)
+            trial_rows = rows_at(trial)
+            if fixed.cost(trial) + prices @ [row.level for row in trial_rows] < merit + noise / 2:
+                x, rows = trial, trial_rows
+                break
+        else:
+            break
+    return Estimate(x, prices)
+
+
+def _quadratic_model(fixed: Problem, rows: Sequence[TailRow], prices: Floats, x: Floats) -> Problem:
+    parts = [fixed.objective]
+    for row, price in zip(rows, prices, strict=True):
+        fixed, (columns, curvature) = fixed.with_rows(row.function(row.level)), row.curvature()
+        if price > 0 and np.isfinite(curvature).all():
+            parts.append(quadratic_form(price * curvature, columns, x))
+    return replace(fixed, objective=Functions.stack(parts).total(np.ones(len(parts))))

@@ -1,0 +1,1 @@
+"""The recourse evaluator, which finds each scenario's best second stage for a given first stage."""

@@ -1,0 +1,179 @@
+"""Every scenario's best response to an x, in this process."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass, replace
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+
+from ...core import tolerances as tol
+from ...core.arrays import Bools, Floats, Ints
+from ...engines.base import Settings
+from ...program.model import Program
+from ...program.numeric import KINKED_FUNCTIONS
+from ...program.pointwise import Pointwise
+from ...program.recourse import Stage
+from ...program.stage_qp import curved_rows
+from .base import Batch, StageSolver
+from .bunches import BunchedRecourse
+from .interior import MOST_VARIABLES, InteriorRecourse
+from .linear import LinearRecourse
+from .parts import Parts
+from .quadratic import QuadraticRecourse
+
+_CHUNK = 1_500_000
+"""Numbers per temporary array."""
+_MOST_SCENARIOS, _MOST_DENSE_SCENARIOS = 50_000, 8192
+
+
+@dataclass(frozen=True)
+class RecourseChoices:
+    """How nonlinear recourse is solved.
+
+    Attributes:
+        convex: Whether it is known, or may be assumed, to be convex.
+        bunch: The number of scenarios in each problem that a nonlinear engine is given. Naming
+            it, or an `nlp_solver`, passes over the solvers for quadratic and for small smooth stages.
+        perspective: Strengthen a quadratic cost where x is fractional; see `QuadraticRecourse`.
+    """
+
+    convex: bool = False
+    bunch: int | None = None
+    perspective: bool = False
+
+
+@dataclass(frozen=True)
+class RecourseValues:
+    """One row per scenario.
+
+    Attributes:
+        costs: The least recourse cost: +inf if infeasible, -inf if unbounded, NaN if not settled.
+        violations: Where it is infeasible, the least possible violation (2.3.4).
+        slopes: The gradient in x of the cost or, where infeasible, of the violation.
+        parts: If there are `Parts`: the expected cost of each in each group, then its slopes.
+        engine_solves: How many problems the solver has passed to an engine so far.
+    """
+
+    costs: Floats
+    y: Floats
+    violations: Floats
+    slopes: Floats
+    parts: Floats
+    engine_solves: int = 0
+
+    @property
+    def infeasible(self) -> Bools:
+        return self.costs == np.inf
+
+
+class LocalEvaluator:
+    """It keeps its engines and bases from one x to the next."""
+
+    def __init__(
+        self,
+        program: Program,
+        choices: RecourseChoices,
+        parts: Parts | None,
+        weights: Any,
+        settings: Settings,
+    ) -> None:
+        assert program.recourse is not None
+        self._program, self._settings, self._choices, self._recourse = (
+            program,
+            settings,
+            choices,
+            program.recourse,
+        )
+        self._core = program.core if choices.perspective else program.core.relaxed()
+        self._met_infeasible, self._parts, self._weights = False, parts, weights
+        self._solvers = self._chain(self._recourse.stage)
+
+    @cached_property
+    def _elastic(self) -> list[StageSolver]:
+        return self._chain(self._recourse.elastic)
+
+    def _chain(self, stage: Stage) -> list[StageSolver]:
+        """Solvers to try in turn: the fastest that fits, then one that takes anything."""
+        table, settings = self._program.table(stage.rows), self._settings
+        general = BunchedRecourse(stage, table, settings, self._choices.bunch)
+        if stage.integer.any() or (stage.lower > stage.upper).any():
+            return [general]
+        if Pointwise(stage.rows, stage.first).is_linear:
+            return [LinearRecourse(stage, table, settings), general]
+        smooth = not any(set(KINKED_FUNCTIONS) & a.operations for a in (stage.rows.atoms, *stage.rows.mixed))
+        if self._choices.convex and not (self._choices.bunch or settings.nlp_solver):
+            if not len(curved_rows(stage)):
+                return [QuadraticRecourse(stage, table, settings, self._core), general]
+            if smooth and stage.count <= MOST_VARIABLES:
+                return [InteriorRecourse(stage, table, settings), general]
+        return [general]
+
+    def solve(self, x: Floats, complete: bool) -> RecourseValues:
+        stage, solver = self._recourse.stage, self._solvers[0]
+        size = self._program.scenarios.size
+        width = len(stage.rows) + stage.count + len(stage.rows.offsets) + stage.first
+        dense = len(stage.rows) * stage.count + stage.count**2 if isinstance(solver, InteriorRecourse) else 0
+        step = int(np.clip(_CHUNK // (width + dense), 1, _MOST_DENSE_SCENARIOS if dense else _MOST_SCENARIOS))
+        shares = 0 if self._parts is None else self._parts.count * self._weights.shape[0]
+        y, slopes, parts = map(
+            np.zeros, ((size, stage.count), (size, stage.first), (shares, 1 + stage.first))
+        )
+        found = RecourseValues(np.full(size, np.nan), y, np.zeros(size), slopes, parts)
+        for start in range(0, size, step):
+            self._settings.clock.check()
+            self._solve_chunk(np.arange(start, min(start + step, size)), x, found, complete)
+            if not complete and found.infeasible[start : start + step].any():
+                break
+        solvers = (*self._solvers, *self.__dict__.get("_elastic", ()))
+        return replace(found, engine_solves=sum(s.engine_solves for s in solvers))
+
+    def _solve_chunk(self, scenarios: Ints, x: Floats, found: RecourseValues, complete: bool) -> None:
+        fast = self._solvers[0]
+        features = fast.table.features(slice(scenarios[0], scenarios[-1] + 1))
+        # A nonlinear method takes long to give up, so once that has happened feasibility comes first.
+        cautious = self._met_infeasible and not isinstance(fast, (LinearRecourse, QuadraticRecourse))
+        batch = Batch.unsettled(fast.stage, len(scenarios)) if cautious else fast.solve(features, x)
+        doubtful = np.flatnonzero(np.isnan(batch.costs) | (batch.costs == np.inf))
+        if len(doubtful) and not fast.stage.integer.any():
+            violations = self._find_violations(scenarios[doubtful], x, found)
+            infeasible = violations > tol.VIOLATED  # Anything less is rounding: x lies on a feasibility cut.
+            self._met_infeasible |= bool(infeasible.any()) and isinstance(self._elastic[0], LinearRecourse)
+            batch.costs[doubtful] = np.where(infeasible, np.inf, np.nan)
+            if complete or not infeasible.any():
+                rest, slack = doubtful[~infeasible], np.nan_to_num(violations[~infeasible])
+                batch.fill(rest, _settle(self._solvers, features[:, rest], x, slack))
+        solved = np.flatnonzero(np.isfinite(batch.costs))
+        at = slice(None) if len(solved) == len(scenarios) else solved
+        found.costs[scenarios], found.y[scenarios] = batch.costs, batch.y.T
+        slopes = fast.pointwise.slopes(features[:, at], x, batch.y[:, at], batch.duals[:, at])
+        found.slopes[scenarios[at]] = slopes.T
+        if batch.perspective is not None:
+            _, switches, gains = batch.perspective[..., at]
+            np.add.at(found.slopes, (scenarios[at], switches.astype(np.intp)), gains)
+        if self._parts is not None and len(solved) == len(scenarios):
+            weights = self._weights[:, scenarios[0] : scenarios[-1] + 1].toarray()
+            found.parts[:] += self._parts.totals(features, x, batch, weights)
+
+    def _find_violations(self, scenarios: Ints, x: Floats, found: RecourseValues) -> Floats:
+        solver = self._elastic[0]
+        features = solver.table.features(scenarios)
+        batch = _settle(self._elastic, features, x, np.zeros(len(scenarios)))
+        found.violations[scenarios] = batch.costs
+        found.slopes[scenarios] = solver.pointwise.slopes(features, x, batch.y, batch.duals).T
+        return batch.costs
+
+
+def _settle(solvers: list[StageSolver], features: Floats, x: Floats, violations: Floats) -> Batch:
+    """Solve scenarios that are feasible up to these tiny violations. Loosen only those that need it."""
+    batch = Batch.unsettled(solvers[0].stage, features.shape[1])
+    slack = np.maximum(violations, 0) + 2 * tol.SIMPLEX
+    for attempt, solver in enumerate([solvers[0], *solvers]):
+        eligible = (violations <= tol.INTERIOR / 10) | (attempt > 0)
+        at = np.flatnonzero(eligible & (np.isnan(batch.costs) | (batch.costs == np.inf)))
+        if len(at):
+            batch.fill(at, solver.solve(features[:, at], x, slack[at] if attempt else None))
+    if (solvers[0].stage.lower <= solvers[0].stage.upper).all():
+        batch.costs[batch.costs == np.inf] = np.nan
+    return batch

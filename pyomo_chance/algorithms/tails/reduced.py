@@ -1,0 +1,64 @@
+"""The reduced problem (3.4) to (3.8) of Garcia-Bertrand and Minguez, which the Benders loop refines."""
+
+from abc import ABC, abstractmethod
+from dataclasses import dataclass, replace
+
+from ...core.arrays import Floats
+from ...engines.base import Rebuilt, Settings, Solution, set_first_bounds
+from ...program.model import Program
+from ...program.outcome import Incumbent
+from ...program.problem import Problem
+from ..benders.loop import Refinement
+from ..deterministic import solve
+from ..search_box import SearchBox
+
+
+@dataclass(frozen=True)
+class Iteration:
+    """The size of one reduced problem, in scenarios or groups of them, and the bounds after it."""
+
+    groups: int
+    bound: float
+    objective: float
+
+
+class ReducedProblem(ABC):
+    """A `Relaxation` that is built anew from the selected scenarios before each solve.
+
+    Attributes:
+        fixed: The rows that do not depend on the selection.
+    """
+
+    def __init__(self, program: Program, settings: Settings, fixed: Problem) -> None:
+        self.program, self.settings, self.fixed, self.incumbent = program, settings, fixed, Incumbent()
+        self.iterations: list[Iteration] = []
+        self._thresholds: list[int] = []
+        self._is_relaxed = False
+
+    @abstractmethod
+    def _build(self) -> tuple[Problem, list[int], int]:
+        """The problem, the column of each CVaR's threshold, and the number of scenarios or groups in it."""
+
+    @abstractmethod
+    def refine(self, point: Floats, within: Problem) -> Refinement: ...
+
+    def solve(self, within: Problem, box: SearchBox) -> Solution:
+        problem, self._thresholds, groups = self._build()
+        self._is_relaxed = bool((self.fixed.integer & ~within.integer & (within.lower < within.upper)).any())
+        problem = problem.relaxed() if self.fixed.integer.any() and not within.integer.any() else problem
+        session = Rebuilt(problem, lambda current, _: solve(current, self.settings))
+        set_first_bounds(session, within.lower, within.upper)
+        self._last = found = box.solve(session)
+        if found.has_point:
+            best, sign = self.incumbent, self.program.sign
+            is_part = (within.lower > self.fixed.lower).any() or (within.upper < self.fixed.upper).any()
+            bound = best.bound if is_part else max(best.bound, found.bound)
+            self.iterations.append(Iteration(groups, sign * bound, sign * best.cost))
+        return found
+
+    def describe(self) -> str:
+        return f"{self.iterations[-1].groups if self.iterations else 0:,} scenarios or groups"
+
+    def _offer(self, cost: float, x: Floats, y: Floats | None = None) -> None:
+        if not self._is_relaxed and self.incumbent.offer(cost, x, y):
+            self.iterations[-1] = replace(self.iterations[-1], objective=self.program.sign * cost)

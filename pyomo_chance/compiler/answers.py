@@ -1,0 +1,77 @@
+"""The way back from a program's answer to the model's variables."""
+
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+from pyomo.common.collections import ComponentMap
+
+from ..components.construction import Shared
+from ..components.scenario_block import ScenarioBlock
+from ..core.arrays import Floats
+from ..core.report import Report
+from .expressions import Auxiliary, component_of
+from .model import Compiled
+
+
+@dataclass
+class StoredRecourse:
+    """A solve's recourse values, which hold for as long as its first stage and samples are in place."""
+
+    first_stage: list[tuple[Any, float]]
+    samples: list[tuple[Any, Any]]
+    columns: Any
+    y: Shared
+
+    @property
+    def is_current(self) -> bool:
+        return all(v.value == x for v, x in self.first_stage) and all(p._table is t for p, t in self.samples)
+
+
+@dataclass(frozen=True)
+class Answer:
+    """A certified outcome. `report.status` is the name of Pyomo's termination condition."""
+
+    compiled: Compiled
+    report: Report
+    x: Floats | None
+    y: Floats | None = None
+
+    def values(self) -> list[tuple[Any, float]]:
+        pairs = () if self.x is None else zip(self.compiled.variables, self.x.tolist(), strict=True)
+        return [(variable, value) for variable, value in pairs if not isinstance(variable, Auxiliary)]
+
+    def load(self) -> None:
+        """Set the first-stage Vars, and keep the recourse values on their ScenarioBlocks."""
+        for variable, value in self.values():
+            variable.set_value(value, skip_validation=True)
+        if self.x is not None and self.y is not None:
+            self.y.flags.writeable = False
+            samples = [(param, param._table) for param in self.compiled.compiler.translator.params]
+            stored = StoredRecourse(self.values(), samples, recourse_positions(self.compiled), Shared(self.y))
+            for component in stored.columns:
+                home_block(component)._answer = stored
+
+
+def recourse_positions(compiled: Compiled) -> Any:
+    """The position of each recourse Var, and of each block's switch."""
+    components = map(component_of, compiled.recourse_variables)
+    return ComponentMap((c, j) for j, c in enumerate(components) if c is not None)
+
+
+def home_block(component: Any) -> Any:
+    return component if isinstance(component, ScenarioBlock) else ScenarioBlock.around(component)
+
+
+def stored_values(component: Any, model: Any) -> Floats | None:
+    """The values of a recourse Var or a switch by scenario, if a solve has left current ones."""
+    for block in model.component_data_objects(home_block(component).ctype, descend_into=False):
+        if component in getattr(block, "_copies", ()):  # The model was written out by chance.extensive.
+            values = [copy.value for copy in block._copies[component]]
+            if None in values:
+                return None
+            return np.round(values) if isinstance(component, ScenarioBlock) else np.array(values, dtype=float)
+    stored = home_block(component)._answer
+    if stored is None or component not in stored.columns or not stored.is_current:
+        return None
+    return stored.y.value[:, stored.columns[component]]

@@ -1,0 +1,272 @@
+"""From a whole Pyomo model to a Program."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Callable, Mapping, Sequence
+from dataclasses import dataclass, replace
+from itertools import accumulate
+from typing import Any
+
+import numpy as np
+import pyomo.environ as pyo
+
+from ..components.risk import has_risk
+from ..core import tolerances as tol
+from ..core.arrays import Floats
+from ..core.errors import ModelError, UnsupportedModelError
+from ..program.forms import Form, Forms
+from ..program.model import Program, RandomConstraint
+from ..program.problem import Problem
+from ..program.recourse import Recourse
+from ..program.risk import Expectation
+from .expressions import Auxiliary, Switch
+from .reader import Compiler
+from .relations import Relation, checked
+from .risks import compile_risks, directions, unused
+from .stages import KinkLifter, compile_recourse, merge_expectations, shared_cost
+from .switches import ModeRows
+
+_Constraints = tuple[RandomConstraint, ...]
+_UNDERSTOOD = (
+    *(pyo.Block, pyo.Constraint, pyo.Objective, pyo.Var, pyo.Param, pyo.Expression),
+    *(pyo.Set, pyo.RangeSet, pyo.SetOf, pyo.Suffix, pyo.BuildAction, pyo.BuildCheck),
+    *(pyo.BooleanVar, pyo.ExternalFunction),
+)
+
+
+@dataclass(frozen=True, eq=False)
+class Compiled:
+    """A Program and the way back to the model it was compiled from.
+
+    Attributes:
+        sources: For each random constraint and the recourse, the Pyomo component behind each row.
+        row_sources: The same for the deterministic rows.
+        with_rows: The recourse of one scenario in which some chance constraints, by name, hold or
+            do not; with its cost, or without.
+    """
+
+    program: Program
+    compiler: Compiler
+    sources: dict[Any, list[Any]]
+    row_sources: list[Any]
+    with_rows: Callable[[Mapping[str, bool], bool], Recourse] | None = None
+
+    @property
+    def with_risks(self) -> list[Any]:
+        """The constraints and the objective that contain an expectation or a cvar."""
+        parts = self.compiler.model.component_data_objects((pyo.Constraint, pyo.Objective), active=True)
+        return [part for part in parts if has_risk(part.expr)]
+
+    @property
+    def variables(self) -> list[Any]:
+        """What each first-stage column stands for."""
+        return self.compiler.translator.variables[: self.program.core.width]
+
+    @property
+    def recourse_variables(self) -> list[Any]:
+        return self.compiler.translator.variables[self.program.core.width :]
+
+
+def compile_model(model: Any, with_anticipative: bool = False, **reading: Any) -> Compiled:
+    """`reading` has the options of `Compiler`. `with_anticipative` also compiles the wait-and-see model."""
+    compiler = Compiler(model, **reading)
+    _refuse_unknown_components(model)
+    compiled = _Assembly(compiler).compiled()
+    if with_anticipative:
+        anticipative = compile_model(model, anticipative=True).program
+        return replace(compiled, program=replace(compiled.program, anticipative=anticipative))
+    return compiled
+
+
+class _Assembly:
+    """A model's relations on their way into a program.
+
+    Attributes:
+        ordinary: The relations that always hold.
+        chances: Each chance constraint without a switch, and its relations.
+        modes: The relations of the blocks that have one.
+    """
+
+    def __init__(self, compiler: Compiler) -> None:
+        self.compiler, self.translator, self.objective = compiler, compiler.translator, compiler.objective()
+        self.cost, self.sign = _cost(compiler, self.objective)
+        self.ordinary, chances = compiler.constraints()
+        self.modes = ModeRows(compiler, [c for c, _ in chances])
+        limits, random_bounds = compiler.bounds()
+        for bound in random_bounds:
+            mode = compiler.modes.of(bound.source)
+            (self.ordinary if mode is None else self.modes.rows.get(mode, self.ordinary)).append(bound)
+        self.chances = [(c, found) for c, found in chances if not compiler.modes.has_switch(c)]
+        forms = [self.cost, *(r.form for r in self._relations())]
+        if idle := unused(list(self.translator.risks.values()), forms):
+            self.translator.forget(idle)
+        if self.translator.has_recourse:
+            self._prepare_recourse()
+        self.translator.arrange()
+        self.bounds, self.first = _bounds(self.translator.variables, limits), self.translator.first_stage
+        self.sources: dict[Any, list[Any]] = {
+            None: [r.source for rows in self.modes.rows.values() for r in rows]
+        }
+
+    def _relations(self, recoveries: bool = True) -> list[Relation]:
+        switched = (found for mode, found in self.modes.rows.items() if mode.on or recoveries)
+        return [r for found in (self.ordinary, *(f for _, f in self.chances), *switched) for r in found]
+
+    def _prepare_recourse(self) -> None:
+        """Leave one expectation of recourse, no switches and no kinks."""
+        forms, translator, signs = self.compiler.forms, self.translator, self.compiler.feature_range
+        self.cost = merge_expectations(self.cost, [r.form for r in self._relations()], translator)
+        lifter, columns = KinkLifter(translator, signs), list(translator.risks.values())
+        risks = list(zip(columns, directions(columns, _uses(self.cost, self._relations())), strict=True))
+        self.modes.resolve(self.ordinary, [found for _, found in self.chances], risks, self.objective)
+        for mode, found in self.modes.rows.items():
+            self.modes.rows[mode] = KinkLifter(translator, signs, own=True).smooth(found)
+        for column, direction in risks:
+            if direction:
+                lifted = lifter.lift(forms.scale(column.body, direction), column.name, self.objective)
+                column.body = forms.scale(lifted, direction)
+        self.cost = lifter.lift(self.cost, "the objective", self.objective)
+        self.ordinary = lifter.smooth(self.ordinary)
+
+    def compiled(self) -> Compiled:
+        compiler, variables = self.compiler, self.translator.variables[: self.first]
+        # A row without random data holds in all scenarios or in none, wherever it was declared.
+        certain = [r for r in self._relations(recoveries=False) if not r.form.varies]
+        columns, scenarios = list(self.translator.risks.values()), compiler.scenarios()
+        program = Program(
+            core=self._core(certain),
+            sign=self.sign,
+            objective_name="" if self.objective is None else self.objective.name,
+            variable_names=tuple(v.name for v in variables),
+            row_names=tuple(r.name for r in certain),
+            scenarios=scenarios,
+            chances=self._chances(),
+            robust=self._random(
+                "every scenario", [r for r in _varying(self.ordinary) if not r.form.recourse]
+            ),
+            risks=tuple(
+                compile_risks(columns, _uses(self.cost, self._relations()), compiler.forms, compiler.rows)
+            ),
+            params=tuple(p._origin() for p in self.translator.params),
+            start=np.array([getattr(v, "value", None) for v in variables], dtype=float),
+            auxiliary=tuple(j for j, v in enumerate(variables) if isinstance(v, Auxiliary)),
+        )
+        compiled = Compiled(program, compiler, self.sources, [r.source for r in certain])
+        return self._with_recourse(compiled) if self.translator.has_recourse else compiled
+
+    def _core(self, certain: list[Relation]) -> Problem:
+        (lower, upper, integer), lay_out = self.bounds[: self.first].T.copy(), self.compiler.rows
+        objective = lay_out([self.cost], ["objective"]).deterministic()
+        rows = lay_out([r.form for r in certain], [r.name for r in certain]).deterministic()
+        row_lower = np.array([0.0 if r.equality else -math.inf for r in certain])
+        return Problem(lower, upper, integer > 0, objective, rows, row_lower, np.zeros(len(certain)))
+
+    def _random(
+        self, name: str, found: list[Relation], probability: float = 1.0, **more: Any
+    ) -> _Constraints:
+        """One random constraint of these relations, or none if there are none."""
+        if not (random := [row for r in found for row in r.inequalities(self.compiler.forms)]):
+            return ()
+        starts = accumulate((1 + r.equality for r in found), initial=0)
+        paired = tuple(start for r, start in zip(found, starts, strict=False) if r.equality)
+        constraint = RandomConstraint(name, self.compiler.inequalities(random), probability, paired, **more)
+        self.sources[constraint] = [r.source for r in random]
+        return (constraint,)
+
+    def _chances(self) -> _Constraints:
+        parts = [p for c, found in self.chances for p in self._random(c.name, _varying(found), c.probability)]
+        for on, off in self.modes.pairs:
+            name, switch = on.chance.name, self.modes.switch(on).value - self.first
+            needed = [r for r in self.modes.rows[off] if not _always_holds(r, self.compiler.forms)]
+            recovery = next(iter(self._random(f"{name} (recovery)", needed, 0.0)), None)
+            found = _varying(self.modes.rows[on]) or [Relation(Form({}), False, on.block.name, on.chance)]
+            parts += self._random(name, found, on.chance.probability, switch=switch, recovery=recovery)
+        return tuple(parts)
+
+    def _with_recourse(self, compiled: Compiled) -> Compiled:
+        program, translator, bounds = compiled.program, self.translator, self.bounds[self.first :]
+        bodies, second = (
+            [c.body for c in translator.risks.values()],
+            [r for r in self.ordinary if r.form.recourse],
+        )
+        cost, risks, coupling = shared_cost(bodies, program.risks, self.compiler.rows)
+        recourse = compile_recourse(translator, second, cost, bounds, program.scenarios.size, coupling)
+        if self.modes.links:
+            links, terms = zip(*self.modes.links, strict=True)
+            rows = self.compiler.rows(terms, ["a switched term"] * len(terms))
+            recourse = replace(recourse, links=(np.array([link.value - self.first for link in links]), rows))
+        self.sources[recourse] = [self.objective, *(r.source for r in second)]
+        required = {(c.name, True): found for c, found in self.chances}
+        required |= {(mode.chance.name, mode.on): found for mode, found in self.modes.rows.items()}
+
+        def with_rows(holding: Mapping[str, bool], costly: bool) -> Recourse:
+            rows = [r for state in holding.items() for r in required.get(state, ())]
+            return compile_recourse(
+                translator, second + rows, cost if costly else Form({}), bounds, None, None
+            )
+
+        return replace(
+            compiled, program=replace(program, risks=tuple(risks), recourse=recourse), with_rows=with_rows
+        )
+
+
+def _varying(found: Sequence[Relation]) -> list[Relation]:
+    return [r for r in found if r.form.varies]
+
+
+def _always_holds(relation: Relation, forms: Forms) -> bool:
+    number = forms.number(relation.form)
+    return number is not None and (number == 0 or (number < 0 and not relation.equality))
+
+
+def _cost(compiler: Compiler, objective: Any) -> tuple[Form, float]:
+    if objective is None:
+        return compiler.forms.constant(0.0), 1.0
+    owner = f"Objective '{objective.name}'"
+    form = checked(compiler.translator.form(objective.expr, owner), owner)
+    if compiler.anticipative:
+        form = compiler.translator.risk(form, Expectation(), f"expectation in {owner}")
+    if form.varies:
+        raise ModelError(
+            f"{owner} depends on {'random data' if form.random else 'recourse'}, so it has one value per "
+            "scenario. Say which number to optimise: expectation(...), cvar(...), or a variable that "
+            "bounds it in a ChanceConstraint."
+        )
+    sign = 1.0 if objective.is_minimizing() else -1.0
+    return compiler.forms.scale(form, sign), sign
+
+
+def _uses(cost: Form, found: Sequence[Relation]) -> list[tuple[Form, int]]:
+    return [(cost, 1), *((r.form, int(not r.equality)) for r in found)]
+
+
+def _bounds(variables: Sequence[Any], limits: dict[int, tuple[float, float]]) -> Floats:
+    """A row (lower, upper, integer) for each variable."""
+    table = np.tile([-math.inf, math.inf, 0.0], (len(variables), 1))
+    for j, variable in enumerate(variables):
+        if isinstance(variable, Auxiliary):
+            table[j] = (0.0, 1.0, 1.0) if isinstance(variable, Switch) else table[j]
+            continue
+        low, high = limits[id(variable)]
+        if variable.is_continuous():
+            table[j, :2] = low, high
+        elif variable.is_integer():
+            table[j] = np.ceil(low - tol.RELATIVE), np.floor(high + tol.RELATIVE), 1.0
+        else:
+            raise UnsupportedModelError(
+                f"Variable '{variable.name}' has domain {variable.domain}, which is neither an "
+                "interval nor a range of integers. Model its choices with binary variables."
+            )
+    return table
+
+
+def _refuse_unknown_components(model: Any) -> None:
+    for kind in model.collect_ctypes(active=True):
+        if kind not in _UNDERSTOOD and hasattr(kind, "deactivate") and kind.__name__ != "Port":
+            for component in model.component_data_objects(kind, active=True):
+                raise UnsupportedModelError(
+                    f"{kind.__name__} '{component.name}' is not supported, and ignoring it would "
+                    "give a wrong answer. Transform it to ordinary constraints first (for a "
+                    "Disjunction, with gdp.bigm), or deactivate it."
+                )

@@ -1,0 +1,194 @@
+"""Reading a Pyomo model's parts as forms."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Sequence
+from functools import partial
+from typing import Any
+
+import numpy as np
+import pyomo.environ as pyo
+from pyomo.core.base.block import BlockData
+
+from ..components.chance_constraint import ChanceConstraintData
+from ..components.risk import has_risk
+from ..core.arrays import Floats
+from ..core.errors import ModelError
+from ..program.forms import Form
+from ..program.graph import Node
+from ..program.rows import Rows
+from ..program.scenarios import Scenarios
+from ..program.table import Table
+from .data import other_scenarios, own_scenarios
+from .expressions import Auxiliary, RiskColumn, Translator
+from .modes import Mode, Modes
+from .relations import Relation, relations
+from .risks import split_expectation
+
+
+def enclosing(component: Any, kind: type) -> Any:
+    """The nearest block of this class around a component, or None."""
+    block = component.parent_block()
+    while block is not None and not isinstance(block, kind):
+        block = block.parent_block()
+    return block
+
+
+class Compiler:
+    """Reads the active parts of a model. It changes nothing in it.
+
+    Args:
+        samples: Replace the model's own.
+        average: Without it, each expectation stays a column.
+        original: Read what transformations replaced, and not their replacements.
+        anticipative: Read the wait-and-see model: make every variable recourse and every risk measure its argument.
+    """
+
+    def __init__(
+        self,
+        model: Any,
+        samples: Any = None,
+        average: bool = True,
+        original: bool = False,
+        anticipative: bool = False,
+    ) -> None:
+        if not isinstance(model, BlockData):
+            raise ModelError(f"Expected a Pyomo model, not {type(model).__name__}.")
+        if not model.parent_component().is_constructed():
+            raise ModelError(f"Model '{model.name}' is abstract. Pass model.create_instance() instead.")
+        self.model, self.anticipative = model, anticipative
+        self._samples, self._original = samples, original
+        generated = (b for b in model.block_data_objects(active=True) if hasattr(b, "_copies"))
+        written = (component for block in generated for component in block._replaced)
+        chances = (*self.parts(ChanceConstraintData), *(() if original else written))
+        self.modes = Modes(c for c in chances if isinstance(c, ChanceConstraintData))
+        split = self._average if average else lambda form, _: (Form({}), form)
+        self.translator = Translator(split, self.modes, anticipative)
+        self.forms = self.translator.forms
+
+    def parts(self, kind: Any) -> list[Any]:
+        """The Constraints or Objectives outside chance constraints, or the chance constraints."""
+        found = []
+        for block in self.model.block_data_objects(active=True):
+            if self._original and any(hasattr(b, "_replaced") for b in (block, block.parent_block())):
+                replaced = getattr(block, "_replaced", ())
+                originals = (c for c in replaced if not hasattr(c.parent_block(), "_replaced"))
+                found += [c for c in originals if c.ctype is kind or isinstance(c, kind)]
+            elif enclosing(block, ChanceConstraintData) is None:
+                if isinstance(block, ChanceConstraintData):
+                    found += [block] if kind is ChanceConstraintData else []
+                elif kind is not ChanceConstraintData:
+                    found += block.component_data_objects(kind, active=True, descend_into=False)
+        return found
+
+    def relations(self, constraint: Any) -> list[Relation]:
+        if constraint.expr is None or (self.anticipative and has_risk(constraint.expr)):
+            return []
+        return list(relations(self.translator, constraint.expr, constraint.name, constraint))
+
+    def constraints(self) -> tuple[list[Relation], list[tuple[Any, list[Relation]]]]:
+        """The relations that always hold, and each chance constraint with its `joint_relations`."""
+        ordinary = self.relations_in(None)
+        return ordinary, [
+            (chance, self.joint_relations(chance)) for chance in self.parts(ChanceConstraintData)
+        ]
+
+    def relations_in(self, mode: Mode | None) -> list[Relation]:
+        rows = (row for row in self.parts(pyo.Constraint) if self.modes.of(row) is mode)
+        return [relation for row in rows for relation in self.relations(row)]
+
+    def joint_relations(self, chance: Any) -> list[Relation]:
+        """What a chance constraint asks for, whether or not it is active."""
+        if self.modes.has_switch(chance):
+            off = self.forms.subtract(self.forms.constant(1.0), self.translator.switch(chance))
+            return [Relation(off, False, chance.block.name, chance)]
+        return self._active_relations(chance if chance.block is None else chance.block)
+
+    def _active_relations(self, block: Any) -> list[Relation]:
+        rows, inner = (
+            block.component_data_objects(k, descend_into=False) for k in (pyo.Constraint, pyo.Block)
+        )
+        found = [relation for row in rows if row.active for relation in self.relations(row)]
+        return found + [
+            relation for part in inner if part.active for relation in self._active_relations(part)
+        ]
+
+    def is_random(self, expression: Any, name: str) -> bool:
+        return self.translator.form(expression, f"Constraint '{name}'").varies
+
+    def objective(self) -> Any:
+        objectives = self.parts(pyo.Objective)
+        if len(objectives) > 1:
+            names = ", ".join(f"'{o.name}'" for o in objectives)
+            raise ModelError(f"The model has several active objectives: {names}. Deactivate all but one.")
+        return objectives[0] if objectives else None
+
+    def rows(self, forms: Sequence[Form], names: Sequence[str]) -> Rows:
+        """Lay out rows, over the first-stage columns only unless they have recourse."""
+        translator = self.translator
+        translator.arrange()
+        width = len(translator.variables) if any(form.recourse for form in forms) else translator.first_stage
+        return Rows(forms, names, width, [len(p) for p in translator.params])
+
+    def table(self, forms: Sequence[Form], name: str) -> Table:
+        return Table.bind(self.rows(forms, [name] * len(forms)), self.scenarios(), store=False)
+
+    def feature_range(self, feature: Node) -> tuple[float, float]:
+        values = self._features([self.forms.of(feature)], "A coefficient").values(np.zeros(0))
+        return float(values.min()), float(values.max())
+
+    def _features(self, forms: Sequence[Form], name: str) -> Table:
+        rows = Rows(forms, [name] * len(forms), 0, [len(p) for p in self.translator.params])
+        return Table.bind(rows, self.scenarios(), store=False)
+
+    def _average(self, form: Form, owner: str) -> tuple[Form, Form]:
+        return split_expectation(form, self.forms, partial(self._features, name=owner), self.scenarios().mass)
+
+    def inequalities(self, found: Sequence[Relation]) -> Rows:
+        split = [row for relation in found for row in relation.inequalities(self.forms)]
+        return self.rows([r.form for r in split], [r.name for r in split])
+
+    def scenarios(self, samples: Any = None, argument: str = "samples") -> Scenarios:
+        samples = self._samples if samples is None else samples
+        if samples is None:
+            return own_scenarios(self.model, self.translator.params)
+        return other_scenarios(self.model, self.translator.params, samples, argument)
+
+    def point(self, y: Floats | None = None) -> Floats:
+        """The current values of the first-stage variables met so far, given those of the recourse."""
+        self.translator.arrange()
+        x = np.zeros(self.translator.first_stage)
+        for j, variable in enumerate(self.translator.variables[: len(x)]):
+            if isinstance(variable, RiskColumn) and (y is not None or not variable.body.recourse):
+                values = self.table([variable.body], variable.name).values(x, np.nan, y)[0]
+                x[j] = np.nan if np.isnan(values).any() else variable.measure.value(self.scenarios(), values)
+            elif not isinstance(variable, Auxiliary):
+                if variable.value is None:
+                    raise ModelError(
+                        f"Variable '{variable.name}' has no value. Solve the model first, or set it."
+                    )
+                x[j] = variable.value
+        return x
+
+    def bounds(self) -> tuple[dict[int, tuple[float, float]], list[Relation]]:
+        """Each Var's numeric bounds by its id, and the random bounds as relations."""
+        numeric, random = {}, []
+        for variable in (v for v in self.translator.variables if not isinstance(v, Auxiliary)):
+            low, high = variable.domain.bounds()
+            limits = [-math.inf if low is None else low, math.inf if high is None else high]
+            for side, (bound, sign) in enumerate(((variable.lower, -1.0), (variable.upper, 1.0))):
+                if bound is None or bound is (low, high)[side]:
+                    continue
+                name = f"bound of {variable.name}"
+                form = self.translator.form(bound, f"A {name}", variable)
+                number = self.forms.number(form)
+                if number is None:
+                    excess = self.forms.subtract(self.translator.form(variable, name, variable), form)
+                    random.append(Relation(self.forms.scale(excess, sign), False, name, variable))
+                elif math.isnan(number):
+                    raise ModelError(f"A {name} is NaN. Give a number, or None for no bound.")
+                else:
+                    limits[side] = number
+            numeric[id(variable)] = (limits[0], limits[1])
+        return numeric, random

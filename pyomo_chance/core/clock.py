@@ -1,0 +1,136 @@
+"""The time limit, Ctrl-C and the progress log of one solve."""
+
+from __future__ import annotations
+
+import math
+import signal
+import threading
+import time
+from collections.abc import Iterator
+from contextlib import contextmanager
+from dataclasses import dataclass
+
+from . import tolerances as tol
+
+_SILENCE = 5.0
+"""Seconds after which the log says that work goes on."""
+
+
+class Stop(Exception):
+    """Time is up, or the user pressed Ctrl-C. Methods catch it and return their best answer."""
+
+
+@dataclass(frozen=True)
+class Progress:
+    """The best objective and the proven bound at some time, in the user's sense; infinite if unknown."""
+
+    seconds: float
+    objective: float
+    bound: float
+
+
+class Clock:
+    """Started when a solve is called, so that compiling counts towards the time limit.
+
+    Attributes:
+        sign: Turns a cost into the user's objective.
+    """
+
+    def __init__(self, time_limit: float | None = None, tee: bool = False) -> None:
+        self._start = time.perf_counter()
+        self.limit = math.inf if time_limit is None else time_limit
+        self._last_line = -math.inf
+        self.tee = tee
+        self.interrupted = False
+        self.sign, self.history = 1.0, list[Progress]()
+        self._task: str | None = None
+
+    @property
+    def elapsed(self) -> float:
+        return time.perf_counter() - self._start
+
+    @property
+    def remaining(self) -> float:
+        return 0.0 if self.interrupted else max(self.limit - self.elapsed, 0.0)
+
+    def check(self) -> None:
+        if not self.remaining:
+            raise Stop
+
+    def log(self, message: str) -> None:
+        if self.tee:
+            self._last_line = self.elapsed
+            print(f"[{self._last_line:7.2f} s] {message}", flush=True)
+
+    def step(self, cost: float, bound: float, detail: str) -> None:
+        """Record a method's best cost and bound, and log them unless a line has only just been printed."""
+        point = Progress(self.elapsed, self.sign * cost, self.sign * min(bound, cost))
+        unknown = self.sign * math.inf
+        last = self.history[-1] if self.history else Progress(0.0, unknown, -unknown)
+        if self._task is not None:
+            point, detail = last, f"{self._task}: {detail}"
+        elif (point.objective, point.bound) != (last.objective, last.bound):
+            self.history.append(point)
+        if self.tee and self.elapsed - self._last_line > min(self.elapsed / 10, 2.0):
+            self.show(point, detail)
+
+    def show(self, point: Progress, detail: str) -> None:
+        gap = abs(point.objective - point.bound) / max(abs(point.objective), tol.TINY)
+        cells = [f"{v:.10g}" if math.isfinite(v) else "-" for v in (point.objective, point.bound)]
+        share = f"{gap:.2%}" if gap < 10 else "-"
+        self.log(f"objective {cells[0]:>13}  bound {cells[1]:>13}  gap {share:>7}  {detail}")
+
+    @contextmanager
+    def aside(self, task: str) -> Iterator[None]:
+        """Log steps under a task's name and keep them out of the history, as they concern another problem."""
+        before, self._task = self._task, self._task or task
+        try:
+            yield
+        finally:
+            self._task = before
+
+    @contextmanager
+    def at_most(self, seconds: float) -> Iterator[None]:
+        """Limit an attempt to these seconds, and to half of the time that remains."""
+        before = self.limit
+        if seconds < math.inf:
+            self.limit = self.elapsed + min(seconds, self.remaining / 2)
+        try:
+            yield
+        finally:
+            self.limit = before
+
+    @contextmanager
+    def ticking(self) -> Iterator[None]:
+        """Keep the log alive during a long engine call."""
+        done = threading.Event()
+
+        def tick() -> None:
+            while not done.wait(_SILENCE / 5):
+                if self.elapsed - max(self._last_line, 0.0) > _SILENCE:
+                    self.log("working")
+
+        if self.tee:
+            threading.Thread(target=tick, daemon=True).start()
+        try:
+            yield
+        finally:
+            done.set()
+
+    @contextmanager
+    def catching_interrupts(self) -> Iterator[None]:
+        """Let a first Ctrl-C act as the time limit. A second one raises, as usual."""
+        ours = threading.current_thread() is threading.main_thread()
+        if not ours or signal.getsignal(signal.SIGINT) is not signal.default_int_handler:
+            yield
+            return
+
+        def interrupt(*_: object) -> None:
+            self.interrupted = True
+            signal.signal(signal.SIGINT, signal.default_int_handler)
+
+        signal.signal(signal.SIGINT, interrupt)
+        try:
+            yield
+        finally:
+            signal.signal(signal.SIGINT, signal.default_int_handler)

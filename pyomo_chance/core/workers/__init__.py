@@ -1,0 +1,1 @@
+"""Objects that live in other processes, and keep their state there between calls."""

@@ -1,0 +1,136 @@
+"""Two-stage stochastic programs in the SMPS format."""
+
+from __future__ import annotations
+
+import math
+import os
+from collections.abc import Sequence
+from pathlib import Path
+from typing import Any
+
+import pyomo.environ as pyo
+from pyomo.core.expr import MonomialTermExpression
+
+from ...components.random_param import RandomParam
+from ...components.risk import expectation
+from ...components.scenario_block import ScenarioBlock
+from ...core.arguments import whole_number
+from ...core.arrays import Floats
+from ...core.errors import ModelError
+from .core import Core, read_core, read_time
+from .lines import read_text
+from .stoch import Factor, Key, read_stoch, scenarios
+
+_ENDINGS = ((".cor", ".core", ".mps"), (".tim", ".time"), (".sto", ".stoch", ".stoc"))
+
+
+def read_smps(*paths: Any, size: int | None = None, seed: Any = None) -> pyo.ConcreteModel:
+    """A two-stage SMPS instance as a model.
+
+    Args:
+        *paths: The core, time and stoch files, separately or as one sequence. Or one path: a
+            `.smps` file that lists them, their common stem, or one of them.
+        size: Sample this many equally likely scenarios instead of enumerating all.
+        seed: Makes that sample repeatable.
+
+    Returns:
+        A model with the first-stage Var `x` and Constraint `rows`, the ScenarioBlock `recourse`
+        with its Var `y` and Constraint `rows`, the RandomParam `data` and the Objective `obj`.
+        Vars and Constraints are indexed by the names in the core file.
+    """
+    size = None if size is None else whole_number(size, "size", 1)
+    files = _locate(paths[0] if len(paths) == 1 and isinstance(paths[0], (list, tuple)) else paths)
+    try:
+        core, factors = _read(files, fixed=False)
+    except ModelError as error:
+        try:
+            core, factors = _read(files, fixed=True)
+        except (ModelError, IndexError):
+            raise error from None
+    return _model(core, *scenarios(factors, core, size, seed))
+
+
+def _read(files: Sequence[Path], fixed: bool) -> tuple[Core, list[Factor]]:
+    core = read_core(files[0], fixed)
+    read_time(files[1], core, fixed)
+    return core, read_stoch(files[2], core, fixed)
+
+
+def _locate(paths: Sequence[Any]) -> list[Path]:
+    if len(paths) not in (1, 3) or not all(isinstance(p, (str, os.PathLike)) for p in paths):
+        raise ModelError(
+            "read_smps takes one path, or the core, time and stoch files. Pass size= and seed= by name."
+        )
+    if len(paths) == 3:
+        return [Path(p) for p in paths]
+    path = Path(paths[0])
+    listing = path if path.suffix.lower() == ".smps" else path.with_name(path.name + ".smps")
+    if listing is path or listing.is_file():
+        names = [
+            line.strip()
+            for line in read_text(listing).splitlines()
+            if line.strip() and line.strip()[0] != "*"
+        ]
+        if len(names) != 3:
+            raise ModelError(
+                f"{listing}, line 1: expected the names of the core, time and stoch files, one per line."
+            )
+        return [listing.parent / name.replace("\\", "/") for name in names]
+    stem = path.with_suffix("") if any(path.suffix.lower() in kind for kind in _ENDINGS) else path
+    files = []
+    for kind in _ENDINGS:
+        options = (
+            stem.with_name(stem.name + case + zipped)
+            for e in kind
+            for case in (e, e.upper())
+            for zipped in ("", ".gz")
+        )
+        files.append(next((option for option in options if option.is_file()), stem))
+        if files[-1] is stem:
+            raise ModelError(
+                f"There is no file {stem}{kind[0]}. Pass the paths of the core, time and stoch files."
+            )
+    return files
+
+
+def _model(core: Core, keys: list[Key], values: Floats, weights: Floats | None) -> pyo.ConcreteModel:
+    m = pyo.ConcreteModel(name=core.name)
+    m.data = RandomParam(range(len(keys)), samples=values)
+    m.recourse = ScenarioBlock(probabilities=weights)
+    random = {key: m.data[k] for k, key in enumerate(keys)}
+    m.x = pyo.Var([name for name, c in core.columns.items() if not c.second_stage])
+    m.recourse.y = pyo.Var([name for name, c in core.columns.items() if c.second_stage])
+    variables = {}
+    for name, column in core.columns.items():
+        variable = variables[name] = (m.recourse.y if column.second_stage else m.x)[name]
+        variable.domain = pyo.Integers if column.integer else pyo.Reals
+        for side in ("lower", "upper"):
+            bound = getattr(column, side)
+            setattr(variable, side, random.get((side, name, ""), bound if math.isfinite(bound) else None))
+
+    entries: dict[str, dict[str, Any]] = {row: dict(own) for row, own in core.entries.items()}
+    for kind, name, row in keys:
+        if kind == "entry":
+            entries[row][name] = random[kind, name, row]
+    varying = {row for _, _, row in keys}
+    m.rows, m.recourse.rows = pyo.Constraint(pyo.Any), pyo.Constraint(pyo.Any)
+    for row, kind in core.rows.items():
+        body = pyo.quicksum(value * variables[name] for name, value in entries[row].items())
+        rhs = random.get(("rhs", "", row), core.rhs.get(row, 0.0))
+        if row == core.objective:  # its right-hand side is minus the constant term
+            m.obj = pyo.Objective(
+                expr=expectation(body - rhs), sense=pyo.maximize if core.maximise else pyo.minimize
+            )
+        elif kind != "N":
+            if isinstance(body, (int, float)):  # Pyomo takes no row without a variable
+                body = MonomialTermExpression((0.0, next(iter(variables.values()))))
+            second = row in varying or any(core.columns[name].second_stage for name in entries[row])
+            (m.recourse if second else m).rows[row] = _relation(kind, body, rhs, core.ranges.get(row))
+    return m
+
+
+def _relation(kind: str, body: Any, rhs: Any, spread: float | None) -> tuple[Any, Any, Any]:
+    if spread is None:
+        return None if kind == "L" else rhs, body, None if kind == "G" else rhs
+    downwards = kind == "L" or (kind == "E" and spread < 0)
+    return (rhs - abs(spread), body, rhs) if downwards else (rhs, body, rhs + abs(spread))

@@ -1,0 +1,96 @@
+"""The solver `extensive`: the whole deterministic equivalent in one engine call."""
+
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from ..algorithms.big_m import big_m_form
+from ..algorithms.deterministic import improving_ray, solve_any
+from ..algorithms.recourse.evaluator import RecourseEvaluator
+from ..algorithms.recourse.local import RecourseChoices
+from ..core.arrays import Floats, unit_vector
+from ..core.report import Report
+from ..core.status import Status
+from ..engines.base import Settings
+from ..program.functions import Functions
+from ..program.model import Program
+from ..program.outcome import Outcome
+from ..program.problem import Problem
+from ..reductions.base import cut_back
+from ..reductions.extensive import require_small
+from .base import Method, Options, Promise, Task, option
+
+
+@dataclass(frozen=True)
+class ExtensiveOptions(Options):
+    force: bool = option(False, "Build the extensive form however large it is.")
+
+
+@dataclass(kw_only=True, repr=False)
+class ExtensiveReport(Report):
+    """The size of the problem that the engine was given."""
+
+    variables: int = 0
+    integer_variables: int = 0
+    rows: int = 0
+
+
+def promise(program: Program, options: ExtensiveOptions) -> Promise:
+    if not options.force:
+        require_small(program)
+    return Promise.PROOF
+
+
+def run(task: Task) -> Outcome:
+    program, settings, core = task.program, task.settings, task.program.core
+    form = big_m_form(program, settings)
+    problem = _with_costs_in_the_objective(program, form.problem)
+    variables, integers, rows = problem.width, int(problem.integer.sum()), len(problem.rows)
+    report = ExtensiveReport(variables=variables, integer_variables=integers, rows=rows)
+    settings.clock.log(f"{variables:,} variables, {integers:,} integer, {rows:,} rows")
+    found = solve_any(problem, settings)
+    if found.status is Status.FAILED:
+        report.notes.append(
+            "The engine found no answer. Bounds on all variables and better scaled data help it."
+        )
+    if not found.has_point:
+        ray = (
+            improving_ray(problem, settings)
+            if found.status is Status.UNBOUNDED and problem.is_linear
+            else None
+        )
+        return cut_back(program, Outcome(found.status, report, bound=found.bound, ray=ray))
+    x = found.x[: core.width]
+    y = None if form.copies is None else _best_recourse(program, x, found.x[form.copies.columns], settings)
+    return Outcome(found.status, report, x, found.bound, y, multipliers=found.duals[: len(core.rows)])
+
+
+def _with_costs_in_the_objective(program: Program, problem: Problem) -> Problem:
+    """A quadratic expectation may be convex only together with the rest of the objective."""
+    for risk in (r for r in program.risks if r.is_mean and r.direction and not r.rows.is_linear):
+        unit = unit_vector(problem.width, risk.column)
+        used = np.flatnonzero(problem.rows.linear @ unit)
+        if len(used) != 1 or not problem.rows.take(used).is_quadratic or problem.curved_columns[risk.column]:
+            continue
+        weights = np.array([1.0, abs(float((problem.objective.linear @ unit)[0]))])
+        objective = Functions.stack([problem.objective, problem.rows.take(used)]).total(weights)
+        problem = problem.keeping_rows(np.delete(np.arange(len(problem.rows)), used))
+        lower, upper = (np.where(unit, 0.0, ends) for ends in (problem.lower, problem.upper))
+        problem = replace(problem, objective=objective, lower=lower, upper=upper)
+    return problem
+
+
+def _best_recourse(program: Program, x: Floats, y: Floats, settings: Settings) -> Floats:
+    """Scenarios that do not count, such as those outside a CVaR's tail, get their best recourse too."""
+    recourse, all_count = program.recourse, program.scenarios.mass.all() and program.has_expected_recourse
+    if recourse is None or recourse.coupling or program.chances_with_recourse:
+        return y
+    if all_count or not settings.clock.remaining:
+        return y
+    solved = RecourseEvaluator(program, settings.unlimited(), RecourseChoices()).solve(x, complete=True)
+    better = solved.costs < program.table(recourse.stage.rows).values(x, y=y)[0]
+    return np.where((better & np.isfinite(solved.costs))[:, None], solved.y, y)
+
+
+_SUMMARY = "The whole deterministic equivalent in one solver call"
+METHOD = Method("extensive", _SUMMARY, ExtensiveOptions, promise, run, lambda *_: ())

@@ -1,0 +1,61 @@
+"""The confirmed answers of a search: the reliability path, and the best one that may be returned."""
+
+from __future__ import annotations
+
+import math
+from dataclasses import dataclass
+
+from ...algorithms.pooling.pool import State
+from ...core.clock import Clock
+from ...program.model import Program
+from ..base import Validator
+from .report import PathPoint, PoolAndDiscardReport
+
+
+@dataclass(frozen=True)
+class PathStep:
+    """`spent` is each chance constraint's discarded mass, and `holds` whether it holds on held-out samples."""
+
+    cost: float
+    spent: tuple[float, ...]
+    holds: tuple[bool, ...]
+    shown: PathPoint
+
+
+class ReliabilityPath:
+    def __init__(self, program: Program, holdout: Validator | None, clock: Clock) -> None:
+        self._program, self.holdout, self._clock = program, holdout, clock
+        self._names = [c.name for c in program.chances]
+        self.steps: list[PathStep] = []
+        self.best: State | None = None
+        self.best_step: PathStep | None = None
+
+    def record(self, state: State) -> None:
+        names, point, mass = self._names, state.point, self._program.scenarios.mass
+        shares, holds = self.holdout.measure(point.x) if self.holdout else ({}, (True,) * len(names))
+        counts = {name: len(d) for name, d in zip(names, state.discarded, strict=True)}
+        objective = self._program.sign * point.cost
+        shown = PathPoint(objective, counts, dict(zip(names, state.reliability, strict=True)), shares)
+        step = PathStep(point.cost, tuple(float(mass[d].sum()) for d in state.discarded), holds, shown)
+        self.steps.append(step)
+        if all(holds) and (self.best is None or point.gain_over(self.best.point) > 0):
+            self.best, self.best_step = state, step
+        self._clock.step(
+            math.inf if self.best is None else self.best.point.cost,
+            -math.inf,
+            f"{sum(counts.values()):,} discarded, reliability {min(state.reliability, default=1):.6f}"
+            + (f", held out {min(shares.values()):.6f}" if shares else ""),
+        )
+
+    def report(self) -> PoolAndDiscardReport:
+        report = PoolAndDiscardReport()
+        last: PathStep | None = None
+        for step in sorted(self.steps, key=lambda s: (sum(s.spent), s.cost, s is not self.best_step)):
+            if last is None or step.cost < last.cost or step is self.best_step:
+                report.path.append(step.shown)
+                last = step
+        if self.best is not None and self.best_step is not None:
+            report.support = dict(zip(self._names, self.best.support, strict=True))
+            report.discarded = dict(zip(self._names, self.best.discarded, strict=True))
+            report.validation = self.best_step.shown.validation
+        return report

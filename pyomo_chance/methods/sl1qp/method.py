@@ -1,0 +1,147 @@
+"""Smooth quantiles for joint chance constraints, by an l1-penalty trust-region method.
+
+Alejandra Pena-Ordieres, Daniel Molzahn, Line Roald and Andreas Wachter, "DC Optimal Power Flow with
+Joint Chance Constraints".
+"""
+
+from __future__ import annotations
+
+import math
+from dataclasses import dataclass, field
+from typing import Any
+
+from ...core import arguments
+from ...core.errors import ModelError, Refusal
+from ...core.gap import gap_closed
+from ...core.report import Report
+from ...core.status import Status, status_of
+from ...program.model import Program, RandomConstraint
+from ...program.outcome import Outcome
+from ...program.requirements import require_single_stage
+from ...program.risk import Risk
+from ...reductions.expectations import with_expectations
+from ..base import Method, Options, Promise, Task, option
+from .groups import SmoothConstraint
+from .penalty import PenaltyMethod, Variant
+from .starts import starts
+from .tuning import Tuner, TuningPass
+
+_MOST_VARIABLES = 5000
+_SAME_OPTIMUM = 1e-4
+"""A start that has converged to within this gap of the best answer vouches for that answer."""
+
+
+@dataclass(frozen=True)
+class SmoothOptions(Options):
+    validation: Any = option(None, "Held-out samples by RandomParam name; the target is met on these.")
+    width: float | None = option(
+        None, "The kernel's half-width, in standard deviations of each row; from the data by default."
+    )
+    shift: float | None = option(
+        None, "How far below zero the smooth quantile must be, in the same units; searched by default."
+    )
+    start: str | None = option(
+        None, "'scenario', 'cvar', 'pnd', or 'values' for the variables' own; automatic by default."
+    )
+    max_iterations: int = option(
+        1000, "Trust-region iterations after which it reports a failure to converge."
+    )
+    stop: str = option("gain", "'gain' ends where no step gains enough, and 'kkt' by the paper's test (20).")
+    hessian: str = option("largest", "'multipliers' weights each scenario's rows as in the paper's (19).")
+
+    def __post_init__(self) -> None:
+        super().__post_init__()
+        self._one_of(start=(None, "scenario", "cvar", "pnd", "values"))
+        self._one_of(stop=("gain", "kkt"), hessian=("largest", "multipliers"))
+        arguments.whole_number(self.max_iterations, "max_iterations", 1)
+        if self.width is not None and not 0 < arguments.nonnegative(self.width, "width") < math.inf:
+            raise ModelError(f"width must be above 0, not {self.width}. Leave it out to have it chosen.")
+        if self.shift is not None and not (
+            isinstance(self.shift, (int, float)) and math.isfinite(self.shift)
+        ):
+            raise ModelError(
+                f"shift must be a number such as 0.1, not {self.shift!r}. Leave it out to search it."
+            )
+
+
+@dataclass(kw_only=True, repr=False)
+class SmoothReport(Report):
+    """What `sl1qp` did. Dicts are by chance constraint.
+
+    Attributes:
+        converged: Whether it ended at a stationary point with the targets just met.
+        widths, shifts: Those that gave the answer; empty if the start was not improved on.
+        validation: The share of the held-out samples that hold; empty without `validation=`.
+        trials: Each pass of the search for the shifts.
+        kkt_error: The norm (20) at the last point, as a share of the cost's gradient.
+    """
+
+    converged: bool = False
+    iterations: int = 0
+    quadratic_programs: int = 0
+    kkt_error: float | None = None
+    widths: dict[str, float] = field(default_factory=dict)
+    shifts: dict[str, float] = field(default_factory=dict)
+    validation: dict[str, float] = field(default_factory=dict)
+    trials: list[TuningPass] = field(default_factory=list)
+
+    def _details(self) -> list[str]:
+        lines = [f"{name}: holds in {p:.6g} of the held-out samples" for name, p in self.validation.items()]
+        lines += [f"{name}: width {w:.3g}, shift {self.shifts[name]:.3g}" for name, w in self.widths.items()]
+        work = f"{self.iterations:,} iterations, {self.quadratic_programs:,} quadratic programs"
+        return [*lines, f"{len(self.trials)} passes, {work}"]
+
+
+def promise(program: Program, options: SmoothOptions) -> Promise:
+    require_single_stage(program)
+    core = program.core
+    if core.integer.any():
+        raise Refusal(
+            f"needs continuous variables, and '{program.variable_names[core.integer.argmax()]}' is integer"
+        )
+    if core.width > _MOST_VARIABLES:
+        raise Refusal(
+            f"keeps a dense Hessian, which limits it to {_MOST_VARIABLES:,} variables, not {core.width:,}"
+        )
+    return Promise.LOCAL
+
+
+def run(task: Task) -> Outcome:
+    program, options, settings = task.program, task.options, task.settings
+    # Steps are taken with the expectations as rows, but points are judged with their exact values.
+    tuner, smooth = Tuner(program, task.holdout, settings.clock), program.derived(with_expectations)
+    solvers, converged = list[PenaltyMethod](), list[float]()
+
+    def search() -> Status:
+        for x in starts(task, tuner):
+            sources: tuple[RandomConstraint | Risk, ...] = (*smooth.random_constraints, *smooth.risks)
+            groups = [SmoothConstraint(smooth, source, options.width) for source in sources]
+            variant = Variant(options.stop == "kkt", options.hessian == "multipliers")
+            solvers.append(PenaltyMethod(smooth, groups, x, settings, variant))
+            if tuner.tune(solvers[-1], options.shift, options.max_iterations):
+                converged.append(tuner.best.cost)
+        return Status.LOCAL
+
+    status, best, report = status_of(search, settings.clock), tuner.best, _report(tuner, solvers)
+    report.converged = any(gap_closed(cost, best.cost, _SAME_OPTIMUM) for cost in converged)
+    if status is Status.LOCAL and not report.converged:
+        shifted = options.shift is not None and report.iterations < options.max_iterations
+        cause = "The given shift misses the probability" if shifted else "The method did not converge"
+        effect = "no feasible point was found" if best.x is None else "this is the best feasible point it met"
+        status, report.notes = Status.FEASIBLE, [f"{cause}; {effect}."]
+    return best.outcome(status, report)
+
+
+def _report(tuner: Tuner, solvers: list[PenaltyMethod]) -> SmoothReport:
+    report = SmoothReport(trials=tuner.passes, kkt_error=solvers[-1].kkt_error if solvers else None)
+    report.iterations = sum(solver.iterations for solver in solvers)
+    report.quadratic_programs = sum(solver.programs for solver in solvers)
+    if tuner.best_pass is not None:
+        report.widths, report.shifts = tuner.best_pass.widths, tuner.best_pass.shifts
+    if tuner.holdout is not None and tuner.best.x is not None:
+        report.validation = tuner.holdout.measure(tuner.best.x)[0]
+    return report
+
+
+_SUMMARY = "Smooth quantiles by trust-region steps, for many joint or nonconvex rows"
+METHOD = Method("sl1qp", _SUMMARY, SmoothOptions, promise, run, lambda *_: ())

@@ -1,0 +1,68 @@
+"""What a method returns, and the best answer that it holds on the way there."""
+
+from __future__ import annotations
+
+import math
+from dataclasses import dataclass, replace
+
+from ..core.arrays import Floats
+from ..core.report import Report
+from ..core.status import Status
+
+
+@dataclass(frozen=True)
+class Outcome:
+    """A method's answer in its program's own columns and rows, before it is certified.
+
+    Attributes:
+        bound: A proven lower bound on the program's cost.
+        y: The recourse values, one row per scenario.
+        multipliers: Those of the core's rows, positive at a row's upper bound. None if they are not known.
+        ray: If it is unbounded, the first-stage part of a direction in which the cost falls for ever.
+    """
+
+    status: Status
+    report: Report
+    x: Floats | None = None
+    bound: float = -math.inf
+    y: Floats | None = None
+    multipliers: Floats | None = None
+    ray: Floats | None = None
+
+    def without_proof(self) -> Outcome:
+        """What is left of this outcome if it was found for a restriction of the model."""
+        status = self.status
+        if status not in (Status.STOPPED, Status.UNBOUNDED):
+            status = Status.FAILED if self.x is None else Status.FEASIBLE
+        return replace(self, status=status, bound=-math.inf, multipliers=None)
+
+
+@dataclass
+class Incumbent:
+    """The best feasible answer that a search has found, and the best bound that it has proven."""
+
+    x: Floats | None = None
+    y: Floats | None = None
+    cost: float = math.inf
+    bound: float = -math.inf
+
+    def offer(self, cost: float, x: Floats, y: Floats | None = None) -> bool:
+        """Keep a feasible answer if it is the best so far, and say whether it is."""
+        if better := cost < self.cost:
+            self.cost, self.x, self.y = cost, x, y
+        return better
+
+    def raise_bound(self, bound: float) -> None:
+        self.bound = max(self.bound, bound)
+
+    def outcome(self, status: Status, report: Report, exact: bool = True) -> Outcome:
+        """The result of a search that ended with this status. Unless `exact`, its bounds prove nothing."""
+        if status is Status.UNBOUNDED or (status is Status.INFEASIBLE and self.x is None and exact):
+            return Outcome(status, report)
+        if status is Status.OPTIMAL and not exact:
+            status = Status.LOCAL
+        if status is not Status.STOPPED and self.x is None:
+            status = Status.FAILED
+        elif status in (Status.INFEASIBLE, Status.FAILED):
+            status = Status.FEASIBLE
+        return Outcome(status, report, self.x, self.bound if exact else -math.inf, self.y)

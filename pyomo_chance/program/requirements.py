@@ -1,0 +1,26 @@
+"""Shapes of a program that several methods need. Each check raises a `Refusal` that names what differs."""
+
+from ..core.errors import Refusal
+from .model import Program
+
+
+def require_single_stage(program: Program) -> None:
+    if program.recourse is not None:
+        raise Refusal(
+            f"cannot handle recourse, and variable '{program.recourse.names[0]}' lies in a ScenarioBlock",
+            "Declare it outside the block if it is decided before the data are known.",
+        )
+
+
+def require_decomposable(program: Program, integer_recourse: bool = False) -> None:
+    """Once the first stage is fixed, each scenario must be a problem of its own."""
+    recourse, cause = program.recourse, None
+    if program.chances:
+        cause = f"it has ChanceConstraint '{program.chances[0].name}'"
+    elif recourse is not None and recourse.coupling:
+        cause = recourse.coupling
+    elif recourse is not None and recourse.stage.integer.any() and not integer_recourse:
+        name = recourse.names[recourse.stage.integer.argmax()]
+        cause = f"recourse variable '{name}' is integer, and cuts would solve only its relaxation"
+    if cause is not None:
+        raise Refusal(f"cannot decompose this model: {cause}")

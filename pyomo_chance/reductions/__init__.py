@@ -1,0 +1,1 @@
+"""Rewrites of a program into another program, or into one deterministic problem."""

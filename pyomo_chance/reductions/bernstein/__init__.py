@@ -1,0 +1,1 @@
+"""Chance rows with known distributions, rewritten as convex rows that imply them."""

@@ -1,0 +1,124 @@
+"""The deterministic equivalent of a program, as arrays. `algorithms.big_m` adds the rows that may fail."""
+
+from dataclasses import dataclass, field
+
+import numpy as np
+
+from ..core.arrays import NO_INDICES, Bools, Ints, sums
+from ..core.errors import Refusal
+from ..program.functions import Functions
+from ..program.model import Program, RandomConstraint
+from ..program.recourse import Copies, Recourse
+from ..program.risk import Risk
+from ..program.rows import Rows
+from .risk_rows import mean_row, tail_rows
+
+_MOST_BINARIES = 20_000
+_MOST_TERMS = 10_000_000
+
+
+@dataclass(frozen=True)
+class Section:
+    """Consecutive rows of the extensive form, and where each comes from.
+
+    Attributes:
+        kind: "rows" for copies, "floor" for quantile rows, "budget" for the probability row,
+            "tail" for the excesses of a CVaR, "defines" for the row that defines a risk column.
+        scenarios, rows: For each copy, its scenario and its row of the constraint.
+    """
+
+    constraint: RandomConstraint | Risk | Recourse
+    kind: str
+    functions: Functions
+    scenarios: Ints = field(default_factory=lambda: np.zeros(1, dtype=np.intp))
+    rows: Ints = field(default_factory=lambda: np.zeros(1, dtype=np.intp))
+    equal: Bools | bool = False
+
+
+class ExtensiveForm:
+    """One copy of each row in each scenario, but for the chance constraints that may fail somewhere.
+
+    The program's columns come first, then those of `copies`, `tails` and `switches`.
+
+    Args:
+        without: Recourse variables that no row uses, and that get no copies.
+
+    Attributes:
+        tails: The CVaRs. Each has a threshold column, and then an excess for each scenario that counts.
+        switches: For each chance constraint, the scenarios with a binary column that lets them fail.
+    """
+
+    def __init__(self, program: Program, without: Ints = NO_INDICES) -> None:
+        self.program, self.problem, recourse, scenarios = (
+            program,
+            program.core,
+            program.recourse,
+            program.scenarios,
+        )
+        self.sections, self.tails = list[Section](), program.cvars
+        self.switches: dict[RandomConstraint, Ints] = {}
+        everyone, uncertain = np.arange(scenarios.size), program.uncertain_chances
+        self.copies = None if recourse is None else Copies(recourse, everyone, program.core.width, without)
+        if recourse is not None and self.copies is not None:
+            self.problem, stage = self.copies.with_columns(self.problem), recourse.stage
+            functions, scenario, row = self.instances(stage.rows, everyone, stage.constraints)
+            self.add(Section(recourse, "rows", functions, scenario, row, stage.equal[row]))
+        for constraint in (c for c in program.random_constraints if c not in uncertain):
+            counted = everyone if constraint in program.robust else scenarios.counted
+            self.add(Section(constraint, "rows", *self.instances(constraint.rows, counted)))
+            if self.copies is not None and constraint.switch is not None:
+                self.add_budget(constraint, self.copies.columns[:, constraint.switch])
+        for risk in program.risks:
+            self._add_risk(risk)
+
+    def instances(self, rows: Rows, chosen: Ints, among: Ints | None = None) -> tuple[Functions, Ints, Ints]:
+        """The rows in the chosen scenarios, with the scenario and the row of each copy."""
+        among = np.arange(len(rows)) if among is None else among
+        scenario, row = np.repeat(chosen, len(among)), np.tile(among, len(chosen))
+        functions = self.program.table(rows).functions(scenario, row)
+        return functions if self.copies is None else self.copies.place(functions, scenario), scenario, row
+
+    def add(self, section: Section) -> None:
+        self.sections.append(section)
+        self.problem = self.problem.with_rows(section.functions, np.where(section.equal, 0.0, -np.inf))
+
+    def add_budget(self, chance: RandomConstraint, on: Ints) -> None:
+        self.add(Section(chance, "budget", budget_row(self.program, chance, on, self.problem.width)))
+
+    def _add_risk(self, risk: Risk) -> None:
+        scenarios, counted = self.program.scenarios, self.program.scenarios.counted
+        (losses, scenario, row), shares = (
+            self.instances(risk.rows, counted),
+            scenarios.mass[counted] / scenarios.size,
+        )
+        if risk.is_mean:
+            total = mean_row(risk, losses, shares)
+        else:
+            excesses, total = tail_rows(
+                risk, self.problem.width, losses, np.searchsorted(counted, scenario), shares
+            )
+            self.problem = self.problem.with_columns(1 + len(shares), np.append(-np.inf, 0 * shares), np.inf)
+            self.add(Section(risk, "tail", excesses, scenario, row))
+        self.add(Section(risk, "defines", total, equal=not risk.direction))
+
+
+def budget_row(program: Program, chance: RandomConstraint, on: Ints, width: int) -> Functions:
+    """The row `<= 0` which says that the scenarios whose columns `on` are 1 have the probability."""
+    scenarios = program.scenarios
+    return Functions.affine(
+        -sums(on, scenarios.mass, width), scenarios.size - scenarios.budget(chance.probability)
+    )
+
+
+def require_small(program: Program) -> None:
+    size, names = program.scenarios.size, ", ".join(f"'{c.name}'" for c in program.chances[:3])
+    for count, what, limit in (
+        (size * len(program.uncertain_chances), "binary variables", _MOST_BINARIES),
+        (size * program.terms_per_scenario, "terms", _MOST_TERMS),
+    ):
+        if count > limit:
+            raise Refusal(
+                f"would write out {names or 'the model'} over {size:,} scenarios, which is too large: "
+                f"{count:,} {what}, where the limit is {limit:,}",
+                "Pass force=True to build it anyway.",
+            )

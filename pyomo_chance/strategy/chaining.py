@@ -1,0 +1,55 @@
+"""Where one method uses another: for a start, or for the whole of its work."""
+
+from collections.abc import Callable
+from contextlib import suppress
+from dataclasses import replace
+from typing import Any
+
+from ..algorithms.tails.reduced import Iteration
+from ..core.clock import Clock
+from ..core.errors import Refusal
+from ..core.status import Status
+from ..methods.cvar_reduction import ReductionReport
+from ..program.model import Program
+from ..program.outcome import Outcome
+
+_SCENARIOS_FOR_FULL_EFFORT = 1000
+
+Solve = Callable[..., Outcome]
+"""Runs a method on the same program. It takes the method's name, an `effort`, and its own options."""
+
+
+def start_for(name: str, program: Program, options: Any, solve: Solve) -> Outcome | None:
+    if name == "branch_cut" and program.chances and not options.heuristic:
+        # The start is quick only for a continuous model of one stage.
+        quick = program.recourse is None and not program.cvars and not program.core.integer.any()
+        return solve("pnd", program.scenarios.size / _SCENARIOS_FOR_FULL_EFFORT) if quick else None
+    if name == "sl1qp" and options.start is None:
+        with suppress(Refusal):  # A model that is not convex starts from points of its own.
+            return _convex_start("cvar" if program.cvars else None, solve)
+    elif name == "sl1qp" and options.start != "values":
+        return _convex_start(options.start, solve)
+    return None
+
+
+def _convex_start(kind: str | None, solve: Solve) -> Outcome:
+    if kind == "cvar":
+        return solve("cvar_reduction")
+    outcome = solve("pnd", 0.0, discard=None if kind == "pnd" else 0)
+    # If not all scenarios can hold together, some must be discarded.
+    return solve("pnd", 0.0) if kind is None and outcome.status is Status.FAILED else outcome
+
+
+def hand_over(name: str, program: Program, options: Any, solve: Solve, clock: Clock) -> Outcome | None:
+    """An exact expectation of recourse needs every scenario, so `cvar_reduction` leaves that to `gbd`."""
+    if (
+        name != "cvar_reduction"
+        or not program.has_expected_recourse
+        or options.mean_scenario
+        or options.follows_paper
+    ):
+        return None
+    outcome = solve("gbd")
+    steps = [Iteration(0, point.bound, point.objective) for point in clock.history]
+    note = "The expectation of recourse needs all scenarios, so this used gbd's cuts."
+    return replace(outcome, report=ReductionReport(iterations=steps, notes=[note]))

@@ -1,0 +1,193 @@
+"""The solver `chance`: it ranks the methods by the model's structure and size, and runs the first that fits."""
+
+import math
+from collections.abc import Iterator, Mapping
+from dataclasses import dataclass, fields, replace
+from typing import Any
+
+from ..core import arguments
+from ..core.clock import Clock
+from ..core.errors import Refusal
+from ..core.status import Status
+from ..methods.base import Method, Options, Promise, Task, option
+from ..program.model import Program
+from ..program.outcome import Outcome
+from .pipeline import run_method
+from .registry import METHODS
+
+_SMALL_TERMS, _SMALL_INTEGER_TERMS = 10_000, 1000
+"""Up to this many terms in all scenarios, a linear model's extensive form is as quick as any method."""
+_FEW_SCENARIOS = 40
+"""Up to this many, a global search of a nonconvex model may finish."""
+_PROOF_SCENARIOS, _PROOF_FAILURES = 200, 8
+_PROOF_SCENARIOS_IF_FIXED, _PROOF_SCENARIOS_IF_SINGLE = 600, 10_000
+_PROOF_SECONDS = 10.0
+_MANY_ROWS = 50
+
+
+@dataclass(frozen=True)
+class ChoiceOptions(Options):
+    validation: Any = option(None, "Held-out samples by RandomParam name; the answer must hold on these.")
+    confidence: float | None = option(
+        None, "The true probability must be met at this confidence, as in `pnd`."
+    )
+
+    def __post_init__(self) -> None:
+        super().__post_init__()
+        if self.confidence is not None:
+            arguments.share(self.confidence, "confidence")
+
+
+@dataclass(frozen=True)
+class Candidate:
+    """A method and the reason to try it. `seconds` limits an attempt at a proof."""
+
+    name: str
+    reason: str
+    seconds: float = math.inf
+
+    def options(self, given: ChoiceOptions) -> Options:
+        kind = METHODS[self.name].options
+        return kind(**{f.name: getattr(given, f.name) for f in fields(kind) if hasattr(given, f.name)})
+
+
+def candidates(program: Program, options: ChoiceOptions) -> Iterator[Candidate]:
+    """The methods in order of preference. Whether each one fits is for its own `accepts` to say."""
+    if not program.chances:
+        ranked = _without_chances(program)
+    elif options.validation is not None or options.confidence is not None:
+        ranked = _out_of_sample(program, options)
+    else:
+        ranked = _with_chances(program)
+    return (c for c in ranked if not (c.name == "branch_cut" and options.mip_solver == "highs"))
+
+
+def _out_of_sample(program: Program, options: ChoiceOptions) -> Iterator[Candidate]:
+    rows = sum(len(c.rows) for c in program.chances)
+    if options.confidence is None and rows >= _MANY_ROWS:
+        yield Candidate("sl1qp", f"a smooth quantile of {rows:,} rows holds up best out of sample")
+    yield Candidate("pnd", "it can stop discarding at a reliability out of sample")
+    if options.confidence is None:
+        yield Candidate("sl1qp", "it can be tuned on held-out samples, and needs no convexity")
+
+
+def _cheap_proof(program: Program) -> str | None:
+    """Why `branch_cut` is likely to finish, if it is."""
+    size, first, has_recourse = program.scenarios.size, program.core.width, program.recourse is not None
+    failures = sum(program.scenarios.most_failures(c.probability) for c in program.chances)
+    fixed = all(c.rows.has_fixed_left_side(first).all() for c in program.chances)
+    single = not has_recourse and all(len(c.rows) == 1 for c in program.chances)
+    if (fixed or has_recourse) and size <= (
+        _PROOF_SCENARIOS_IF_SINGLE if single else _PROOF_SCENARIOS_IF_FIXED
+    ):
+        cause = "only right-hand sides are random" if fixed else "its cuts stand for the recourse"
+        return f"{cause}, so a proof is cheap for {size:,} scenarios"
+    few = size <= _PROOF_SCENARIOS and failures <= _PROOF_FAILURES
+    return f"a proof is cheap where only {failures} of {size} scenarios may fail" if few else None
+
+
+def _with_chances(program: Program) -> Iterator[Candidate]:
+    size = program.scenarios.size
+    if not program.uncertain_chances and program.recourse is None:
+        yield Candidate("pnd", "no scenario may fail, so pooling proves the optimum")
+    if reason := _cheap_proof(program):
+        yield Candidate("branch_cut", reason, _PROOF_SECONDS)
+    yield Candidate("pnd", f"a proof for {size:,} scenarios would take too long, and the rows are convex")
+    if size <= _FEW_SCENARIOS:
+        yield Candidate("extensive", f"it can search all of {size} scenarios globally", _PROOF_SECONDS)
+    yield Candidate("sl1qp", "it takes nonconvex rows, and a cvar beside chance constraints")
+    yield Candidate("branch_cut", "no quicker method fits")
+    if size > 10 * _PROOF_SCENARIOS:
+        yield Candidate("cvar_reduction", "no method fits but the safe approximation by CVaR")
+    yield Candidate("extensive", "no quicker method fits")
+
+
+def _without_chances(program: Program) -> Iterator[Candidate]:
+    size, integer = program.scenarios.size, program.core.integer.any()
+    terms = size * program.terms_per_scenario
+    if not terms:
+        yield Candidate("extensive", "no row differs between scenarios")
+    elif program.is_linear and terms <= (_SMALL_INTEGER_TERMS if integer else _SMALL_TERMS):
+        yield Candidate("extensive", "the model is small enough to solve whole")
+    if program.cvars:
+        yield Candidate("cvar_reduction", "a cvar needs only the scenarios in its tail")
+    if program.recourse is None:
+        yield Candidate("pnd", "pooling finds the few scenarios that bind")
+    else:
+        if integer and not program.is_linear:
+            yield Candidate("bfc", "the first stage is integer and the cost quadratic")
+        yield Candidate("gbd", f"the {size:,} second stages can be solved one by one")
+        yield Candidate("bfc", "the cost is quadratic, with cross terms between the stages")
+    if size > _FEW_SCENARIOS and terms > _SMALL_TERMS:
+        yield Candidate("sl1qp", "the model is not convex, and too large for a global search")
+    yield Candidate("extensive", "no method that decomposes the model fits it")
+
+
+def promise(program: Program, options: ChoiceOptions) -> Promise:
+    refusals = {}
+    for candidate in candidates(program, options):
+        fit = METHODS[candidate.name].accepts(program, candidate.options(options))
+        if fit.promise is not None:
+            return fit.promise
+        refusals[candidate.name] = fit.refusal
+    raise _nothing_fits(refusals)
+
+
+def _nothing_fits(refusals: Mapping[str, Any]) -> Refusal:
+    listed = "".join(f"\n  {name}: it {refusal.cause}." for name, refusal in refusals.items())
+    return Refusal("finds no method that fits this model", f"Change what one of them objects to:{listed}")
+
+
+def run(task: Task) -> Outcome:
+    """Candidates are tried in turn until one fits, and ends with an answer or a proof."""
+    clock, refusals, failed = task.settings.clock, dict[str, Refusal](), set[str]()
+    outcomes, notes = list[Outcome](), list[str]()
+    for candidate in candidates(task.program, task.options):
+        name = candidate.name
+        if name in refusals or name in failed:
+            continue
+        try:
+            outcomes.append(_attempt(candidate, task))
+        except Refusal as refusal:
+            refusals[name] = refusal
+            clock.log(f"'{name}' {refusal.cause}")
+            continue
+        if outcomes[-1].status not in (Status.STOPPED, Status.FAILED) or not clock.remaining:
+            break
+        failed |= {name} if outcomes[-1].status is Status.FAILED else set()
+        notes.append(
+            f"'{name}' " + ("found no answer." if name in failed else "did not finish its proof in time.")
+        )
+    if not outcomes:
+        raise _nothing_fits(refusals)
+    best = _best(task.program, outcomes, clock)
+    best.report.notes[:0] = notes
+    return best
+
+
+def _attempt(candidate: Candidate, task: Task) -> Outcome:
+    task.settings.clock.log(f"trying '{candidate.name}', because {candidate.reason}")
+    with task.settings.clock.at_most(candidate.seconds):
+        outcome = run_method(
+            METHODS[candidate.name], task.program, candidate.options(task.options), task.settings
+        )
+    outcome.report.method, outcome.report.reason = candidate.name, candidate.reason
+    return outcome
+
+
+def _best(program: Program, outcomes: list[Outcome], clock: Clock) -> Outcome:
+    """The best answer with the best bound. A proof wins, and of equal answers the later one."""
+    best = outcomes[-1]
+    if best.status is not Status.OPTIMAL:
+        best = min(
+            outcomes[::-1], key=lambda found: math.inf if found.x is None else program.core.cost(found.x)
+        )
+        if not clock.remaining:
+            best = replace(best, status=Status.STOPPED)
+        elif best.status is Status.STOPPED:
+            best = replace(best, status=Status.FAILED if best.x is None else Status.FEASIBLE)
+    return replace(best, bound=max(found.bound for found in outcomes))
+
+
+_SUMMARY = "Chooses a method from the model's structure and size"
+CHANCE = Method("chance", _SUMMARY, ChoiceOptions, promise, run, lambda *_: ())

@@ -1,0 +1,66 @@
+"""The middle of every solve: ask whether the method fits, reduce, run, and invert the reductions."""
+
+from collections.abc import Sequence
+from dataclasses import replace
+from functools import partial
+from typing import Any
+
+from ..core.clock import Stop
+from ..core.report import Report
+from ..core.status import Status
+from ..engines.base import Settings
+from ..methods.base import Method, Options, Task
+from ..program.check import clean_answer, recheck
+from ..program.model import Program
+from ..program.outcome import Outcome
+from ..reductions.base import Reduction
+from .chaining import hand_over, start_for
+from .registry import METHODS
+from .validation import holdout_for
+
+
+def run_method(
+    method: Method, program: Program, options: Options, settings: Settings, effort: float = 1.0
+) -> Outcome:
+    """Raises a `Refusal` if the method does not fit, be that seen at once or only on the way."""
+    fit = method.accepts(program, options)
+    if fit.refusal is not None:
+        raise fit.refusal
+    handed = hand_over(method.name, program, options, partial(_run_other, program, settings), settings.clock)
+    task = Task(program, options, settings, effort=effort)
+    return handed or _reduce_and_run(method, task, method.reductions(program, options))
+
+
+def _run_other(
+    program: Program, settings: Settings, name: str, effort: float = 1.0, **options: Any
+) -> Outcome:
+    return run_method(METHODS[name], program, METHODS[name].options(**options), settings, effort)
+
+
+def _reduce_and_run(method: Method, task: Task, reductions: Sequence[Reduction]) -> Outcome:
+    if not reductions:
+        return _run(method, task)
+    program, clock, reduced = task.program, task.settings.clock, reductions[0](task.program)
+    sign, clock.sign = clock.sign, clock.sign * reduced.program.sign / program.sign
+    try:
+        outcome = reduced.invert(
+            _reduce_and_run(method, replace(task, program=reduced.program), reductions[1:])
+        )
+    finally:
+        clock.sign = sign
+    if reduced.is_optional and outcome.x is not None and outcome.status is not Status.STOPPED:
+        # Near zero, the model's own units may ask for more accuracy than a scaled program does.
+        x, y = clean_answer(program, outcome.x, outcome.y)
+        if not recheck(program, x, y).holds:
+            return _reduce_and_run(method, task, reductions[1:])
+    return outcome
+
+
+def _run(method: Method, task: Task) -> Outcome:
+    program, options, settings = task.program, task.options, task.settings
+    try:
+        with settings.clock.aside("start"):
+            start = start_for(method.name, program, options, partial(_run_other, program, settings))
+        return method.run(replace(task, start=start, holdout=holdout_for(program, options)))
+    except Stop:  # Time was up before the method had anything to report.
+        return Outcome(Status.STOPPED, Report())

@@ -1,0 +1,167 @@
+"""read_smps on a small newsvendor, written in the ways that real files are."""
+
+import gzip
+
+import numpy as np
+import pytest
+from helpers import solve
+from smps_files import CORE, HEAD, OPTIMUM, STOCH, TIME
+
+from pyomo_chance import ModelError, read_smps
+
+
+@pytest.fixture
+def files(tmp_path):
+    def write(core=CORE, time=TIME, stoch=STOCH, encode=str.encode):
+        paths = [tmp_path / f"news.{ending}" for ending in ("cor", "tim", "sto")]
+        for path, text in zip(paths, (core, time, stoch), strict=True):
+            path.write_bytes(encode(text))
+        return paths
+
+    return write
+
+
+def optimum(*paths, **options):
+    return solve(read_smps(*paths, **options), "extensive").report.objective
+
+
+def test_ways_to_name_the_files(files, tmp_path):
+    paths = files()
+    (tmp_path / "all.smps").write_text("* a comment\nnews.cor\nnews.tim\nnews.sto")
+    for arguments in (
+        paths,
+        [paths],
+        [tmp_path / "news"],
+        [str(paths[2])],
+        [tmp_path / "all.smps"],
+        [tmp_path / "all"],
+    ):
+        assert optimum(*arguments) == OPTIMUM
+    with pytest.raises(ModelError, match=r"no file .*other\.cor"):
+        read_smps(tmp_path / "other")
+
+
+@pytest.mark.parametrize(
+    "encode",
+    [
+        lambda t: t.replace("\n", "\r\n").encode("utf-8-sig"),
+        lambda t: t.replace("\n", "\r").encode(),
+        lambda t: t.encode("utf-16"),
+        lambda t: ("* caf\xe9 \x85 more\n\n" + t).encode("latin-1"),
+        lambda t: gzip.compress(t.encode()),
+        lambda t: t.replace("    ", "\t").encode(),
+        lambda t: "\n".join(" ".join(line.split()) for line in t.splitlines()).encode(),
+        lambda t: t.replace("SELL", "S*LL").replace("20.0", ".2E+02").replace("10.0", "1D1").encode(),
+        lambda t: t.replace("SELL  ", "SE LL ").replace("DEMAND", "DE AND").encode(),
+        lambda t: (
+            t.replace("    RHS       LAND", "    RIGHT     LAND").replace("PERIODS", "PERIODS  LP").encode()
+        ),
+        lambda t: t.replace("    RHS       LAND", "              LAND").replace("UP BND", "UP    ").encode(),
+        lambda t: (
+            t.replace("BUY       LAND  ", "BUY       COST  ").replace("TWO       0.5", "0.5").encode()
+            if "PERIODS" in t or "STOCH" in t
+            else t.encode()
+        ),
+    ],
+)
+def test_dialects(files, encode):
+    assert optimum(*files(encode=encode)) == OPTIMUM
+
+
+@pytest.mark.parametrize(
+    ("body", "expected"),
+    [
+        ("INDEP DISCRETE ADD\n RHS DEMAND 6 0.5\n RHS DEMAND 16 0.5", OPTIMUM),
+        ("INDEP DISCRETE MULTIPLY\n RHS DEMAND 2.5 0.5\n RHS DEMAND 5 0.5", OPTIMUM),
+        (
+            "INDEP DISCRETE\n RHS DEMAND 10 .5\n RHS DEMAND 20 .5\n SELL COST -2 .25\n SELL COST -6 .75",
+            20 - 5 * 15,
+        ),
+        ("INDEP DISCRETE\n UP BND SELL 1 TWO .5\n UP BND SELL 3 TWO .5", 3 - 3 * 2),
+        ("BLOCKS DISCRETE\n BL B TWO .5\n RHS DEMAND 10 STOCK 1\n BL B TWO .5\n RHS DEMAND 20", OPTIMUM - 1),
+        ("SCENARIOS\n SC A 'ROOT' .5 TWO\n RHS DEMAND 10\n SC B A .5 TWO\n BUY STOCK -0.5", 10 - 3 * 7.5),
+        ("SCENARIOS DISCRETE\n SC A ROOT .5 TWO\n SC B ROOT .5 TWO\n rhs DEMAND 6", 6 - 3 * 5),
+    ],
+)
+def test_kinds_of_randomness(files, body, expected):
+    assert optimum(*files(stoch=f"{HEAD}{body}\nENDATA")) == pytest.approx(expected)
+
+
+@pytest.mark.parametrize(
+    ("old", "new", "expected"),
+    [
+        ("ROWS\n", "OBJSENSE\n    MAX\nROWS\n", 100),
+        ("DEMAND    4.0", "COST      7.0", OPTIMUM - 7),
+        ("BOUNDS", "RANGES\n    R         LAND      70.0\nBOUNDS", 30 - 3 * 15),
+        ("UP BND       SELL      50.0", "BV BND       BUY", -2),
+        ("UP BND       SELL      50.0", "UI BND       BUY       12.5", 12 - 3 * 11),
+        ("    SELL      COST", "    M  'MARKER'  'INTORG'\n    SELL      COST", OPTIMUM),
+        ("    BUY       COST", "    M  'MARKER'  'INTORG'\n    BUY       COST", -2),
+    ],
+)
+def test_core_features(files, old, new, expected):
+    assert optimum(*files(core=CORE.replace(old, new))) == pytest.approx(expected)
+
+
+def test_an_explicit_time_file(files):
+    time = "TIME NEWS\nPERIODS EXPLICIT\n ONE\n TWO\n"
+    time += "ROWS\n LAND ONE\n STOCK TWO\nCOLUMNS\n BUY ONE\n SELL TWO\nENDATA"
+    assert optimum(*files(time=time)) == OPTIMUM
+
+
+def test_too_many_scenarios_are_sampled(files):
+    entries = ["RHS DEMAND", "RHS STOCK", "SELL COST", "BUY STOCK"]
+    lines = [f" {entry} {value} 0.025" for entry in entries for value in range(40)]
+    paths = files(stoch="\n".join([HEAD, "INDEP DISCRETE", *lines, "ENDATA"]))
+    with pytest.raises(ModelError, match=r"2,560,000 scenarios.*size="):
+        read_smps(*paths)
+    samples = read_smps(*paths, size=20_000, seed=1).data.samples
+    assert samples.mean(axis=0) == pytest.approx([19.5] * 4, abs=0.3)
+    assert np.array_equal(samples, read_smps(*paths, size=20_000, seed=1).data.samples)
+
+
+def test_continuous_entries_need_a_size(files):
+    paths = files(stoch=f"{HEAD}INDEP NORMAL\n RHS DEMAND 10 TWO 4\nINDEP UNIFORM\n SELL COST -4 -2\nENDATA")
+    with pytest.raises(ModelError, match=r"line 3.*size="):
+        read_smps(*paths)
+    samples = read_smps(*paths, size=50_000, seed=0).data.samples
+    assert [*samples.mean(axis=0), *samples.var(axis=0)] == pytest.approx([10, -3, 4, 1 / 3], rel=0.03)
+
+
+@pytest.mark.parametrize(
+    ("which", "old", "new", "message"),
+    [
+        ("core", "-3.0", "-3,0", r"cor, line 10: expected a number.*-3,0"),
+        ("core", "SELL      DEMAND", "SELL      DEMANT", r"cor, line 11: row 'DEMANT'"),
+        ("core", "STOCK     -1.0", "STOCK", r"cor, line 9: expected 'column row value"),
+        ("core", "BOUNDS", "SOS", r"cor, line 14: 'SOS'"),
+        ("core", " UP", " SC", r"cor, line 15: bound type"),
+        ("core", "ENDATA\n", "", r"cor, line \d+: the file ends without ENDATA"),
+        ("time", "SELL ", "SALE ", r"tim, line 4: column 'SALE'"),
+        (
+            "time",
+            "ENDATA",
+            "    SELL      DEMAND                   THREE\nENDATA",
+            r"tim, line 5: 'THREE' is a third",
+        ),
+        (
+            "stoch",
+            "20.0           TWO       0.5",
+            "20.0           TWO       0.4",
+            r"sto, line 3: .*sum to 0.9",
+        ),
+        ("stoch", "RHS       DEMAND    20", "SEL       DEMAND    20", r"sto, line 4: 'SEL' is neither"),
+        ("stoch", "10.0", "nan ", r"sto, line 3: expected a number"),
+        ("stoch", "DISCRETE", "GAMMA", r"sto, line 2: INDEP GAMMA"),
+    ],
+)
+def test_errors_give_file_and_line(files, which, old, new, message):
+    text = {"core": CORE, "time": TIME, "stoch": STOCH}[which].replace(old, new)
+    with pytest.raises(ModelError, match=rf"news\.{message}"):
+        read_smps(*files(**{which: text}))
+
+
+def test_a_row_without_entries_is_kept(files):
+    core = CORE.replace(" L  STOCK\n", " L  EMPTY\n L  STOCK\n")
+    assert optimum(*files(core)) == OPTIMUM
+    assert optimum(*files(core.replace("BOUNDS", "    RHS       EMPTY     -1.0\nBOUNDS"))) is None

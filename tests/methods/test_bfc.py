@@ -1,0 +1,137 @@
+"""Branch-and-fix coordination, against enumeration of the binaries."""
+
+import functools
+
+import day_ahead
+import numpy as np
+import pyomo.environ as pyo
+import pytest
+from helpers import cover, solve, status
+from quadratic_cases import KINDS, quadratic_case
+
+from pyomo_chance import ModelError, RandomParam, ScenarioBlock, UnsupportedModelError, cvar, expectation
+from pyomo_chance.methods.bfc import nodes
+
+
+@functools.cache
+def optimum(kind, seed):
+    return quadratic_case(kind, seed).optimum()
+
+
+@pytest.fixture
+def by_benders(monkeypatch):
+    """Treat even a tiny model as too large to solve in one piece."""
+    monkeypatch.setattr(nodes, "_WHOLE_TERMS", 0)
+
+
+def check(kind, seed, solver="bfc", **options):
+    m = quadratic_case(kind, seed).model()
+    results = solve(m, solver, **options)
+    assert status(results) == "optimal"
+    assert pyo.value(m.obj) == pytest.approx(optimum(kind, seed), rel=1e-6)
+    assert results.report.bound == pytest.approx(optimum(kind, seed), rel=2e-6)
+    return results.report
+
+
+@pytest.mark.parametrize("kind", KINDS)
+@pytest.mark.parametrize("clusters", [1, 2, 5])
+@pytest.mark.parametrize("bound", ["qp", "outer", "perspective"])
+def test_each_bound_agrees_with_enumeration(kind, clusters, bound):
+    if (kind, bound) == ("linear", "perspective"):
+        with pytest.raises(ModelError, match=r"semicontinuous.*'outer'"):
+            check(kind, 0, bound=bound)
+    else:
+        report = check(kind, clusters, clusters=clusters, bound=bound)
+        assert (report.clusters, report.relaxation) == (clusters, bound)
+
+
+@pytest.mark.parametrize("kind", KINDS)
+@pytest.mark.parametrize("options", [{}, {"bound": "outer", "clusters": 2}])
+def test_coupling_by_benders_agrees_with_enumeration(kind, options, by_benders):
+    check(kind, 3, **options)
+
+
+@pytest.mark.parametrize("kind", [kind for kind in KINDS if "cross" not in kind and kind != "singular"])
+def test_gbd_with_perspective_cuts_agrees_with_enumeration(kind):
+    check(kind, 4, "gbd")
+
+
+def test_some_choices_really_are_infeasible():
+    costs = np.array(list(quadratic_case("some choices infeasible", 1).costs()))
+    assert 2 <= np.isinf(costs).sum() < len(costs)
+
+
+def test_the_cost_may_be_convex_on_average_only():
+    m = pyo.ConcreteModel()
+    m.d, m.x = pyo.Var(domain=pyo.Binary), pyo.Var(bounds=(-4, 4))
+    m.r = RandomParam(samples=[0.0, 0.0, 0.0, 3.0])
+    m.later = ScenarioBlock()
+    m.later.y = y = pyo.Var()
+    m.gate = pyo.Constraint(expr=m.x <= 4 * m.d)
+    m.obj = pyo.Objective(expr=0.1 * m.d + m.x**2 - m.x + expectation(m.r * m.x * y + y**2))
+    # y = -r x / 2 leaves 7/16 x^2 - x.
+    assert solve(m, "bfc").report.objective == pytest.approx(0.1 - 4 / 7)
+    m.r.samples = [0.0, 0.0, 0.0, 5.0]
+    with pytest.raises(UnsupportedModelError, match=r"'obj' is not convex.*'extensive'"):
+        solve(m, "bfc")
+
+
+def test_perspective_cuts_raise_the_root_bound_and_clusters_are_used():
+    m = day_ahead.build(day_ahead.sample_prices(6, hours=3))
+    strong, weak = (solve(m, "bfc", bound=bound, clusters=2).report for bound in ("perspective", "outer"))
+    assert strong.objective == pytest.approx(weak.objective, rel=1e-6)
+    assert strong.objective == pytest.approx(solve(m, "extensive").report.objective, rel=1e-6)
+    assert strong.progress[0].bound < weak.progress[0].bound  # it is a profit
+    assert strong.pairs == len(m.on)
+    assert weak.cluster_solves > 0
+
+
+def test_both_bounds_are_valid_whenever_it_is_stopped(monkeypatch):
+    from pyomo_chance.core.clock import Clock
+
+    best, seen = optimum("diagonal", 2), set()
+    for calls in range(0, 90, 6):
+        left = iter(range(calls, 0, -1))
+        monkeypatch.setattr(Clock, "remaining", property(lambda _, left=left: 100.0 * bool(next(left, 0))))
+        results = solve(quadratic_case("diagonal", 2).model(), "bfc", bound="outer")
+        assert results.problem.lower_bound - 1e-6 <= best <= results.problem.upper_bound + 1e-6
+        seen.add((status(results), results.report.objective is None))
+    assert {("maxTimeLimit", True), ("maxTimeLimit", False)} <= seen
+
+
+@pytest.mark.parametrize("large", [False, True])
+def test_infeasible_and_unbounded(large, request):
+    if large:
+        request.getfixturevalue("by_benders")
+    m = quadratic_case("diagonal").model()
+    m.later.too_much = pyo.Constraint(expr=sum(m.later.y.values()) >= 100)
+    assert status(solve(m, "bfc")) == "infeasible"
+    m.later.too_much.deactivate()
+    m.free = pyo.Var()
+    m.obj.expr += m.free
+    assert status(solve(m, "bfc")) == "unbounded"
+
+
+def test_refusals_name_a_method_that_fits():
+    def refused(change, message):
+        m = quadratic_case("diagonal").model()
+        change(m)
+        with pytest.raises(UnsupportedModelError, match=message):
+            solve(m, "bfc")
+
+    refused(
+        lambda m: setattr(m.later.y[0], "domain", pyo.Integers), r"'later.y\[0\]' is integer.*'extensive'"
+    )
+    refused(lambda m: m.obj.set_value(expectation(-(m.later.y[0] ** 2))), r"not convex.*'extensive'")
+    refused(lambda m: m.obj.set_value(m.x[0] * m.x[1] + expectation(m.later.y[0])), r"not convex")
+    refused(lambda m: m.obj.set_value(expectation(pyo.exp(m.later.y[0]))), r"not quadratic.*'gbd'")
+    refused(lambda m: m.obj.set_value(cvar(m.later.y[0], 0.5)), r"cvar.*'gbd'")
+    refused(lambda m: m.later.rows.add(m.later.y[0] ** 2 <= 9), r"'later.rows\[9\]' is not linear")
+    with pytest.raises(UnsupportedModelError, match=r"'enough'.*'pnd'"):
+        solve(cover([1, 2, 3], 0.5), "bfc")
+
+
+@pytest.mark.parametrize("options", [{"clusters": 0}, {"clusters": 1.5}, {"bound": "best"}])
+def test_bad_options(options):
+    with pytest.raises(ModelError, match=next(iter(options))):
+        solve(quadratic_case("diagonal").model(), "bfc", **options)

@@ -1,0 +1,409 @@
+"""Two-stage models, against an extensive form written for SciPy and against closed forms."""
+
+import convex_recourse
+import farmer
+import numpy as np
+import pyomo.environ as pyo
+import pytest
+import self_scheduling
+import waste_transfer
+from helpers import printed, solve, status, vector
+from hypothesis import given
+from hypothesis import strategies as st
+from scipy.optimize import minimize
+from staged import TwoStage
+
+from pyomo_chance import (
+    ChanceConstraint,
+    CVaRObjective,
+    ModelError,
+    RandomParam,
+    ScenarioBlock,
+    UnsupportedModelError,
+    cvar,
+    evaluate,
+    expectation,
+    scenario_values,
+    stochastic_value,
+)
+from pyomo_chance.algorithms.benders.oracle import BendersOracle
+
+OPTIONS = [
+    {},
+    {"cuts": "single"},
+    {"cuts": "multi"},
+    {"cuts": 3, "stabilize": False},
+    {"warm_start": "ev"},
+    {"warm_start": "ws"},
+    {"warm_start": "none"},
+    {"warm_start": "none", "stabilize": False},
+]
+
+
+def check(case, solver, **options):
+    m, expected = case.model(), case.optimum()
+    results = solve(m, solver, **options)
+    if expected is None:
+        assert status(results) == "infeasible"
+        return
+    assert status(results) == "optimal"
+    for found in (
+        results.problem.lower_bound,
+        results.problem.upper_bound,
+        pyo.value(m.obj),
+        evaluate(m).objective_value,
+    ):
+        assert found == pytest.approx(expected, rel=1e-6)
+
+
+@given(
+    seed=st.integers(0, 10**6),
+    random=st.sampled_from(["h", "T", "q", "u", "hT", "hq", "W", "hTWqu"]),
+    complete=st.booleans(),
+    integer=st.booleans(),
+    sense=st.sampled_from([1, -1]),
+    weights=st.sampled_from([(1, 0), (1, 0), (0, 1), (1, 2)]),
+    options=st.sampled_from(OPTIONS),
+)
+def test_random_linear_models(seed, random, complete, integer, sense, weights, options):
+    case = TwoStage(seed, random, 12, complete, integer, sense, *weights)
+    check(case, "gbd", **options)
+    check(case, "extensive")
+    check(case, "cvar_reduction")
+
+
+@pytest.mark.parametrize("options", OPTIONS)
+@pytest.mark.parametrize("sense", [1, -1])
+def test_each_option_with_incomplete_recourse(options, sense):
+    assert TwoStage(1, "hTq", complete=False).optimum() is not None
+    check(TwoStage(1, "hTq", complete=False, sense=sense), "gbd", **options)
+
+
+@pytest.mark.parametrize("random", ["hT", "q", "hqu"])
+def test_bases_settle_most_scenarios(random):
+    case = TwoStage(0, random, size=400)
+    report = solve(case.model(), "gbd").report
+    assert report.objective == pytest.approx(case.optimum(), rel=1e-6)
+    assert report.engine_solves < 0.25 * 400 * report.evaluations
+
+
+@pytest.mark.parametrize("options", [{"rule": "paper"}, {"b": 1.5, "delta_b": 1}])
+@pytest.mark.parametrize(("complete", "mean_weight"), [(True, 0), (False, 0), (True, 1)])
+def test_the_paper_rule_with_recourse(options, complete, mean_weight):
+    check(
+        TwoStage(1, "hq", 40, complete, mean_weight=mean_weight, cvar_weight=1), "cvar_reduction", **options
+    )
+
+
+@pytest.mark.parametrize(
+    "options",
+    [{"lp_solver": "gurobi"}, {"mip_solver": "gurobi"}, {"mip_solver": "highs"}, {"mip_solver": "scip"}],
+)
+def test_named_engines(options, optional, monkeypatch):
+    optional("gurobipy" if "gurobi" in options.values() else "highspy")
+    monkeypatch.setattr("pyomo_chance.algorithms.benders.search._PLAIN_ROUNDS", 0)
+    check(TwoStage(1, "hq", complete=False, integer=True), "gbd", warm_start="none", **options)
+
+
+@pytest.mark.parametrize("mip_solver", ["scip", "gurobi"])
+def test_an_error_in_a_callback_reaches_the_user(mip_solver, optional, monkeypatch):
+    optional("gurobipy" if mip_solver == "gurobi" else "pyscipopt")
+    monkeypatch.setattr("pyomo_chance.algorithms.benders.search._PLAIN_ROUNDS", 0)
+    evaluate_point = BendersOracle._evaluate
+
+    def fail_in_the_tree(self, x, whole):
+        if whole and x.any() and self.evaluations > 2:
+            raise ZeroDivisionError
+        return evaluate_point(self, x, whole)
+
+    monkeypatch.setattr(BendersOracle, "_evaluate", fail_in_the_tree)
+    with pytest.raises(ZeroDivisionError):
+        solve(waste_transfer.build(15, 3, 2, 5), "gbd", warm_start="none", mip_solver=mip_solver)
+
+
+def newsvendor(demand, price=3.0, nodes=None, domain=pyo.Reals):
+    """Its first stage is free, so the first master is unbounded."""
+    m = pyo.ConcreteModel()
+    m.x = pyo.Var()
+    m.d = RandomParam(samples=demand)
+    m.s = ScenarioBlock(nodes=nodes)
+    m.s.sold = pyo.Var(domain=domain)
+    m.s.stock = pyo.Constraint(expr=m.s.sold <= m.x)
+    m.s.demand = pyo.Constraint(expr=m.s.sold <= m.d)
+    m.obj = pyo.Objective(expr=expectation(price * m.s.sold) - m.x, sense=pyo.maximize)
+    return m
+
+
+@pytest.mark.parametrize("options", OPTIONS)
+def test_an_unbounded_first_master(options):
+    demand = 1e4 + np.arange(10.0)
+    m = newsvendor(demand)
+    solve(m, "gbd", rel_gap=1e-10, **options)
+    assert m.x.value == pytest.approx(demand[6])
+    assert scenario_values(m.s.sold) == pytest.approx(np.minimum(demand, demand[6]))
+
+
+@pytest.mark.parametrize(("solver", "options"), [("extensive", {}), *(("gbd", o) for o in OPTIONS)])
+def test_infeasible_and_unbounded_models(solver, options):
+    assert status(solve(newsvendor([1, 2], price=0.5), solver, **options)) == "unbounded"
+    m = newsvendor([1, 2, 9])
+    m.s.all = pyo.Constraint(expr=m.s.sold >= m.d)
+    m.x.setub(5)
+    assert status(solve(m, solver, **options)) == "infeasible"
+    m = newsvendor([1, 2])
+    m.s.stock.deactivate()
+    m.s.demand.deactivate()
+    m.x.setlb(0)
+    assert status(solve(m, solver, **options)) == "unbounded"
+
+
+def test_an_invalid_ev_cut_changes_nothing():
+    """With random costs the mean scenario is pessimistic: here its value is 1, and the optimum 0."""
+    m = pyo.ConcreteModel()
+    m.x, m.q, m.s = pyo.Var(bounds=(0, 1)), RandomParam(range(2), samples=[[0, 2], [2, 0]]), ScenarioBlock()
+    m.s.y = pyo.Var(range(2), bounds=(0, None))
+    m.s.need = pyo.Constraint(expr=m.x + m.s.y[0] + m.s.y[1] >= 1)
+    m.obj = pyo.Objective(expr=1.5 * m.x + expectation(m.q[0] * m.s.y[0] + m.q[1] * m.s.y[1]))
+    report = solve(m, "gbd", warm_start="ev").report
+    assert (report.objective, report.bound, report.warm_start_bound) == pytest.approx((0, 0, None))
+    assert "EV cut was left out" in report.notes[0]
+
+
+class TestFarmer:
+    def test_values(self):
+        m = farmer.build()
+        before, value = printed(m), stochastic_value(m)
+        assert printed(m) == before
+        found = (
+            value.recourse_problem,
+            value.wait_and_see,
+            value.expected_value,
+            value.eev,
+            value.evpi,
+            value.vss,
+        )
+        assert found == pytest.approx((108390, 115405.56, 118600, 107240, 7015.56, 1150), abs=0.01)
+
+    def test_warm_start_cuts(self):
+        bounds = [solve(farmer.build(), "gbd", warm_start=w).report.warm_start_bound for w in ("ev", "ws")]
+        assert bounds == pytest.approx([118600, 115405.56], abs=0.01)
+
+    def test_recourse_values_follow_the_first_stage(self):
+        m = farmer.build()
+        solve(m, "gbd")
+        twin = m.clone()
+        assert scenario_values(twin.year.sell)[:, 0] == pytest.approx([310, 225, 140])
+        m.acres.set_values({"wheat": 120, "corn": 80, "beets": 300})
+        assert scenario_values(m.profit) == pytest.approx([148000, 118600, 55120])
+        assert (pyo.value(m.profit), pyo.value(twin.profit)) == pytest.approx((107240, 108390))
+        assert evaluate(m, {"yields": [farmer.MEAN_YIELD]}).objective_value == pytest.approx(118600)
+
+    @pytest.mark.parametrize(("name", "expected"), [("extensive", 108390), ("mean", 118600)])
+    def test_transformations(self, name, expected):
+        m = pyo.TransformationFactory(f"chance.{name}").create_using(farmer.build())
+        pyo.SolverFactory("highs").solve(m)
+        assert pyo.value(m.profit) == pytest.approx(expected)
+        assert solve(m, "extensive").report.objective == pytest.approx(expected)
+        if name == "extensive":
+            assert m.chance_extensive.recourse["year.sell[wheat]", 2].value == pytest.approx(140)
+            assert evaluate(m).objective.mean == pytest.approx(expected)
+
+    def test_many_scenarios_start_from_a_sample(self):
+        m = farmer.build(farmer.sample_yields(5000))
+        assert solve(m, "gbd").report.objective == pytest.approx(
+            solve(m, "extensive").report.objective, rel=2e-7
+        )
+
+
+class TestNonlinear:
+    @pytest.mark.parametrize(
+        ("solver", "options"),
+        [("extensive", {}), ("gbd", {}), ("gbd", {"bunch": 15}), ("gbd", {"warm_start": "ws"})],
+    )
+    def test_example_one(self, solver, options):
+        q, h = convex_recourse.first_data(60)
+
+        def cost(x):
+            return ((x - [4, 3]) ** 4).sum() + np.mean(
+                q[:, 0] * np.exp(x[0] + h[:, 0]) + q[:, 1] * (x[1] + h[:, 1]) ** 4
+            )
+
+        rows = {"type": "ineq", "fun": lambda x: [1 + np.log(x[0] + 1) - x[1], 8 - x[1] - x[0] ** 3]}
+        best = minimize(cost, [1, 1], bounds=[(0, None)] * 2, constraints=rows, tol=1e-11)
+        m = convex_recourse.first(q, h)
+        results = solve(m, solver, **options)
+        assert (status(results), pyo.value(m.obj)) == ("optimal", pytest.approx(best.fun, rel=1e-6))
+
+    @pytest.mark.parametrize("solver", ["extensive", "gbd"])
+    def test_example_two(self, solver):
+        m = convex_recourse.second(40)
+        q, h, t = m.q.samples, m.h.samples, m.T.samples.reshape(-1, 5, 5)
+
+        def cost(v):
+            x, y = v[:5], t @ v[:5] - h
+            later = (
+                q[:, 0] * np.exp(y[:, 0]) + q[:, 1] * y[:, 1] ** 4 + q[:, 2] * np.maximum(y[:, 2] - 2, 0) ** 2
+            )
+            return (
+                (x[0] - 4) ** 4
+                + (x[1] - 3) ** 4
+                + (x[2] - 2.5) ** 2
+                + 3 * v[5]
+                + np.mean(later + q[:, 3] * (y[:, 3] + q[:, 4] * y[:, 4]))
+            )
+
+        def slacks(x):
+            kink = x[0] + x[3] + 4 * x[4] - 15
+            first = 10 - x[1] + np.log(x[0] + 1) + np.sqrt(x[2]) - x[3] - x[4] ** 2
+            return [
+                first,
+                10 - x[1] - x[0] ** 3 - x[2] ** 3,
+                x[3] + np.sqrt(x[4]) - 5,
+                x[5] - kink,
+                x[5] + kink,
+            ]
+
+        best = minimize(
+            cost,
+            [1, 1, 1, 4, 2, 3],
+            bounds=[(1e-12, None)] * 6,
+            constraints={"type": "ineq", "fun": slacks},
+            tol=1e-10,
+        )
+        results = solve(m, solver)
+        assert (status(results), pyo.value(m.obj)) == ("optimal", pytest.approx(best.fun, rel=1e-6))
+
+    @pytest.mark.parametrize("options", [{}, {"bunch": 4}, {"warm_start": "none"}])
+    def test_nonlinear_rows_with_incomplete_recourse(self, options):
+        need = np.linspace(1, 3, 9)
+        m = pyo.ConcreteModel()
+        m.x, m.d, m.s = pyo.Var(bounds=(0, 50)), RandomParam(samples=need), ScenarioBlock()
+        m.s.y = pyo.Var(range(2))
+        m.s.disc = pyo.Constraint(expr=m.s.y[0] ** 2 + m.s.y[1] ** 2 <= m.x)
+        m.s.total = pyo.Constraint(expr=m.s.y[0] + m.s.y[1] == m.d)
+        m.obj = pyo.Objective(expr=0.3 * m.x + expectation(m.s.y[0]))
+        best = minimize(
+            lambda x: 0.3 * x[0] + np.mean(need / 2 - np.sqrt(x[0] / 2 - need**2 / 4)),
+            [6],
+            bounds=[(4.5, 50)],
+            tol=1e-12,
+        )
+        assert solve(m, "gbd", **options).report.objective == pytest.approx(best.fun, rel=1e-6)
+        m.x.value = 2
+        assert evaluate(m)["recourse"].reliability == pytest.approx(5 / 9)
+
+    def test_nonconvex_recourse_is_refused(self):
+        m = newsvendor([1, 2])
+        m.s.bad = pyo.Constraint(expr=m.s.sold * m.x <= 3)
+        with pytest.raises(UnsupportedModelError, match=r"'s.bad' is not convex.*extensive"):
+            solve(m, "gbd")
+
+    @pytest.mark.parametrize("mean_weight", [0, 2])
+    def test_self_scheduling(self, mean_weight):
+        m = self_scheduling.build(self_scheduling.sample_prices(12)[:, 2:8], 0.8, mean_weight)
+        found = [solve(m, solver).report for solver in ("extensive", "gbd", "cvar_reduction")]
+        assert [r.status for r in found] == ["optimal"] * 3
+        assert [r.objective for r in found] == pytest.approx([found[0].objective] * 3, rel=1e-6)
+        if mean_weight:
+            shortcut = solve(m, "cvar_reduction", mean_scenario=True).report
+            assert shortcut.status == "feasible"
+            assert shortcut.objective == pytest.approx(pyo.value(m.obj))
+            assert shortcut.objective <= found[0].objective + 1e-3
+            assert shortcut.mean_scenario_error > 0  # profit is convex in prices
+
+
+def test_waste_transfer():
+    m = waste_transfer.build(15, 3, 2, 8)
+    assert solve(m, "gbd").report.objective == pytest.approx(solve(m, "extensive").report.objective, rel=1e-6)
+
+
+def test_at_a_time_limit_both_bounds_are_valid(monkeypatch):
+    evaluate_point = BendersOracle._evaluate
+
+    def run_out(self, x, whole):
+        if self.evaluations == 3:
+            self._settings.clock.limit = 0.0
+        return evaluate_point(self, x, whole)
+
+    monkeypatch.setattr(BendersOracle, "_evaluate", run_out)
+    m = farmer.build()
+    results = solve(m, "gbd", time_limit=1000)
+    assert status(results) == "maxTimeLimit"
+    assert pyo.value(m.profit) == pytest.approx(results.problem.lower_bound)
+    assert results.problem.lower_bound < 108390 < results.problem.upper_bound
+
+
+class TestOnlyExtensive:
+    def test_trees(self):
+        m = newsvendor([1, 2, 5, 6], nodes=["low", "low", "high", "high"])
+        with pytest.raises(UnsupportedModelError, match=r"ScenarioBlock 's'.*extensive"):
+            solve(m, "gbd")
+        assert solve(m, "extensive").report.objective == pytest.approx(3 * (1 + 5) / 2 - 5)
+        assert scenario_values(m.s.sold) == pytest.approx([1, 1, 5, 5])
+        m.x.value = 3
+        assert evaluate(m).objective.values == pytest.approx([0, 0, 6, 6])
+        with pytest.raises(ModelError, match="nodes="):
+            evaluate(m, {"d": [1, 2]})
+        with pytest.raises(ModelError, match=r"nodes=.* has 3"):
+            solve(newsvendor([1, 2], nodes=[0, 0, 1]), "extensive")
+
+    def test_three_stages(self):
+        m = newsvendor([1, 2, 5, 6], nodes=[0, 0, 1, 1])
+        m.last = ScenarioBlock()
+        m.last.sold = pyo.Var(bounds=(0, None))
+        m.last.stock = pyo.Constraint(expr=m.s.sold + m.last.sold <= m.x)
+        m.last.demand = pyo.Constraint(expr=m.s.sold + m.last.sold <= m.d)
+        m.obj.expr += expectation(2 * m.last.sold)
+        assert solve(m, "extensive").report.objective == pytest.approx(4 + 2 / 4)
+        plain = pyo.TransformationFactory("chance.extensive").create_using(m)
+        assert len(plain.chance_extensive.recourse) == 2 + 4
+
+    def test_integer_recourse(self):
+        m = newsvendor([1.5, 2.5], domain=pyo.Integers)
+        with pytest.raises(UnsupportedModelError, match=r"'s.sold' is integer.*extensive"):
+            solve(m, "gbd")
+        assert solve(m, "extensive").report.objective == pytest.approx(2.5)
+        m.obj.deactivate()
+        m.risk = CVaRObjective(expr=3 * m.s.sold - m.x, level=0.5, sense=pyo.maximize)
+        assert solve(m, "cvar_reduction").report.objective == pytest.approx(2)
+
+    def test_rows_that_tie_the_scenarios_together(self):
+        m = newsvendor([1, 2, 5, 6])
+        m.s.lost = pyo.Var()
+        m.s.loss = pyo.Constraint(expr=m.s.lost >= m.d - m.s.sold)
+        m.service = pyo.Constraint(expr=expectation(m.s.lost) <= 0.1)
+        with pytest.raises(UnsupportedModelError, match=r"ties the scenarios together.*extensive"):
+            solve(m, "gbd")
+        solve(m, "extensive")
+        assert m.x.value == pytest.approx(5.6)
+
+    def test_a_chance_constraint_on_recourse(self):
+        m = newsvendor([1, 2, 5, 6], price=1.2)
+        m.x.bounds = m.s.sold.bounds = (0, 10)
+        m.served = ChanceConstraint(expr=m.s.sold >= m.d, probability=0.75)
+        for solver in ("gbd", "cvar_reduction", "bernstein"):
+            with pytest.raises(UnsupportedModelError, match="branch_cut"):
+                solve(m, solver)
+        for solver in ("extensive", "branch_cut", "pnd"):
+            assert solve(m, solver).report.reliability == {"served": 0.75}
+            assert vector(m.x) == pytest.approx([5])
+        assert evaluate(m, {"d": [1, 4, 7, 9]})["served"].reliability == 0.5
+
+
+def test_bare_recourse_in_an_objective():
+    m = newsvendor([1, 2])
+    m.obj.set_value(m.s.sold)
+    with pytest.raises(ModelError, match=r"'obj' depends on recourse.*expectation"):
+        solve(m, "gbd")
+
+
+def test_stochastic_value_when_the_mean_plan_has_no_recourse():
+    m = newsvendor([1, 5])
+    m.s.all = pyo.Constraint(expr=m.s.sold >= m.d)
+    value = stochastic_value(m)
+    assert (value.recourse_problem, value.wait_and_see, value.eev, value.vss) == pytest.approx(
+        (4, 6, -np.inf, np.inf)
+    )
+    m.obj.set_value(-cvar(-m.s.sold, 0.5))
+    with pytest.raises(UnsupportedModelError, match="cvar in Objective 'obj'"):
+        stochastic_value(m)

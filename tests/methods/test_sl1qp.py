@@ -1,0 +1,227 @@
+"""The smooth quantile method, against finite differences, closed forms and a grid search."""
+
+import asset_allocation
+import joint_quadratic
+import numpy as np
+import optimal_power_flow as opf
+import pyomo.environ as pyo
+import pytest
+from helpers import cover, solve, status, vector
+from scipy.stats import norm
+
+from pyomo_chance import (
+    ChanceConstraint,
+    ModelError,
+    RandomParam,
+    ScenarioBlock,
+    UnsupportedModelError,
+    cvar,
+    evaluate,
+    expectation,
+)
+from pyomo_chance.algorithms.smooth_tail import smooth_cvar, smooth_quantile
+from pyomo_chance.program.scenarios import Scenarios
+
+
+def normal(*shape, seed=0):
+    return np.random.default_rng(seed).standard_normal(shape)
+
+
+@pytest.mark.parametrize("function", [smooth_quantile, smooth_cvar])
+@pytest.mark.parametrize("weighted", [False, True])
+def test_derivatives_agree_with_finite_differences(function, weighted):
+    slopes, offsets = normal(300, 3), normal(300, seed=1)
+    weights = np.random.default_rng(2).dirichlet(np.full(300, 2.0)) if weighted else None
+    scenarios = Scenarios(300, (), weights)
+
+    def at(x):
+        found = function(offsets + slopes @ x, scenarios, 0.9, 0.4)
+        used = slopes[found.scenarios]
+        centred = used - found.centre @ used
+        return found.value, found.slopes @ used, (centred.T * found.curvatures) @ centred
+
+    x = np.array([0.3, -0.2, 0.5])
+    _, gradient, hessian = at(x)
+    for j, step in enumerate(1e-5 * np.eye(3)):
+        above, below = at(x + step), at(x - step)
+        assert (above[0] - below[0]) / 2e-5 == pytest.approx(gradient[j], abs=1e-7)
+        assert (above[1] - below[1]) / 2e-5 == pytest.approx(hessian[j], abs=1e-5)
+
+
+def test_only_scenarios_within_the_width_carry_weight():
+    values = normal(10_000)
+    found = smooth_quantile(values, Scenarios(10_000, ()), 0.95, 0.05)
+    assert found.value == pytest.approx(np.quantile(values, 0.95), abs=0.01)
+    assert set(found.scenarios) == set(np.flatnonzero(np.abs(values - found.value) < 0.05))
+
+
+def test_assets():
+    m = asset_allocation.build(asset_allocation.sample_returns(20_000))
+    results = solve(m, "sl1qp")
+    assert status(results) == "locallyOptimal"
+    assert results.report.converged
+    assert asset_allocation.true_quantile(m) == pytest.approx(1.0309, rel=5e-4)
+
+
+def test_section_4_6():
+    report = solve(joint_quadratic.build(joint_quadratic.sample(10_000)), "sl1qp").report
+    assert report.objective == pytest.approx(joint_quadratic.optimum(), rel=5e-3)
+
+
+def test_a_nonconvex_row_against_a_grid_search():
+    a, b = normal(2, 4000)
+    m = pyo.ConcreteModel()
+    m.x, m.y = pyo.Var(bounds=(-3, 3)), pyo.Var()
+    m.a, m.b = RandomParam(samples=a), RandomParam(samples=b)
+
+    def height(x, a, b):
+        return x**4 / 4 - x**3 / 3 - x**2 + 0.2 * x + 1.5 * a * x + 3 * b
+
+    m.above = ChanceConstraint(expr=height(m.x, m.a, m.b) <= m.y, probability=0.95)
+    m.obj = pyo.Objective(expr=m.y)
+    grid = np.linspace(-3, 3, 1201)
+    quantiles = np.sort(height(grid[:, None], a, b), axis=1)[:, 3799]
+    report = solve(m, "sl1qp").report
+    assert report.status == "locallyOptimal"
+    assert report.iterations < 400
+    assert m.y.value == pytest.approx(quantiles.min(), abs=0.06)
+    assert m.x.value == pytest.approx(grid[quantiles.argmin()], abs=0.15)
+    m.x.value, m.y.value = -1.0, 7.0
+    solve(m, "sl1qp", start="values")
+    assert m.x.value < 0
+
+
+def test_weights_move_the_quantile():
+    demand = normal(4000)
+    weights = np.exp(demand) / np.exp(demand).sum()
+    order = np.argsort(demand)
+    exact = demand[order][np.searchsorted(np.cumsum(weights[order]), 0.8)]
+    assert exact <= solve(cover(demand, 0.8, weights), "sl1qp").report.objective + 1e-6 <= exact + 0.01
+
+
+def test_several_constraints_are_each_just_met():
+    m = pyo.ConcreteModel()
+    m.x = pyo.Var([0, 1])
+    m.d = RandomParam([0, 1], samples=normal(5000, 2) * [1, 1000])
+    m.first = ChanceConstraint(expr=m.x[0] >= m.d[0], probability=0.9)
+    m.second = ChanceConstraint(expr=m.x[1] >= m.d[1], probability=0.7)
+    m.obj = pyo.Objective(expr=m.x[0] + m.x[1] / 1000)
+    assert solve(m, "sl1qp").report.reliability == pytest.approx(
+        {"first": 0.901, "second": 0.701}, abs=0.0011
+    )
+
+
+def test_a_row_that_is_tight_in_every_scenario_does_not_flatten_the_quantile():
+    m = pyo.ConcreteModel()
+    m.cheap, m.dear, m.share = pyo.Var(bounds=(0, 5)), pyo.Var(), pyo.Var(bounds=(0, 0))
+    m.d = RandomParam(samples=10 + normal(3000))
+    m.ok = ChanceConstraint(expr=[m.cheap + m.share * m.d <= 5, m.cheap + m.dear >= m.d], probability=0.9)
+    m.obj = pyo.Objective(expr=m.cheap + 2 * m.dear)
+    solve(m, "sl1qp")
+    assert m.cheap.value == pytest.approx(5)
+    assert m.dear.value == pytest.approx(np.quantile(m.d.samples, 0.9) - 5, abs=0.01)
+
+
+def test_validation_samples_decide_the_shift():
+    m = cover(normal(200), 0.9)
+    report = solve(m, "sl1qp", validation={"d": 1 + normal(50_000, seed=1)}).report
+    assert 0.9 <= report.validation["enough"] <= 0.902
+    assert m.x.value == pytest.approx(1 + norm.ppf(0.9), abs=0.03)
+
+
+def test_width_and_shift_by_hand():
+    m = cover(normal(20_000), 0.9)
+    report = solve(m, "sl1qp", width=0.1, shift=0.5).report
+    assert (report.widths, report.shifts) == ({"enough": 0.1}, {"enough": 0.5})
+    assert m.x.value == pytest.approx(norm.ppf(0.9) + 0.5, abs=0.04)
+    report = solve(m, "sl1qp", shift=-1).report
+    assert (report.status, report.reliability) == ("feasible", {"enough": 1.0})
+    assert "misses the probability" in report.notes[0]
+
+
+@pytest.mark.parametrize("start", ["scenario", "cvar", "pnd"])
+def test_it_is_never_worse_than_its_start(start):
+    def model():
+        return asset_allocation.build(asset_allocation.sample_returns(300, 8), 0.95)
+
+    other = {
+        "scenario": ("pnd", {"discard": 0}),
+        "cvar": ("cvar_reduction", {}),
+        "pnd": ("pnd", {"discard": 0}),
+    }
+    solver, options = other[start]
+    assert (
+        solve(model(), "sl1qp", start=start).report.objective
+        >= solve(model(), solver, **options).report.objective
+    )
+
+
+def test_a_cvar_objective_beside_a_chance_constraint():
+    def model():
+        m = pyo.ConcreteModel()
+        m.x = pyo.Var(range(3), bounds=(0, 1))
+        m.r = RandomParam(range(3), samples=[0.01, 0.03, 0.06] + [0.02, 0.05, 0.1] * normal(3000, 3))
+        gain = sum(m.r[i] * m.x[i] for i in m.x)
+        m.all = pyo.Constraint(expr=sum(m.x.values()) == 1)
+        m.safe = ChanceConstraint(expr=gain >= -1, probability=0.9)
+        m.obj = pyo.Objective(expr=cvar(-gain, 0.9) - expectation(gain))
+        return m
+
+    exact = model()
+    exact.safe.deactivate()
+    assert solve(model(), "sl1qp").report.objective == pytest.approx(
+        solve(exact, "cvar_reduction").report.objective, abs=1e-5
+    )
+
+
+def test_failure_to_converge_is_reported():
+    m = asset_allocation.build(asset_allocation.sample_returns(2000))
+    report = solve(m, "sl1qp", max_iterations=1).report
+    assert (report.status, report.converged) == ("feasible", False)
+    assert "did not converge" in report.notes[0]
+
+
+def test_refusals_name_a_method_that_fits():
+    with pytest.raises(UnsupportedModelError, match=r"'x' is integer.*'pnd'"):
+        solve(cover(normal(50), 0.9, domain=pyo.Integers), "sl1qp")
+    m = cover(normal(50), 0.9)
+    m.later = ScenarioBlock()
+    m.later.y = pyo.Var(bounds=(0, 1))
+    m.later.row = pyo.Constraint(expr=m.later.y + m.x >= m.d)
+    with pytest.raises(UnsupportedModelError, match=r"'later.y'.*'branch_cut'"):
+        solve(m, "sl1qp")
+
+
+@pytest.mark.parametrize(
+    "options", [{"width": 0}, {"shift": "auto"}, {"start": "best"}, {"max_iterations": 0}]
+)
+def test_bad_options(options):
+    with pytest.raises(ModelError, match=next(iter(options))):
+        solve(cover(normal(50), 0.9), "sl1qp", **options)
+
+
+def pglib(folder, name):
+    return opf.read(folder / "pglib" / f"pglib_opf_{name}.m")
+
+
+@pytest.mark.parametrize(
+    ("name", "cost"),
+    [("case14_ieee", 2051.5), ("case24_ieee_rts", 61001), ("case57_ieee", 34773), ("case118_ieee", 93101)],
+)
+@pytest.mark.parametrize("solver", ["sl1qp", "pnd"])
+def test_published_dc_costs(shared_data, name, cost, solver):
+    grid = pglib(shared_data, name)
+    m = opf.build(grid, opf.load_errors(grid, 0.0, 40, 0))
+    assert solve(m, solver).report.objective == pytest.approx(cost, rel=3e-5)
+
+
+@pytest.mark.parametrize(("name", "share"), [("case57_ieee", 0.1), ("case118_ieee", 0.05)])
+def test_power_flow_is_reliable_and_cheaper_than_the_safe_approximations(shared_data, name, share):
+    grid = pglib(shared_data, name)
+    errors, held_out, fresh = (opf.load_errors(grid, share, n, n) for n in (1000, 30_000, 100_000))
+    m = opf.build(grid, errors)
+    safe = solve(m, "cvar_reduction").report.objective
+    assert solve(m, "sl1qp", validation={"error": held_out}).report.objective < safe
+    assert 0.945 <= evaluate(m, {"error": fresh})["secure"].reliability <= 0.955
+    assert vector(m.share).sum() == pytest.approx(1)
+    assert len(solve(m, "pnd").report.discarded["secure"]) >= 48
