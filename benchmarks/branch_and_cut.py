@@ -141,6 +141,12 @@ def hydro_peers() -> None:
             row(f"{name}, {probability}", *timed(lambda f=peer, p=probability: f(data, p, 50.0)))
 
 
+def returns_for(count: int, size: int) -> np.ndarray:
+    rng = np.random.default_rng(0)
+    shocks = 0.5 * rng.normal(size=(size, 1)) + rng.normal(size=(size, count))
+    return 1 + np.linspace(0.01, 0.08, count) + np.linspace(0.03, 0.2, count) * shocks
+
+
 def portfolio(returns: np.ndarray, big_m: bool) -> pyo.ConcreteModel:
     m, (size, count) = pyo.ConcreteModel(), returns.shape
     m.x, m.t = pyo.Var(range(count), bounds=(0, 1)), pyo.Var()
@@ -172,10 +178,7 @@ def value_at_risk() -> None:
         (10, 500),
         (30, 1000),
     ):
-        rng = np.random.default_rng(0)
-        shocks = 0.5 * rng.normal(size=(size, 1)) + rng.normal(size=(size, count))
-        returns = 1 + np.linspace(0.01, 0.08, count) + np.linspace(0.03, 0.2, count) * shocks
-        cells = []
+        returns, cells = returns_for(count, size), []
         for name, options in (("branch_cut", {"rel_gap": GAP}), ("highs", {"options": {"mip_rel_gap": GAP}})):
             start = time.perf_counter()
             model = portfolio(returns, name == "highs")

@@ -5,6 +5,9 @@ The tests run a slice. Run `python tests/differential.py 0 1000` for a thousand 
 
 import logging
 import sys
+from pathlib import Path
+
+sys.path.append(str(Path(__file__).parent / "support"))
 
 import numpy as np
 import pyomo.environ as pyo

@@ -1,14 +1,22 @@
-"""Damaged SMPS files give a model or a ModelError, and nothing else.
+"""A damaged SMPS file is refused with its name and line, or else read as another reader would read it.
 
 The tests run a slice. Run `python tests/fuzzing.py 0 20000` for more seeds.
 """
 
 import logging
+import re
+import shutil
 import sys
 import tempfile
 from pathlib import Path
 
+sys.path.append(str(Path(__file__).parent / "support"))
+
+import highspy
 import numpy as np
+import pytest
+from helpers import printed
+from pyomo.core.expr.calculus.derivatives import differentiate
 from smps_files import CORE, HEAD, STOCH, TIME
 
 from pyomo_chance import ModelError, read_smps
@@ -92,17 +100,50 @@ def damaged(text, rng):
 def is_read(seed, folder):
     rng = np.random.default_rng(seed)
     texts, victim = [CORE, TIME, (STOCH, BLOCKS, SCENARIOS)[seed % 3]], rng.choice([0, 0, 1, 2, 2])
-    texts[victim] = damaged(texts[victim], rng)
+    intact, texts[victim] = texts[victim], damaged(texts[victim], rng)
     paths = [folder / f"news.{ending}" for ending in ("cor", "tim", "sto")]
     for path, text in zip(paths, texts, strict=True):
         path.write_text(text, encoding="utf-8")
     try:
-        model = read_smps(*paths, size=[None, 5][seed % 2])
+        model = read_smps(*paths, size=[None, 5][seed % 2], seed=0)
     except ModelError as error:
-        assert "news." in str(error), f"seed {seed} names no file: {error}"
+        place = re.search(r"news\.(\w+), line (\d+): .{20}", str(error))
+        assert place, f"seed {seed} names no file, line and cause: {error}"
+        assert int(place[2]) <= (folder / f"news.{place[1]}").read_text().count("\n") + 1, f"seed {seed}"
+        assert words_of(texts[victim]) != words_of(intact), f"seed {seed} has only other spacing: {error}"
         return False
-    compile_model(model)
+    program = compile_model(model).program
+    assert program.scenarios.mass.sum() == pytest.approx(program.scenarios.size)
+    if victim == 0:
+        check_against_highs(paths[0], model, seed)
+    if words_of(texts[victim]) == words_of(intact):
+        paths[victim].write_text(intact)
+        same = read_smps(*paths, size=[None, 5][seed % 2], seed=0)
+        assert printed(model) == printed(same), f"seed {seed} has only other spacing"
     return True
+
+
+def words_of(text):
+    return [line.split() for line in text.splitlines() if line.strip()]
+
+
+def check_against_highs(path, model, seed):
+    """Where HiGHS reads the core file without a warning, the numbers that are not random must agree."""
+    highs = highspy.Highs()
+    highs.setOptionValue("output_flag", False)
+    if highs.readModel(str(shutil.copy(path, path.with_suffix(".mps")))) != highspy.HighsStatus.kOk:
+        return
+    lp = highs.getLp()
+    variables, rows = {**model.x, **model.recourse.y}, {**model.rows, **model.recourse.rows}
+    assert list(lp.col_names_) == [name for name in lp.col_names_ if name in variables], f"seed {seed}"
+    for j, name in enumerate(lp.col_names_):
+        assert (variables[name].lb if variables[name].has_lb() else -np.inf) == lp.col_lower_[j], (
+            f"seed {seed}"
+        )
+        for k in range(*lp.a_matrix_.start_[j : j + 2]):
+            body = rows[lp.row_names_[lp.a_matrix_.index_[k]]].body
+            slope = differentiate(body, wrt=variables[name], mode="reverse_symbolic")
+            assert not isinstance(slope, (int, float)) or slope == lp.a_matrix_.value_[k], f"seed {seed}"
 
 
 if __name__ == "__main__":

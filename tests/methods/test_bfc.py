@@ -10,7 +10,11 @@ from helpers import cover, solve, status
 from quadratic_cases import KINDS, quadratic_case
 
 from pyomo_chance import ModelError, RandomParam, ScenarioBlock, UnsupportedModelError, cvar, expectation
+from pyomo_chance.compiler.model import compile_model
+from pyomo_chance.engines.base import Settings
 from pyomo_chance.methods.bfc import nodes
+from pyomo_chance.methods.bfc.relaxations import QuadraticRelaxation
+from pyomo_chance.methods.bfc.structure import Structure
 
 
 @functools.cache
@@ -84,6 +88,33 @@ def test_perspective_cuts_raise_the_root_bound_and_clusters_are_used():
     assert strong.progress[0].bound < weak.progress[0].bound  # it is a profit
     assert strong.pairs == len(m.on)
     assert weak.cluster_solves > 0
+
+
+@pytest.mark.parametrize("kind", [kind for kind in KINDS if kind != "linear"])
+def test_no_penalty_exceeds_the_rise_that_fixing_its_binary_brings(kind):
+    program = compile_model(quadratic_case(kind, 1).model()).program
+    problem = Structure(program).cluster(np.arange(program.scenarios.size))
+    relaxation, lower, upper = (
+        QuadraticRelaxation(problem, Settings()),
+        problem.linear.lower,
+        problem.linear.upper,
+    )
+    root, binaries = relaxation.solve(lower, upper), np.flatnonzero(problem.linear.integer & (upper == 1))
+    penalties = relaxation.penalties(root)
+    assert penalties.max() > 1e-3
+    for values in np.ndindex(*[2] * len(binaries)):
+        low, high = lower.copy(), upper.copy()
+        low[binaries] = high[binaries] = values
+        assert relaxation.solve(low, high).cost >= root.cost + penalties[values, binaries].sum() - 1e-7
+
+
+def test_penalties_spare_nodes(monkeypatch):
+    m = day_ahead.build(day_ahead.sample_prices(6, hours=4))
+    with_penalties = solve(m, "bfc", bound="qp").report
+    monkeypatch.setattr(QuadraticRelaxation, "penalties", lambda _, found: np.zeros((2, len(found.x))))
+    without = solve(m, "bfc", bound="qp").report
+    assert with_penalties.objective == pytest.approx(without.objective, rel=1e-6)
+    assert with_penalties.nodes < without.nodes
 
 
 def test_both_bounds_are_valid_whenever_it_is_stopped(monkeypatch):

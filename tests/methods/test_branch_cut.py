@@ -22,9 +22,12 @@ from pyomo_chance import (
     expectation,
     scenario_values,
 )
+from pyomo_chance.algorithms.scenario_cuts.lifting import Family
 from pyomo_chance.algorithms.scenario_cuts.master import ScenarioMaster
 from pyomo_chance.algorithms.scenario_cuts.projection import Projection
+from pyomo_chance.algorithms.scenario_cuts.root import Root
 from pyomo_chance.algorithms.scenario_cuts.search import CutSearch
+from pyomo_chance.algorithms.scenario_cuts.subproblems import Projected
 from pyomo_chance.compiler.model import compile_model
 from pyomo_chance.engines.base import Settings
 
@@ -67,7 +70,68 @@ def test_the_papers_choices(cuts, separate):
     for kind in ("linear", "random recourse matrix", "tree", "recovery"):
         report = checked(Supply(**KINDS[kind]), "branch_cut", cuts=cuts, separate=separate).report
         assert (report.status, report.objective) == ("optimal", pytest.approx(optimum(kind), rel=1e-6))
-        assert cuts == "lifted" or report.cuts > 0
+        # Only a cut on first-stage variables alone can be lifted.
+        if cuts == "big_m":
+            assert report.cuts > 0
+        elif kind == "linear":
+            assert (report.cuts, report.lifted_cuts > 0) == (0, True)
+
+
+@pytest.fixture
+def separations(monkeypatch):
+    """Each call of a subproblem with recourse: its point's switches, its groups, and its cuts."""
+    calls, separate = [], Projected.separate
+
+    def watched(self, point, groups, *how):
+        calls.append((point[self.requirement.switches], groups, separate(self, point, groups, *how)))
+        return calls[-1][-1]
+
+    monkeypatch.setattr(Projected, "separate", watched)
+    return calls
+
+
+def test_each_way_to_separate_cuts_for_as_many_scenarios_as_it_says(separations):
+    most = {}
+    for separate in ("all", "group", "first"):
+        separations.clear()
+        checked(Supply(**KINDS["tree"]), "branch_cut", cuts="big_m", separate=separate)
+        assert not any(isinstance(item, Family) for *_, found in separations for item in found)
+        counts = [(sum(len(c.scenarios) for c in found), len(groups)) for _, groups, found in separations]
+        assert separate == "all" or all(cuts <= groups for cuts, groups in counts)
+        most[separate] = max(counts)[0]
+    assert most["all"] > most["group"] > most["first"] == 1
+
+
+@pytest.mark.parametrize("fractional", [False, True])
+def test_fractional_points_are_separated_only_on_request(fractional, separations, monkeypatch):
+    monkeypatch.setattr(Root, "cut", lambda self, *_, **__: self._solve())  # All is then left to the tree.
+    problem = Supply(1, 12, 0.7, "loss")
+    report = checked(problem, "branch_cut", fractional=fractional).report
+    assert report.objective == pytest.approx(solve(problem.model(), "extensive").report.objective, rel=1e-6)
+    assert any(np.abs(on - np.round(on)).max() > 0.01 for on, *_ in separations) == fractional
+
+
+@pytest.mark.parametrize("kind", KINDS)
+@pytest.mark.parametrize("options", [{}, {"cuts": "lifted", "fractional": True}])
+def test_with_the_euclidean_projection_every_cut_comes_from_it(kind, options, monkeypatch):
+    projected, project = [], Projection.cuts
+    monkeypatch.setattr(
+        Projection, "cuts", lambda *a, **k: projected.extend(cuts := project(*a, **k)) or cuts
+    )
+    report = checked(Supply(**KINDS[kind]), "branch_cut", projection="euclidean", **options).report
+    assert (report.status, report.objective) == ("optimal", pytest.approx(optimum(kind), rel=1e-6))
+    assert report.cuts <= sum(len(cuts.scenarios) for cuts in projected)
+    assert report.projections > 0
+
+
+def test_the_projection_runs_on_the_hydro_example_only_on_request():
+    data = hydro_scheduling.valley(2, (2, 2, 2, 1))
+    ours, papers = (
+        solve(hydro_scheduling.build(data, 0.75), "branch_cut", projection=p, rel_gap=1e-6).report
+        for p in ("linear", "euclidean")
+    )
+    assert (ours.projections, papers.projections > 0, papers.status) == (0, True, "optimal")
+    assert papers.objective == pytest.approx(ours.objective, rel=2e-6)
 
 
 @pytest.mark.parametrize("kind", ["integer", "recovery", "curved tree"])

@@ -169,6 +169,34 @@ def test_an_invalid_ev_cut_changes_nothing():
     assert "EV cut was left out" in report.notes[0]
 
 
+def test_an_unproven_ev_cut_is_tried_and_kept_where_it_holds():
+    """In the thesis' Example 1 the data multiply the recourse, so Jensen's inequality does not apply."""
+    data = convex_recourse.first_data(200)
+    plain, cut = (solve(convex_recourse.first(*data), "gbd", warm_start=w).report for w in (None, "ev"))
+    mean = solve(
+        pyo.TransformationFactory("chance.mean").create_using(convex_recourse.first(*data)), "extensive"
+    )
+    assert (cut.status, cut.notes) == ("optimal", [])
+    assert cut.objective == pytest.approx(plain.objective, rel=1e-6)
+    assert cut.warm_start_bound == pytest.approx(mean.report.objective, rel=1e-6)
+
+
+@pytest.mark.parametrize("domain", [pyo.Reals, pyo.Integers])
+@pytest.mark.parametrize("stabilize", [False, True])
+def test_an_ev_cut_that_hides_the_optimum_is_never_reported_as_a_bound(domain, stabilize):
+    """At the mean price the best order is 10, for a cost of 10. In truth it is 0, for a cost of 5."""
+    m = pyo.ConcreteModel()
+    m.x, m.price = pyo.Var(bounds=(0, 10), domain=domain), RandomParam(range(2), samples=[[0.5, 9], [9, 0.5]])
+    m.s = ScenarioBlock()
+    m.s.y = pyo.Var(range(2), bounds=(0, None))
+    m.s.need = pyo.Constraint(expr=m.x + m.s.y[0] + m.s.y[1] >= 10)
+    m.obj = pyo.Objective(expr=m.x + expectation(m.price[0] * m.s.y[0] + m.price[1] * m.s.y[1]))
+    report = solve(m, "gbd", warm_start="ev", stabilize=stabilize).report
+    assert (report.status, report.objective, report.warm_start_bound) == ("optimal", pytest.approx(5), None)
+    assert max(step.bound for step in report.progress) <= 5 + 1e-9
+    assert "restart" in report.notes[0]
+
+
 class TestFarmer:
     def test_values(self):
         m = farmer.build()

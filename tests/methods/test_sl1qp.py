@@ -7,6 +7,7 @@ import optimal_power_flow as opf
 import pyomo.environ as pyo
 import pytest
 from helpers import cover, solve, status, vector
+from scipy.optimize import brentq
 from scipy.stats import norm
 
 from pyomo_chance import (
@@ -20,6 +21,8 @@ from pyomo_chance import (
     expectation,
 )
 from pyomo_chance.algorithms.smooth_tail import smooth_cvar, smooth_quantile
+from pyomo_chance.methods.sl1qp.model import QuadraticModel
+from pyomo_chance.methods.sl1qp.penalty import PenaltyMethod
 from pyomo_chance.program.scenarios import Scenarios
 
 
@@ -172,6 +175,45 @@ def test_a_cvar_objective_beside_a_chance_constraint():
     assert solve(model(), "sl1qp").report.objective == pytest.approx(
         solve(exact, "cvar_reduction").report.objective, abs=1e-5
     )
+
+
+def two_rows():
+    """Each row is the largest in some scenarios, and the two tie in others at the optimum."""
+    m = pyo.ConcreteModel()
+    m.x, m.a = (
+        pyo.Var(range(3), bounds=(0, 9)),
+        RandomParam(range(2), range(3), samples=1 + 0.3 * normal(400, 2, 3)),
+    )
+    m.fits = ChanceConstraint(
+        expr=[sum(m.a[i, j] * m.x[j] for j in m.x) <= 1 for i in range(2)], probability=0.9
+    )
+    m.obj = pyo.Objective(expr=m.x[0] + 1.1 * m.x[1] + 1.05 * m.x[2], sense=pyo.maximize)
+    return m
+
+
+@pytest.mark.parametrize("hessian", ["largest", "multipliers"])
+def test_the_kkt_test_ends_where_no_nearby_point_is_better(hessian, monkeypatch):
+    solvers, run = [], PenaltyMethod.run
+    monkeypatch.setattr(PenaltyMethod, "run", lambda self, *a: solvers.append(self) or run(self, *a))
+    report = solve(two_rows(), "sl1qp", stop="kkt", hessian=hessian, width=0.5, shift=0.2).report
+    assert (report.status, report.kkt_error <= 1e-5) == ("locallyOptimal", True)
+    (group,), x, gains = solvers[-1].groups, solvers[-1].x, np.array([1, 1.1, 1.05])
+    for direction in np.random.default_rng(0).normal(size=(40, 3)):
+        nearby = x + 1e-3 * direction
+        stretch = brentq(lambda t, z=nearby: group.at(t * z).level, 0.5, 2, xtol=1e-14)
+        assert gains @ (stretch * nearby) <= gains @ x * (1 + 1e-7)
+
+
+def test_the_weighted_hessian_mixes_the_rows_that_tie_and_ends_as_well(monkeypatch):
+    seen, build = [], QuadraticModel.__init__
+    monkeypatch.setattr(QuadraticModel, "__init__", lambda *a: seen.extend(a[-1].rows.values()) or build(*a))
+    ours = solve(two_rows(), "sl1qp").report
+    assert not seen
+    papers = solve(two_rows(), "sl1qp", stop="kkt", hessian="multipliers").report
+    assert (papers.status, papers.objective) == ("locallyOptimal", pytest.approx(ours.objective, rel=2e-3))
+    for scenarios, _, shares in seen:
+        assert np.bincount(scenarios, shares)[scenarios] == pytest.approx(1, abs=1e-4)
+    assert any(((shares > 0.05) & (shares < 0.95)).any() for *_, shares in seen)
 
 
 def test_failure_to_converge_is_reported():

@@ -14,6 +14,7 @@ EXACT = {
     "extensive": ("extensive", {}),
     "branch_cut": ("branch_cut", {}),
     "branch_cut big-M": ("branch_cut", {"cuts": "big_m", "separate": "first"}),
+    "branch_cut projection": ("branch_cut", {"projection": "euclidean", "fractional": False}),
 }
 LOCAL = {
     "pnd": ("pnd", {}),

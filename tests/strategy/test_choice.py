@@ -26,7 +26,9 @@ from pyomo_chance import (
     cvar,
     expectation,
 )
+from pyomo_chance.compiler.model import compile_model
 from pyomo_chance.strategy import choice
+from pyomo_chance.strategy.solvers import SOLVERS as SOLVER_METHODS
 
 SOLVERS = ("chance", "pnd", "branch_cut", "sl1qp", "bernstein", "cvar_reduction", "gbd", "bfc", "extensive")
 PAGE = Path(__file__).resolve().parents[2] / "docs" / "choosing.md"
@@ -104,12 +106,16 @@ KINDS = {
 def cell(kind, solver):
     """A right answer or a helpful refusal, as the manual shows it."""
     m, optimum = KINDS[kind]()
+    fit = SOLVER_METHODS[solver].accepts(compile_model(m).program)
     try:
         report = solve(m, solver).report
     except UnsupportedModelError as error:
-        assert re.search(r"'\w[^']*'", str(error))
+        assert not fit
+        assert fit.refusal.cause in str(error)
+        assert re.search(r"'\w[^']*'", fit.refusal.cause) or "recourse cost" in fit.refusal.cause
         return "", set(re.findall(r"'(\w+)'", str(error).split("SolverFactory(", 1)[1])) - {solver}
     word = {"optimal": "proof", "locallyOptimal": "local", "feasible": "safe"}[report.status]
+    assert word == fit.promise.value
     slack = {"proof": 1e-6, "local": 0.15, "safe": 0.6}[word]
     assert -1e-6 <= (report.objective - optimum) / abs(optimum) <= slack, (solver, report)
     return word, None
@@ -120,7 +126,7 @@ def test_each_cell_is_right_or_names_a_method_that_fits_and_the_manual_says_so(k
     cells = {solver: cell(kind, solver) for solver in SOLVERS}
     fitting = {solver for solver, (word, _) in cells.items() if word}
     for solver, (_, advised) in cells.items():
-        assert advised is None or advised & fitting, f"{solver} advises only {advised}"
+        assert advised is None or {"extensive"} <= advised & set(SOLVERS) <= fitting, f"{solver}: {advised}"
     assert cells["chance"][0] == "proof"
     page = PAGE.read_text()
     assert "| " + " | ".join(["Model", *(f"`{solver}`" for solver in SOLVERS)]) + " |" in page

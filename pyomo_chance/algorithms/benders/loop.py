@@ -13,7 +13,7 @@ from ...engines.base import Solution
 from ...program.outcome import Incumbent
 from ...program.problem import Problem
 from ..search_box import SearchBox
-from .trust_region import TrustRegion
+from .stabilisation import InOut, TrustRegion
 
 _DESCRIBED = 1e-3
 """A point on the search box is no artefact of missing cuts once its true cost is within this gap."""
@@ -66,7 +66,7 @@ class BendersLoop:
         within: Problem,
         gap: float,
         start: Floats | None = None,
-        region: TrustRegion | None = None,
+        region: TrustRegion | InOut | None = None,
         local: bool = False,
         least_gain: float = -math.inf,
     ) -> Solution:
@@ -88,7 +88,8 @@ class BendersLoop:
                 best, changed = min(best, refined.cost), refined.changed
                 if region is not None and refined.point is not None:
                     region.observe(refined.point, refined.cost, trial.cost)
-                if self._is_proven(best, bound, gap):
+                # If the model's own gap is still open, the new cuts are worth one more solve.
+                if self._is_proven(math.inf if changed else best, bound, gap):
                     return replace(free, status=Status.OPTIMAL, bound=bound)
                 if (status := self._ending(box, trial, free, refined, bound)) is not None:
                     return replace(free, status=status, bound=bound)

@@ -17,7 +17,7 @@ from ..lazy_tree import has_lazy_tree, solve_lazily
 from .loop import BendersLoop
 from .master import BendersMaster
 from .oracle import BendersOracle
-from .trust_region import TrustRegion
+from .stabilisation import TrustRegion
 
 _ROOT_GAP = 1e-3
 _PLAIN_ROUNDS, _SOLVES_PER_ROUND = 25, 8

@@ -72,6 +72,7 @@ class PooledProblem:
         self._elastic, self.solves, self.proven = False, 0, True
         self.unfinished: Floats | None = None
         self._on, self._last = np.zeros(0, dtype=bool), Solution(Status.FAILED)
+        self._members = [self._find_members(index) for index in range(len(groups))]
 
     def add(self, index: int, scenarios: Ints, rows: Ints) -> bool:
         """Pool these rows of a group's scenarios. False if all were in the pool already."""
@@ -84,9 +85,10 @@ class PooledProblem:
         width = self._core.width
         self._pool.add(functions.plus_column(width - 1, -group.stretch[rows], width), keys[new])
         self._on = np.concatenate([self._on, np.ones(len(new), dtype=bool)])
+        self._members[index] = self._find_members(index)
         return True
 
-    def _members(self, index: int) -> tuple[Ints, Ints, Ints]:
+    def _find_members(self, index: int) -> tuple[Ints, Ints, Ints]:
         """The position in the pool, the scenario and the row of each of a group's pooled rows."""
         scenarios, places = np.divmod(self._pool.keys, self._starts[-1])
         at = np.flatnonzero((places >= self._starts[index]) & (places < self._starts[index + 1]))
@@ -94,7 +96,7 @@ class PooledProblem:
 
     def pooled(self, index: int) -> tuple[Ints, Ints, Floats, Floats]:
         """Scenario, row, dual and value of a group's rows that were on in the last solve."""
-        (at, scenarios, rows), first = self._members(index), self._pool.first
+        (at, scenarios, rows), first = self._members[index], self._pool.first
         solved = self._on[at] & (first + at < len(self._last.duals))
         at = first + at[solved]
         return scenarios[solved], rows[solved], self._last.duals[at], self._last.values[at]
@@ -103,6 +105,7 @@ class PooledProblem:
         patience = _INTEGER_PATIENCE if self._core.integer.any() else _PATIENCE
         if len(stale := self._pool.purge(np.where(self._on, patience, 1.0))):
             self._on, self._last = np.delete(self._on, stale), Solution(Status.FAILED)
+            self._members = [self._find_members(index) for index in range(len(self._groups))]
 
     def solve(self) -> Point:
         self._follow_discards()
@@ -124,8 +127,7 @@ class PooledProblem:
 
     def _follow_discards(self) -> None:
         on = self._on.copy()
-        for index, group in enumerate(self._groups):
-            at, scenarios, _ = self._members(index)
+        for group, (at, scenarios, _) in zip(self._groups, self._members, strict=True):
             on[at] = group.kept[scenarios]
         if len(changed := np.flatnonzero(on != self._on)):
             self._session.set_row_bounds(

@@ -23,8 +23,8 @@ from .nodes import NodeProblems
 from .structure import Structure, require_quadratic
 from .tree import TwinNodeTree
 
-_CLUSTERS = 5
-"""As in the paper. More clusters need fewer evaluations, but make the master slower."""
+_CLUSTERS = 8
+"""More clusters need fewer evaluations, but make the master slower."""
 
 
 @dataclass(frozen=True)

@@ -9,7 +9,7 @@ import scipy.sparse as sp
 
 from ...algorithms.benders.loop import BendersLoop, Refinement
 from ...algorithms.benders.oracle import BendersOracle
-from ...algorithms.benders.trust_region import TrustRegion
+from ...algorithms.benders.stabilisation import InOut
 from ...algorithms.search_box import SearchBox
 from ...core import tolerances as tol
 from ...core.arrays import Floats, spread_sample
@@ -27,7 +27,7 @@ _WHOLE_TERMS = 2_000_000
 """Up to this size, a problem with its integer variables fixed is solved in one piece."""
 _WHOLE_QUADRATIC, _WHOLE_LINEAR = 10_000, 120
 """Up to this many recourse variables, so is a relaxed one that has no perspective cuts."""
-_ROOT_GAP, _ROOT_RADIUS, _FIRST_SAMPLE = 1e-4, 0.3, 4
+_ROOT_GAP, _FIRST_SAMPLE = 1e-4, 4
 _LEAST_GAIN = 0.3
 """A node is branched on once an evaluation closes less than this share of its gap."""
 _TANGENT_EVERY = 10
@@ -75,8 +75,7 @@ class NodeProblems:
         if self._is_small and self._kind != "perspective":
             found, penalties = self._relax_whole(within)
         elif root:
-            region = TrustRegion(within, self._oracle.decisions, _ROOT_RADIUS)
-            found = self._loop.converge(within, _ROOT_GAP, self._first_point(), region)
+            found = self._loop.converge(within, _ROOT_GAP, self._first_point(), InOut())
         else:
             found = self._loop.converge(within, 0.0, local=True, least_gain=_LEAST_GAIN)
         if root and found.bound == -math.inf:
@@ -114,8 +113,7 @@ class NodeProblems:
             self._evaluate(x := found.x[: len(x)], within)
             if found.bound >= self.cutoff:
                 return found.bound
-        region = TrustRegion(within, self._oracle.decisions, _ROOT_RADIUS)
-        found = self._loop.converge(within, self._settings.rel_gap / 2, x, region, local=True)
+        found = self._loop.converge(within, self._settings.rel_gap / 2, x, InOut(), local=True)
         if found.bound == -math.inf and self._solve_whole(within).status is Status.UNBOUNDED:
             raise Ended(Status.UNBOUNDED)
         return _bound(found)
@@ -151,10 +149,10 @@ class NodeProblems:
         return box.solve(self._master.session).unless_stopped() if found.status is Status.UNBOUNDED else found
 
     def refine(self, point: Floats, within: Problem) -> Refinement:
-        refined = self._evaluate(point, within)
+        known = len(self._fixed)
         if self._core.is_whole(point) and (within.lower < within.upper)[within.integer].any():
             self.fix(point)
-        return refined
+        return self._evaluate(point, within) if len(self._fixed) == known else Refinement(changed=True)
 
     def _evaluate(self, point: Floats, within: Problem) -> Refinement:
         """Add the cuts at a point, which may lack the master's columns after the first stage."""

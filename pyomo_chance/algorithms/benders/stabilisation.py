@@ -1,7 +1,4 @@
-"""The trust region that keeps the steps of a Benders master short.
-
-Linderoth and Wright, "Decomposition Algorithms for Stochastic Programming on a Computational Grid".
-"""
+"""Two ways to keep the steps of a Benders master short, so that it does not jump between far corners."""
 
 import math
 from collections.abc import Callable
@@ -23,16 +20,47 @@ _LEAST_SHARE = 0.3
 _WIDEST = 10.0
 
 
+_FIRST_PULL, _LEAST_PULL, _MOST_PULL, _PULL_FACTOR = 0.3, 0.1, 0.7, 1.3
+_EXACT = 0.99
+"""With this share of the promised gain, the master is taken to describe the model."""
+
+SolveInBox = Callable[[Floats, Floats], Solution]
+
+
+class InOut:
+    """A point between the best one and the master's. It spares a second solve of a dear master.
+
+    Ben-Ameur and Neto, "Acceleration of Cutting-Plane and Column Generation Algorithms".
+    """
+
+    def __init__(self) -> None:
+        self.cost, self._pull = math.inf, _FIRST_PULL
+        self._centre: Floats = np.zeros(0)
+
+    def observe(self, point: Floats, cost: float, predicted: float) -> None:
+        if self.cost < math.inf:
+            pull = self._pull * _PULL_FACTOR if cost < self.cost else self._pull / _PULL_FACTOR
+            exact = self.cost - cost >= _EXACT * (self.cost - predicted)
+            self._pull = 1.0 if exact else min(max(pull, _LEAST_PULL), _MOST_PULL)
+        if cost < self.cost:
+            self._centre, self.cost = point, cost
+
+    def step(self, solve: SolveInBox, free: Solution, cut: bool, gap: float) -> Solution:
+        if not free.has_point or self._pull == 1:
+            return free
+        x = self._centre + self._pull * (free.x[: len(self._centre)] - self._centre)
+        return Solution(Status.FEASIBLE, x, self.cost + self._pull * (free.cost - self.cost))
+
+
 class TrustRegion:
-    """A box around the best point, with a radius that is relative to each variable's size."""
+    """A box around the best point, with a radius that is relative to each variable's size.
+
+    Linderoth and Wright, "Decomposition Algorithms for Stochastic Programming on a Computational Grid".
+    """
 
     def __init__(self, within: Problem, decisions: Bools, radius: float) -> None:
-        self._lower, self._upper, self._decisions, self._radius = (
-            within.lower,
-            within.upper,
-            decisions,
-            radius,
-        )
+        self._lower, self._upper = within.lower, within.upper
+        self._decisions, self._radius = decisions, radius
         self._centre: Floats = np.zeros(within.width)
         self.cost, self._misses = math.inf, 0
 
@@ -47,9 +75,7 @@ class TrustRegion:
         if ratio < _VERY_BAD or self._misses >= _MOST_MISSES:
             self._radius, self._misses = max(self._radius / min(max(-ratio, 1.5), 4), tol.VARIABLE), 0
 
-    def step(
-        self, solve: Callable[[Floats, Floats], Solution], free: Solution, cut: bool, gap: float
-    ) -> Solution:
+    def step(self, solve: SolveInBox, free: Solution, cut: bool, gap: float) -> Solution:
         """The master's optimum in the box, which is widened for as long as it promises nothing.
 
         `free` is its optimum without the box, and `cut` says whether the last point has been cut off.
