@@ -100,12 +100,8 @@ class _BigM:
     """
 
     def __init__(self, form: ExtensiveForm, settings: Settings) -> None:
-        self._program, self._settings, self._copies, self._base = (
-            form.program,
-            settings,
-            form.copies,
-            form.problem,
-        )
+        self._program, self._settings, self._copies = form.program, settings, form.copies
+        self._base = form.problem
         everyone = np.arange(form.program.scenarios.size)
         modes = [mode for chance in form.program.uncertain_chances for mode in chance.modes]
         self.rows = {m: form.instances(m.rows, everyone)[0].widen(form.problem.width) for m in modes}

@@ -63,11 +63,8 @@ class CuttingPlanes(Session):
         pool, kept = self._pool, np.delete(np.arange(len(self._rows)), rows)
         pool.remove(np.flatnonzero(np.isin(pool.keys, rows)))
         pool.keys = np.where(pool.keys < 0, pool.keys, np.searchsorted(kept, pool.keys))
-        self._rows, self._upper, self._is_whole = (
-            self._rows.take(kept),
-            self._upper[kept],
-            self._is_whole[kept],
-        )
+        self._rows, self._upper = self._rows.take(kept), self._upper[kept]
+        self._is_whole = self._is_whole[kept]
 
     def set_row_bounds(self, rows: Ints, lower: Any, upper: Any) -> None:
         low = np.zeros(len(self._rows))
@@ -129,10 +126,8 @@ class CuttingPlanes(Session):
 
     def _cut(self, rows: Functions, owners: Ints, point: Floats) -> None:
         """Add tangents, after checking at the last point that none lies above its function."""
-        cuts, x = (
-            safe_tangents(rows, point, self._atoms.anchor),
-            np.append(self._last, point[len(self._last) :]),
-        )
+        cuts = safe_tangents(rows, point, self._atoms.anchor)
+        x = np.append(self._last, point[len(self._last) :])
         with np.errstate(invalid="ignore"):
             excess = cuts.values(x) - rows.values(x) - tol.SIMPLEX
         if (excess > 0).any():

@@ -90,7 +90,7 @@ def _by_cuts(problem: Problem, settings: Settings) -> Solution:
 
 
 def _solve_convex(problem: Problem, settings: Settings, start: Floats | None) -> Solution:
-    """An interior-point method is tried where it fits. Cutting planes take kinks, and all that it leaves open."""
+    """An interior-point method is tried where it fits. Cutting planes take kinks, and what it leaves open."""
     found = Solution(Status.FAILED)
     if problem.objective.is_quadratic and not problem.rows.terms and settings.nlp_solver is None:
         interior = Scaling.of(problem).solve(problem, qp.solve)
@@ -103,11 +103,8 @@ def _solve_convex(problem: Problem, settings: Settings, start: Floats | None) ->
         if found.status is Status.STOPPED:
             return found
     cut = _by_cuts(problem, settings)
-    if (
-        found.has_point
-        and cut.status is not Status.UNBOUNDED
-        and not gap_closed(cut.cost, found.cost, tol.GAP)
-    ):
+    worse = cut.status is not Status.UNBOUNDED and not gap_closed(cut.cost, found.cost, tol.GAP)
+    if found.has_point and worse:
         return replace(found, status=Status.STOPPED) if cut.status is Status.STOPPED else found
     return cut
 

@@ -34,11 +34,11 @@ def current_point(
     if not variables:
         return compiler.point(), None
     # What the nodes of a tree decide for a chance constraint is part of the decision to be judged.
-    planned = (
+    in_tree = (
         samples is None and compiler.modes.pairs and any(home_block(v)._labels is not None for v in variables)
     )
     columns: list[Any] = (
-        [None] if anew and not planned else [stored_values(v, compiler.model) for v in variables]
+        [None] if anew and not in_tree else [stored_values(v, compiler.model) for v in variables]
     )
     if any(column is None for column in columns):
         compiled = compile_model(compiler.model, samples=samples, original=True)

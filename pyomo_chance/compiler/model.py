@@ -186,10 +186,8 @@ class _Assembly:
 
     def _with_recourse(self, compiled: Compiled) -> Compiled:
         program, translator, bounds = compiled.program, self.translator, self.bounds[self.first :]
-        bodies, second = (
-            [c.body for c in translator.risks.values()],
-            [r for r in self.ordinary if r.form.recourse],
-        )
+        bodies = [c.body for c in translator.risks.values()]
+        second = [r for r in self.ordinary if r.form.recourse]
         cost, risks, coupling = shared_cost(bodies, program.risks, self.compiler.rows)
         recourse = compile_recourse(translator, second, cost, bounds, program.scenarios.size, coupling)
         if self.modes.links:

@@ -59,10 +59,8 @@ class BranchCutOptions(Options):
 
     @property
     def choices(self) -> CutChoices:
-        lifted, euclidean = (
-            None if self.cuts is None else self.cuts == "lifted",
-            self.projection == "euclidean",
-        )
+        lifted = None if self.cuts is None else self.cuts == "lifted"
+        euclidean = self.projection == "euclidean"
         return CutChoices(lifted, self.separate, not self.heuristic, euclidean, self.fractional)
 
 

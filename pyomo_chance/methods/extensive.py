@@ -54,11 +54,8 @@ def run(task: Task) -> Outcome:
             "The engine found no answer. Bounds on all variables and better scaled data help it."
         )
     if not found.has_point:
-        ray = (
-            improving_ray(problem, settings)
-            if found.status is Status.UNBOUNDED and problem.is_linear
-            else None
-        )
+        has_ray = found.status is Status.UNBOUNDED and problem.is_linear
+        ray = improving_ray(problem, settings) if has_ray else None
         return cut_back(program, Outcome(found.status, report, bound=found.bound, ray=ray))
     x = found.x[: core.width]
     y = None if form.copies is None else _best_recourse(program, x, found.x[form.copies.columns], settings)

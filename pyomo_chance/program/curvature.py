@@ -112,7 +112,7 @@ class _Rules:
         if node.op == "pow" and not node.args[1].degree:
             p = self.range[node.args[1]][0]
             even, odd = p % 2 == 0, p % 2 == 1
-            positive = positive | ~(even | odd)  # a fractional power has no other domain
+            positive = positive | ~(even | odd)  # A fractional power has no other domain.
             return (
                 (positive & ((p >= 1) | (p <= 0))) | (even & ((p > 0) | negative)),
                 (positive & (p >= 0) & (p <= 1)) | (odd & negative),

@@ -119,11 +119,8 @@ class Program:
     @property
     def random_rows(self) -> list[Rows]:
         second = [] if self.recourse is None else [self.recourse.stage.rows]
-        return (
-            [m.rows for c in self.random_constraints for m in c.modes]
-            + [risk.rows for risk in self.risks]
-            + second
-        )
+        modes = [mode.rows for constraint in self.random_constraints for mode in constraint.modes]
+        return [*modes, *(risk.rows for risk in self.risks), *second]
 
     @property
     def chances_with_recourse(self) -> list[RandomConstraint]:

@@ -49,12 +49,8 @@ class ExtensiveForm:
     """
 
     def __init__(self, program: Program, without: Ints = NO_INDICES) -> None:
-        self.program, self.problem, recourse, scenarios = (
-            program,
-            program.core,
-            program.recourse,
-            program.scenarios,
-        )
+        self.program, self.problem, recourse = program, program.core, program.recourse
+        scenarios = program.scenarios
         self.sections, self.tails = list[Section](), program.cvars
         self.switches: dict[RandomConstraint, Ints] = {}
         everyone, uncertain = np.arange(scenarios.size), program.uncertain_chances
@@ -87,10 +83,8 @@ class ExtensiveForm:
 
     def _add_risk(self, risk: Risk) -> None:
         scenarios, counted = self.program.scenarios, self.program.scenarios.counted
-        (losses, scenario, row), shares = (
-            self.instances(risk.rows, counted),
-            scenarios.mass[counted] / scenarios.size,
-        )
+        losses, scenario, row = self.instances(risk.rows, counted)
+        shares = scenarios.mass[counted] / scenarios.size
         if risk.is_mean:
             total = mean_row(risk, losses, shares)
         else:

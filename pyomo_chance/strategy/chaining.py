@@ -42,12 +42,8 @@ def _convex_start(kind: str | None, solve: Solve) -> Outcome:
 
 def hand_over(name: str, program: Program, options: Any, solve: Solve, clock: Clock) -> Outcome | None:
     """An exact expectation of recourse needs every scenario, so `cvar_reduction` leaves that to `gbd`."""
-    if (
-        name != "cvar_reduction"
-        or not program.has_expected_recourse
-        or options.mean_scenario
-        or options.follows_paper
-    ):
+    exact = name == "cvar_reduction" and not (options.mean_scenario or options.follows_paper)
+    if not (exact and program.has_expected_recourse):
         return None
     outcome = solve("gbd")
     steps = [Iteration(0, point.bound, point.objective) for point in clock.history]

@@ -7,7 +7,7 @@ from scipy.optimize import linprog
 from scipy.stats import norm
 
 from pyomo_chance.algorithms.benders.loop import BendersLoop, Refinement
-from pyomo_chance.algorithms.benders.stabilisation import TrustRegion
+from pyomo_chance.algorithms.benders.stabilisation import InOut, TrustRegion
 from pyomo_chance.algorithms.big_m import row_maximum
 from pyomo_chance.algorithms.cut_pool import CutPool
 from pyomo_chance.algorithms.outer_approximation import safe_tangents
@@ -94,11 +94,11 @@ class Parabola:
         return ""
 
 
-@pytest.mark.parametrize("stabilised", [False, True])
+@pytest.mark.parametrize("stabilised", [None, "box", "in-out"])
 def test_the_benders_loop_proves_a_minimum_from_an_unbounded_start(stabilised):
     parabola, within, clock = Parabola(), free([0.0, 1.0]), Clock()
     loop = BendersLoop(parabola, parabola.best, clock, 1e-6, (np.arange(2),))
-    region = TrustRegion(within, np.array([True, False]), 0.5) if stabilised else None
+    region = {"box": TrustRegion(within, np.array([True, False]), 0.5), "in-out": InOut()}.get(stabilised)
     assert loop.converge(within, 1e-6, np.zeros(2), region).status is Status.OPTIMAL
     assert (parabola.best.cost, parabola.best.bound) == pytest.approx((1, 1), abs=2e-6)
     assert all(step.bound <= 1 + 1e-9 <= step.objective + 1e-9 for step in clock.history)
@@ -108,7 +108,7 @@ def test_the_benders_loop_proves_a_minimum_from_an_unbounded_start(stabilised):
 def test_a_row_maximum_and_a_scaled_solve_agree_with_scipy(seed):
     rng = np.random.default_rng(seed)
     a = rng.uniform(0.1, 1, (4, 3)) * 10.0 ** rng.integers(-4, 5, (4, 1))
-    b, row = a.sum(axis=1), rng.uniform(0.1, 1, 3)
+    b, row = a.sum(axis=1) * rng.uniform(1, 2, 4), rng.uniform(0.1, 1, 3)
     problem = Problem.box(np.zeros(3), np.full(3, 9.0)).with_rows(Functions.affine(a, -b))
     expected = linprog(-row, a, b, bounds=(0, 9))
     limit = row_maximum(open_linear(problem, Settings()), Functions.affine(row, 2.0), 0)

@@ -178,12 +178,10 @@ def test_a_cvar_objective_beside_a_chance_constraint():
 
 
 def two_rows():
-    """Each row is the largest in some scenarios, and the two tie in others at the optimum."""
+    """Each row is the largest in some scenarios."""
     m = pyo.ConcreteModel()
-    m.x, m.a = (
-        pyo.Var(range(3), bounds=(0, 9)),
-        RandomParam(range(2), range(3), samples=1 + 0.3 * normal(400, 2, 3)),
-    )
+    m.x = pyo.Var(range(3), bounds=(0, 9))
+    m.a = RandomParam(range(2), range(3), samples=1 + 0.3 * normal(400, 2, 3))
     m.fits = ChanceConstraint(
         expr=[sum(m.a[i, j] * m.x[j] for j in m.x) <= 1 for i in range(2)], probability=0.9
     )
@@ -204,12 +202,23 @@ def test_the_kkt_test_ends_where_no_nearby_point_is_better(hessian, monkeypatch)
         assert gains @ (stretch * nearby) <= gains @ x * (1 + 1e-7)
 
 
+def mirrored_rows():
+    """The two rows tie in every scenario at the optimum, where x[0] equals x[1]."""
+    m = pyo.ConcreteModel()
+    m.x = pyo.Var(range(3), bounds=(0, 9))
+    m.a = RandomParam(range(3), samples=1 + 0.3 * normal(400, 3))
+    rows = [m.a[0] * m.x[i] + m.a[1] * m.x[1 - i] + m.a[2] * m.x[2] <= 1 for i in range(2)]
+    m.fits = ChanceConstraint(expr=rows, probability=0.9)
+    m.obj = pyo.Objective(expr=m.x[0] + 1.02 * m.x[1] + m.x[2], sense=pyo.maximize)
+    return m
+
+
 def test_the_weighted_hessian_mixes_the_rows_that_tie_and_ends_as_well(monkeypatch):
     seen, build = [], QuadraticModel.__init__
     monkeypatch.setattr(QuadraticModel, "__init__", lambda *a: seen.extend(a[-1].rows.values()) or build(*a))
-    ours = solve(two_rows(), "sl1qp").report
+    ours = solve(mirrored_rows(), "sl1qp").report
     assert not seen
-    papers = solve(two_rows(), "sl1qp", stop="kkt", hessian="multipliers").report
+    papers = solve(mirrored_rows(), "sl1qp", stop="kkt", hessian="multipliers").report
     assert (papers.status, papers.objective) == ("locallyOptimal", pytest.approx(ours.objective, rel=2e-3))
     for scenarios, _, shares in seen:
         assert np.bincount(scenarios, shares)[scenarios] == pytest.approx(1, abs=1e-4)

@@ -80,12 +80,8 @@ class LocalEvaluator:
         settings: Settings,
     ) -> None:
         assert program.recourse is not None
-        self._program, self._settings, self._choices, self._recourse = (
-            program,
-            settings,
-            choices,
-            program.recourse,
-        )
+        self._program, self._settings, self._choices = program, settings, choices
+        self._recourse = program.recourse
         self._core = program.core if choices.perspective else program.core.relaxed()
         self._met_infeasible, self._parts, self._weights = False, parts, weights
         self._solvers = self._chain(self._recourse.stage)

@@ -43,12 +43,8 @@ class Parts:
 
     def totals(self, features: Floats, x: Floats, batch: Batch, weights: Floats) -> Floats:
         """For each row of weights and each part: the weighted sum of its cost, then of its slopes in x."""
-        pointwise, rows, width, linking = (
-            self._pointwise,
-            self._pointwise.rows,
-            1 + self._first,
-            self._linking,
-        )
+        pointwise, rows, width = self._pointwise, self._pointwise.rows, 1 + self._first
+        linking = self._linking
         cells = [self._of_term[self._costs] * width, self._of_term[linking] * width + rows.factor[linking]]
         values = [pointwise.term_values(features, x, batch.y, self._costs)]
         values.append(pointwise.coefficients(features, linking) * batch.duals[rows.row[linking]])

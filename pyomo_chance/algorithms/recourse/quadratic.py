@@ -70,11 +70,8 @@ class _Bunch:
         self._hessian, self._box = hessian[first:][:, first:], (problem.lower[first:], problem.upper[first:])
         self._scales = row_scales(problem.rows)
         rows = problem.rows.scaled(self._scales)
-        self._constants, self._technology, matrix = (
-            rows.constant,
-            rows.linear[:, :first],
-            rows.linear[:, first:],
-        )
+        self._constants, self._technology = rows.constant, rows.linear[:, :first]
+        matrix = rows.linear[:, first:]
         matrix.eliminate_zeros()
         self._equal, counts = problem.row_lower == 0, np.diff(matrix.indptr)
         free = ~np.isin(np.arange(len(rows)), pairs.rows)

@@ -34,11 +34,8 @@ class _WorkerSubproblems:
 class RemoteSubproblems:
     def __init__(self, master: ScenarioMaster, choices: CutChoices, settings: Settings) -> None:
         assert settings.workers is not None
-        self._master, self.counts, parts = (
-            master,
-            np.zeros(2, dtype=int),
-            (master.program.portable(), choices),
-        )
+        self._master, self.counts = master, np.zeros(2, dtype=int)
+        parts = (master.program.portable(), choices)
         self._actors = Actors(len(settings.workers), _WorkerSubproblems, lambda _: parts, settings)
 
     def separate(self, own: Subproblem, point: Floats, groups: list[Ints], *how: bool) -> Found:

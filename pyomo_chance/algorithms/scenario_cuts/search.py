@@ -96,10 +96,8 @@ class CutSearch:
             rows.append(master.tangents(settled.point, every=True))
         solved = settled.status in (Status.OPTIMAL, Status.INFEASIBLE)
         if solved and not (master.has_integers or self._has_integer_recourse):
-            signs, largest = (
-                np.zeros(master.width),
-                max((p.max() for p in settled.prices.values()), default=0.0),
-            )
+            signs = np.zeros(master.width)
+            largest = max((p.max() for p in settled.prices.values()), default=0.0)
             for requirement, prices in settled.prices.items():
                 signs[requirement.switches[prices > tol.SLOPE * largest]] = 1.0 if requirement.on else -1.0
             rows.append(Functions.affine(signs, 1 - signs.clip(min=0).sum()))
@@ -170,11 +168,8 @@ class CutSearch:
     def _solve_pattern(self, point: Floats, whole: Floats, cuts: Functions) -> Functions:
         """Rows that cut off a candidate, from the optimum of its pattern and beside the given cuts."""
         linear = self.master.linear
-        settled, self._unsettled, cost = (
-            self.settle(whole, linear.integer, self.cutoff),
-            0,
-            linear.cost(point),
-        )
+        settled, self._unsettled = self.settle(whole, linear.integer, self.cutoff), 0
+        cost = linear.cost(point)
         rows = self.rows_of(settled)
         if settled.point is None and not len(cuts):
             cuts = violated(self.new_cuts(whole, thorough=True), point, _EFFECTIVE)

@@ -176,7 +176,7 @@ class Projected(Subproblem):
         return np.array([self._polyhedron.solves, self._projection.solves])
 
     def _open(self, ranges: Floats) -> Floats:
-        """Open the linear program that minimises the distance, and return the scales in which it is measured."""
+        """Open the linear program that minimises the distance, and return the scales that measure it."""
         polyhedron, outer, bounds = self._polyhedron, self.requirement.outer, self._master.bounds
         problem, rows = polyhedron.problem, polyhedron.problem.rows
         widths = np.nan_to_num(bounds.upper - bounds.lower, posinf=0.0)
@@ -311,12 +311,9 @@ class Projected(Subproblem):
             values *= requirement.activity(point) > 0.5
             scenarios = np.union1d(scenarios, worst_above(values, tol.VARIABLE, _REUSES))
             slopes, constants = slopes[scenarios], constants[scenarios]
-        elif (
-            liftable
-            and not self._choices.euclidean
-            and (family := self._lifted(scenario, whole[:first], constant))
-        ):
-            return [family]
+        elif liftable and not self._choices.euclidean:
+            if family := self._lifted(scenario, whole[:first], constant):
+                return [family]
         return [cut_rows(master, requirement, scenarios, slopes, constants, self.scales)]
 
 

@@ -61,9 +61,8 @@ class TwoStageTails(ReducedProblem):
             self._oracle = BendersOracle(program, settings, self.guard, Incumbent(), _CUT_GROUPS)
         core = program.core if self._oracle is None else self._oracle.master
         super().__init__(program, settings, with_copies(core, program, np.arange(program.scenarios.size)))
-        self._kept = self._blocking = (
-            NO_INDICES  # The blocking scenarios are those that have been infeasible.
-        )
+        # The blocking scenarios are those that have been infeasible.
+        self._kept = self._blocking = NO_INDICES
         self._unbounded, self._has_all = np.zeros(0, dtype=bool), False
 
     def run(self, gap: float | None = None) -> Status:
@@ -88,14 +87,10 @@ class TwoStageTails(ReducedProblem):
         return status
 
     def _build(self) -> tuple[Problem, list[int], int]:
-        program, active = (
-            self.program,
-            np.unique(np.concatenate([self._kept, *(s.active for s in self._subsets)])),
-        )
-        self._kept, self._has_all = (
-            active if self._accumulate else self._kept,
-            len(active) == program.scenarios.size,
-        )
+        program = self.program
+        active = np.unique(np.concatenate([self._kept, *(s.active for s in self._subsets)]))
+        self._kept = active if self._accumulate else self._kept
+        self._has_all = len(active) == program.scenarios.size
         problem, copies = self._with_stage(self.fixed, program, active)
         thresholds, shares = [], program.scenarios.mass[active] / program.scenarios.size
         for subset in self._subsets:

@@ -73,7 +73,7 @@ def read_core(path: Path, fixed: bool) -> Core:
             f"{path}, line 1: the core file needs an objective, which is a row of type N, and columns."
         )
     for column in core.columns.values():
-        if column.integer and not column.has_bounds:  # the convention of CPLEX, Gurobi and SCIP
+        if column.integer and not column.has_bounds:  # CPLEX, Gurobi and SCIP take it for a binary too.
             column.upper = 1.0
     return core
 
@@ -116,10 +116,9 @@ def _read_vector(core: Core, line: Line) -> None:
     name = line.fields[0] if start else ""
     if core.set_names.setdefault(line.section, name).upper() != name.upper():
         raise line.error(f"'{name}' is a second {line.section} vector. Keep only the one that applies.")
+    vector = core.rhs if line.section == "RHS" else core.ranges
     for at in range(start, len(line.fields), 2):
-        (core.rhs if line.section == "RHS" else core.ranges)[core.row(line, at)] = line.value(
-            at + 1, finite=False
-        )
+        vector[core.row(line, at)] = line.value(at + 1, finite=False)
 
 
 def _read_bound(core: Core, line: Line) -> None:
@@ -130,10 +129,8 @@ def _read_bound(core: Core, line: Line) -> None:
         )
     line.expect((2, 3, 4) if kind in _WITHOUT_VALUE else (3, 4), "type [name] column value")
     has_value = kind not in _WITHOUT_VALUE or len(line.fields) == 4 or line.fields[-1] not in core.columns
-    column, value = (
-        core.column(line, -2 if has_value else -1),
-        line.value(-1, finite=False) if has_value else 0.0,
-    )
+    column = core.column(line, -2 if has_value else -1)
+    value = line.value(-1, finite=False) if has_value else 0.0
     if kind in ("UP", "UI") and value < 0 and column.lower == 0 and not column.has_bounds:
         column.lower = -math.inf
     lower = {"LO": value, "LI": value, "FX": value, "FR": -math.inf, "MI": -math.inf, "BV": 0.0}

@@ -13,6 +13,8 @@ from pathlib import Path
 from ...core.errors import ModelError
 
 _FIXED_COLUMNS = ((1, 3), (4, 12), (14, 22), (24, 36), (39, 47), (49, 61))
+_INFINITE = 1e30
+"""By the format's convention, a number of this size stands for infinity."""
 _NUMBER = re.compile(r"[+-]?(\d+\.?\d*|\.\d+)([ed][+-]?\d+)?|[+-]?inf(inity)?", re.IGNORECASE | re.ASCII)
 _INVISIBLE = dict.fromkeys(map(ord, "\ufeff\u200b\x1a\x00"))
 
@@ -38,11 +40,11 @@ class Line:
                 f"expected a number, but found '{self.fields[index]}'. Write numbers as in -1.5 or 2e3."
             )
         number = float(text.lower().replace("d", "e"))
-        if finite and not abs(number) < 1e30:
+        if finite and not abs(number) < _INFINITE:
             raise self.error(
                 f"'{text}' is infinite, which only a bound or a right-hand side in the core file may be."
             )
-        return number if abs(number) < 1e30 else math.copysign(math.inf, number)
+        return number if abs(number) < _INFINITE else math.copysign(math.inf, number)
 
     def expect(self, counts: tuple[int, ...], layout: str) -> None:
         if len(self.fields) not in counts:

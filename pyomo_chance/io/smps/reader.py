@@ -66,11 +66,7 @@ def _locate(paths: Sequence[Any]) -> list[Path]:
     path = Path(paths[0])
     listing = path if path.suffix.lower() == ".smps" else path.with_name(path.name + ".smps")
     if listing is path or listing.is_file():
-        names = [
-            line.strip()
-            for line in read_text(listing).splitlines()
-            if line.strip() and line.strip()[0] != "*"
-        ]
+        names = [name for name in map(str.strip, read_text(listing).splitlines()) if name and name[0] != "*"]
         if len(names) != 3:
             raise ModelError(
                 f"{listing}, line 1: expected the names of the core, time and stoch files, one per line."
@@ -79,12 +75,8 @@ def _locate(paths: Sequence[Any]) -> list[Path]:
     stem = path.with_suffix("") if any(path.suffix.lower() in kind for kind in _ENDINGS) else path
     files = []
     for kind in _ENDINGS:
-        options = (
-            stem.with_name(stem.name + case + zipped)
-            for e in kind
-            for case in (e, e.upper())
-            for zipped in ("", ".gz")
-        )
+        endings = (case + zipped for e in kind for case in (e, e.upper()) for zipped in ("", ".gz"))
+        options = (stem.with_name(stem.name + ending) for ending in endings)
         files.append(next((option for option in options if option.is_file()), stem))
         if files[-1] is stem:
             raise ModelError(
@@ -117,12 +109,12 @@ def _model(core: Core, keys: list[Key], values: Floats, weights: Floats | None) 
     for row, kind in core.rows.items():
         body = pyo.quicksum(value * variables[name] for name, value in entries[row].items())
         rhs = random.get(("rhs", "", row), core.rhs.get(row, 0.0))
-        if row == core.objective:  # its right-hand side is minus the constant term
+        if row == core.objective:  # Its right-hand side is minus the constant term.
             m.obj = pyo.Objective(
                 expr=expectation(body - rhs), sense=pyo.maximize if core.maximise else pyo.minimize
             )
         elif kind != "N":
-            if isinstance(body, (int, float)):  # Pyomo takes no row without a variable
+            if isinstance(body, (int, float)):  # Pyomo takes no row without a variable.
                 body = MonomialTermExpression((0.0, next(iter(variables.values()))))
             second = row in varying or any(core.columns[name].second_stage for name in entries[row])
             (m.recourse if second else m).rows[row] = _relation(kind, body, rhs, core.ranges.get(row))

@@ -9,6 +9,7 @@ from typing import Any
 
 import numpy as np
 
+from ...core import tolerances as tol
 from ...core.arrays import Floats
 from ...core.errors import ModelError
 from .core import Core
@@ -42,7 +43,7 @@ class Factor:
 
     def weights(self) -> Floats:
         total = math.fsum(self.probabilities)
-        if min(self.probabilities) < 0 or abs(total - 1) > 5e-3:
+        if min(self.probabilities) < 0 or abs(total - 1) > tol.WEIGHT_SUM:
             raise self.line.error(
                 f"the probabilities that start here sum to {total:g}. They must be at least 0 and sum to 1."
             )

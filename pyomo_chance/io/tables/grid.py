@@ -10,6 +10,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from ...core import tolerances as tol
 from ...core.errors import ModelError
 from . import cells
 
@@ -25,9 +26,11 @@ Row = tuple[int, list[Any]]
 
 @dataclass(frozen=True)
 class Layout:
-    """Attributes:
-    names: Of all columns; None without a header.
-    first: The number of the first row of scenarios.
+    """Where the table is.
+
+    Attributes:
+        names: Of all columns; None without a header.
+        first: The number of the first row of scenarios.
     """
 
     names: list[Any] | None
@@ -53,7 +56,7 @@ class Layout:
         return table
 
 
-def tidied(rows: list[Row]) -> list[Row]:
+def without_blanks(rows: list[Row]) -> list[Row]:
     """Without empty rows and comments, and all of one length."""
     rows = [(n, [cells.cleaned(cell) for cell in row]) for n, row in rows]
     rows = [(n, row) for n, row in rows if any(cell is not None for cell in row)]
@@ -112,18 +115,16 @@ def _header_and_body(rows: list[Row], kinds: _Kinds, header: bool | None) -> tup
     named = [i for i in worded if 2 * (texts[i].sum() - spoiled[i]) > len(texts[i])]
     named = named or [i for i in worded[:1] if not spoiled[i]]
     if not named and worded:
-        start = worded[0]  # a scenario with a bad cell
-    if not named and start and header is not False:  # a header may have a gap
+        start = worded[0]  # That row is a scenario with a bad cell.
+    if not named and start and header is not False:  # A header may have an empty cell.
         named = [start - 1] if kinds.filled[start - 1].sum() > 1 and not kinds.number[start - 1].any() else []
     if named:
         top = _only_header([rows[i] for i in named], header)
         return named[top], named[top] + 1
     if start < len(rows) and (header or (header is None and _names_columns(rows[start:], kinds.numeric))):
         return start, start + 1
-    spoilt = [
-        i for i in range(start) if numbers[i].any() and kinds.filled[i].sum() > 2
-    ]  # too wide for a title
-    return None, spoilt[0] if spoilt else start
+    # A row with a number that is too wide for a title is a scenario with a bad cell.
+    return None, next((i for i in range(start) if numbers[i].any() and kinds.filled[i].sum() > 2), start)
 
 
 def _only_header(named: list[Row], header: bool | None) -> int:
@@ -182,7 +183,9 @@ def _names_columns(rows: list[Row], numeric: Any) -> bool:
     values = np.array([cells.number(c, (cells.marks(c) or ".")[0]) for c in own], dtype=float)
     whole = all(isinstance(_name(c), int) for c in own) and len(set(values)) == len(values)
     steps = np.diff(values)
-    if whole or (len(values) > 2 and steps[0] > 0 and np.allclose(steps, steps[0], rtol=1e-9, atol=0)):
+    if whole or (
+        len(values) > 2 and steps[0] > 0 and np.allclose(steps, steps[0], rtol=tol.RELATIVE, atol=0)
+    ):
         raise ModelError(
             f"row {line} ({', '.join(map(str, own[:4]))}{', ...' * (len(own) > 4)}) could be a header "
             "of numbers or the first scenario. Pass header=True or header=False."

@@ -15,7 +15,7 @@ import pandas as pd
 
 from ...core.errors import ModelError, library
 from . import cells, text
-from .grid import Layout, Row, find_layout, parsed, tidied
+from .grid import Layout, Row, find_layout, parsed, without_blanks
 
 _HEAD = 300
 """Lines from which the layout of a long file is found."""
@@ -41,7 +41,7 @@ def read(file: Path, hints: Hints) -> Any:
 
 
 def _from_rows(rows: list[Row], hints: Hints, points_are_plain: bool = True) -> Any:
-    rows = tidied(rows)
+    rows = without_blanks(rows)
     return parsed(rows, find_layout(rows, hints.header, hints.decimal, points_are_plain))
 
 
@@ -58,7 +58,7 @@ def _text(file: Path, hints: Hints) -> Any:
     delimiter = hints.delimiter or text.find_delimiter(head)
     if len(content) > 2 * len(head) and '"' not in head.split("\n", _HEAD - 20)[-1]:
         layout = find_layout(
-            tidied(text.split(head, delimiter)), hints.header, hints.decimal, delimiter != ";"
+            without_blanks(text.split(head, delimiter)), hints.header, hints.decimal, delimiter != ";"
         )
         if (table := _quickly(content, delimiter, layout)) is not None:
             return table

@@ -10,6 +10,7 @@ import numpy as np
 import pandas as pd
 
 from ...components.samples import as_probabilities, loosely
+from ...core import tolerances as tol
 from ...core.arrays import Floats
 from ...core.errors import ModelError
 from .grid import LABEL_NAMES
@@ -17,6 +18,8 @@ from .grid import LABEL_NAMES
 _WEIGHT_NAMES = re.compile(
     r"(scenario[ _-]?)?(probabilit(y|ies)|prob\.?|likelihood|weights?)\s*(\(%\)|%)?", re.IGNORECASE
 )
+_SURE_SUM = 1e-3
+"""A column with a name as short as "p" holds probabilities only if its sum is this near one."""
 _TOTALS = re.compile(r"(grand )?(totals?|sum|mean|average):?", re.IGNORECASE)
 
 
@@ -41,23 +44,17 @@ def finished(table: Any, weights: Any, name: str) -> ScenarioTable:
     while len(table) > 1 and _TOTALS.fullmatch(str(label := table.index.get_level_values(0)[-1])):
         warn("The last row of '%s', '%s', is no scenario and was left out.", name, label)
         table = table.iloc[:-1]
-    if (
-        len(table.columns) > 1
-        and not positional
-        and _numbers_scenarios(table.columns[0], table.iloc[:, 0].to_numpy())
-    ):
+    has_several = len(table.columns) > 1 and not positional
+    if has_several and _numbers_scenarios(table.columns[0], table.iloc[:, 0].to_numpy()):
         numbers = pd.Index(table.iloc[:, 0].to_numpy().astype(int), name=table.columns[0])
-        table = (
-            table.iloc[:, 1:].set_axis(numbers)
-            if isinstance(table.index, pd.RangeIndex)
-            else table.iloc[:, 1:]
-        )
+        table = table.iloc[:, 1:]
+        table = table.set_axis(numbers) if isinstance(table.index, pd.RangeIndex) else table
     _check(table)
     column, probabilities = _weight_column(table, weights), None
     if column is not None:
         probabilities = _probabilities(table[column].to_numpy(), column, named=weights is not None)
         table = table.drop(columns=column)
-        if weights is None and np.ptp(probabilities) > 1e-12:
+        if weights is None and np.ptp(probabilities) > tol.ROUNDING:
             warn(
                 "Column '%s' of '%s' was taken for the scenarios' probabilities. They count only with "
                 "ScenarioBlock(probabilities=table.probabilities). Pass weights=%r to confirm this.",
@@ -98,9 +95,8 @@ def _weight_column(table: Any, weights: Any) -> Any:
         return None
     if weights is None:
         found = [name for name in table.columns if _WEIGHT_NAMES.fullmatch(str(name))]
-        found += [
-            n for n in table.columns if loosely(n) in ("p", "pr", "w") and abs(table[n].sum() - 1) < 1e-3
-        ]
+        short = (name for name in table.columns if loosely(name) in ("p", "pr", "w"))
+        found += [name for name in short if abs(table[name].sum() - 1) < _SURE_SUM]
     else:
         found = [name for name in table.columns if loosely(name) == loosely(weights)]
     if len(found) > 1 or (weights is not None and not found):
@@ -113,9 +109,8 @@ def _weight_column(table: Any, weights: Any) -> Any:
 
 def _probabilities(values: Floats, column: Any, named: bool) -> Floats:
     total = float(values.sum())
-    if not (
-        named or abs(total - 1) < 5e-3 or (abs(total - 100) < 0.5 and "weight" not in str(column).lower())
-    ):
+    in_percent = abs(total / 100 - 1) < tol.WEIGHT_SUM and "weight" not in str(column).lower()
+    if not (named or abs(total - 1) < tol.WEIGHT_SUM or in_percent):
         raise ModelError(
             f"column {column!r} sums to {total:g}, not 1. Pass weights={column!r} if it holds "
             "relative weights of the scenarios, or weights=False if it is data."

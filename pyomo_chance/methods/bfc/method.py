@@ -72,12 +72,8 @@ def promise(program: Program, options: CoordinationOptions) -> Promise:
 
 
 def run(task: Task) -> Outcome:
-    program, options, settings, structure = (
-        task.program,
-        task.options,
-        task.settings,
-        task.program.derived(Structure),
-    )
+    program, options, settings = task.program, task.options, task.settings
+    structure = task.program.derived(Structure)
     if options.bound == "perspective" and not structure.pairs:
         raise ModelError(
             "bound='perspective' needs a semicontinuous variable, and the model has none: that is a y with "

@@ -44,10 +44,8 @@ class SquareEpigraphs:
         if perspective:
             pairs = find_pairs(linear, problem.hessian)
             switches[pairs.columns], ends[:, pairs.columns] = pairs.switches, (pairs.low, pairs.high)
-        self._switches[alone], self.ends[:, alone] = (
-            switches[columns],
-            np.sort(ends[:, columns] * factors, axis=0),
-        )
+        self._switches[alone] = switches[columns]
+        self.ends[:, alone] = np.sort(ends[:, columns] * factors, axis=0)
 
     def _touching(self, z: Floats) -> tuple[Floats, Floats, Floats]:
         """Where each square's best tangent touches, with its argument and its switch at z."""
@@ -76,11 +74,8 @@ class LinearRelaxation:
     """A warm linear program in which tangents stand for the squares."""
 
     def __init__(self, problem: Quadratic, settings: Settings, perspective: bool = False) -> None:
-        self._n, self._gap, squares = (
-            problem.linear.width,
-            settings.rel_gap,
-            SquareEpigraphs(problem, perspective),
-        )
+        self._n, self._gap = problem.linear.width, settings.rel_gap
+        squares = SquareEpigraphs(problem, perspective)
         lifted = problem.linear.relaxed().with_columns(squares.count, 0.0, np.inf)
         costs = lifted.objective.plus(
             sp.csr_array(np.append(np.zeros(self._n), np.ones(squares.count))[None, :])
@@ -118,11 +113,8 @@ class QuadraticRelaxation:
     """The quadratic program itself. Cuts decide what the interior-point method leaves open."""
 
     def __init__(self, problem: Quadratic, settings: Settings) -> None:
-        self._problem, self._settings, self._slope = (
-            problem,
-            settings,
-            problem.linear.objective.linear.toarray()[0],
-        )
+        self._problem, self._settings = problem, settings
+        self._slope = problem.linear.objective.linear.toarray()[0]
         self._size = cost_scale(np.abs(self._slope) + problem.hessian.diagonal())
         scaled, self._hessian = Scaling.of(problem.linear).apply(problem.linear), problem.hessian / self._size
         self._matrix, self._sides = scaled.rows.linear, (scaled.row_lower, scaled.row_upper)
@@ -175,11 +167,8 @@ class QuadraticRelaxation:
             return np.zeros((2, len(z)))
         duals = found.duals.copy()
         duals[pairs.rows] = 0.0
-        slopes, y, squares = (
-            self._slope + curvature @ z + duals @ self._matrix,
-            z[pairs.columns],
-            curvature.diagonal()[pairs.columns],
-        )
+        slopes, y = self._slope + curvature @ z + duals @ self._matrix, z[pairs.columns]
+        squares = curvature.diagonal()[pairs.columns]
         prices = slopes[pairs.columns] - squares * y
         best = np.clip(-prices / squares, pairs.low, pairs.high)
         now, on = (sums(pairs.switches, (prices + squares * v / 2) * v, len(z)) for v in (y, best))

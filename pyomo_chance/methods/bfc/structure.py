@@ -72,10 +72,8 @@ class Structure:
                 and not program.recourse.stage.rows.is_linear
             ):
                 self._complete_squares(program.recourse.stage)
-            own, rest = (
-                hessian(core.objective),
-                self._factor * self.leftover(program.scenarios.mass / program.scenarios.size),
-            )
+            own = hessian(core.objective)
+            rest = self._factor * self.leftover(program.scenarios.mass / program.scenarios.size)
             sizes = np.abs(own.diagonal()) + np.abs(rest.diagonal())
             squares = Squares(sp.csr_array(own + rest), 1, 0, sizes).factors(np.ones(1))
         self.first = Quadratic(linear, sp.csr_array(squares.T @ squares), lambda: squares)
@@ -115,10 +113,8 @@ class Structure:
         second, (costs, curvature) = stage.problem, stage.weighted(self._factor * weights)
         problem = problem.with_columns(second.width - n, second.lower[n:], second.upper[n:])
         problem = problem.with_rows(second.rows, second.row_lower, second.row_upper)
-        squares, pad = (
-            Squares(self._factor * stage.hessian, stage.size, n),
-            sp.eye_array(n, second.width, format="csr"),
-        )
+        squares = Squares(self._factor * stage.hessian, stage.size, n)
+        pad = sp.eye_array(n, second.width, format="csr")
         return Quadratic(
             replace(problem, objective=Functions.stack([own, costs]).total(np.ones(2))),
             sp.csr_array(curvature + pad.T @ (share * first.hessian - squares.leftover(weights)) @ pad),

@@ -1,4 +1,4 @@
-"""The search over twin node families (section 1.1). All clusters branch alike, so one node stands for each family."""
+"""The search over twin node families (section 1.1). Clusters branch alike, so a node stands for a family."""
 
 import heapq
 import math
@@ -111,7 +111,7 @@ class TwinNodeTree:
                     break
 
     def _fix_by_penalties(self, node: Node, bound: float, penalties: Floats) -> float:
-        """Fix each binary whose other value is too dear. Gives the bound with the penalties of these values."""
+        """Fix each binary whose other value is too dear. Gives the bound with these penalties."""
         cutoff = self._problems.cutoff
         while bound < cutoff and (dear := (bound + penalties >= cutoff) & (node.lower < node.upper)).any():
             at, self._closed = np.flatnonzero(dear.any(axis=0)), min(self._closed, cutoff)
@@ -127,17 +127,11 @@ class TwinNodeTree:
         if not free.any():
             return [replace(node, move=None)]
         fractional = free & (np.abs(x - np.round(x)) > tol.INTEGRALITY)
-        j = int(
-            np.where(
-                fractional if fractional.any() else free, self._costs.scores(x, penalties), -1.0
-            ).argmax()
-        )
+        scores = self._costs.scores(x, penalties)
+        j = int(np.where(fractional if fractional.any() else free, scores, -1.0).argmax())
         split = min(math.floor(x[j] + tol.INTEGRALITY), node.upper[j] - 1)
-        lower, upper, bounds = (
-            node.lower.copy(),
-            node.upper.copy(),
-            np.maximum(bound + penalties[:, j], node.bound),
-        )
+        lower, upper = node.lower.copy(), node.upper.copy()
+        bounds = np.maximum(bound + penalties[:, j], node.bound)
         lower[j], upper[j] = split + 1, split
         down = Node(bounds[0], node.lower, upper, (0, j, x[j] - split, node.bound))
         up = Node(bounds[1], lower, node.upper, (1, j, split + 1 - x[j], node.bound))

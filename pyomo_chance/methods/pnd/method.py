@@ -114,12 +114,11 @@ def _uses_cuts(program: Program, options: PoolAndDiscardOptions) -> bool:
 def _without_answer(pool: Pool, report: Report, status: Status, path: ReliabilityPath) -> Outcome:
     program, last = pool.program, pool.master.unfinished
     if status is Status.STOPPED:
-        usable = (
-            last is not None
-            and path.holdout is None
-            and recheck(program, clean_decision(program, last)).holds
+        if last is None or path.holdout is not None:
+            return Outcome(status, report)
+        return Outcome(
+            status, report, last if recheck(program, clean_decision(program, last)).holds else None
         )
-        return Outcome(status, report, last if usable else None)
     if status is Status.INFEASIBLE and pool.guard.proven:
         return Outcome(status, report)
     if path.steps:

@@ -146,7 +146,7 @@ def discard_batch(
 
 def _rates(group: Group, queue: DiscardOrder, order: Ints) -> Floats:
     """The gain per mass of each discard in an order, as slopes of the gain's concave envelope."""
-    reach = min(group.affordable(order), len(queue.gaps))
-    mass = group.mass[order[:reach]]
-    slopes = isotonic_regression(queue.gaps[:reach] / mass, weights=mass, increasing=False).x
+    count = min(group.affordable(order), len(queue.gaps))
+    mass = group.mass[order[:count]]
+    slopes = isotonic_regression(queue.gaps[:count] / mass, weights=mass, increasing=False).x
     return np.asarray(queue.duals.sum() * slopes)

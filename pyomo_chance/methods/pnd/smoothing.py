@@ -67,10 +67,8 @@ class _Quantiles:
     def at(self, x: Floats) -> Iterator[tuple[TailRow, Callable[[], float]]]:
         """Each one's smoothed quantile, with a function that gives its plain one."""
         for group, spread in zip(self._groups, self._spreads, strict=True):
-            scores, mass = (
-                group.scores(x, group.tolerance, spread),
-                min(group.allowance.mass, group.allowance.count),
-            )
+            scores = group.scores(x, group.tolerance, spread)
+            mass = min(group.allowance.mass, group.allowance.count)
             tail = ranked_quantile(scores, self._scenarios, mass, len(x))
             plain = partial(self._scenarios.quantile, scores, 1 - mass / self._scenarios.size)
             yield TailRow(tail, group.table, x, spread), plain

@@ -217,11 +217,8 @@ class QuadraticModel:
         )
 
     def _minimise(self, problem: Problem, costs: Floats, size: float) -> tuple[Floats, Floats] | None:
-        rows, box, curvature = (
-            problem.rows,
-            (problem.lower, problem.upper),
-            sp.csr_array(self._curvature / size),
-        )
+        rows, box = problem.rows, (problem.lower, problem.upper)
+        curvature = sp.csr_array(self._curvature / size)
         curvature.resize(problem.width, problem.width)
         costs = np.pad(costs, (0, problem.width - len(costs))) / size
         sides = (problem.row_lower - rows.constant, problem.row_upper - rows.constant)

@@ -63,11 +63,8 @@ class PenaltyMethod:
     ) -> None:
         self._program, self.groups, self._clock, self._variant = program, groups, settings.clock, variant
         self._sets, self._sides = [WorkingSet(group) for group in groups], program.core.curved_sides()[0]
-        self.x, self._radius, self._multipliers = (
-            x,
-            _FIRST_RADIUS,
-            Multipliers(np.zeros(len(groups)), np.zeros(0)),
-        )
+        self.x, self._radius = x, _FIRST_RADIUS
+        self._multipliers = Multipliers(np.zeros(len(groups)), np.zeros(0))
         self.penalties, self.iterations, self.programs = np.zeros(len(groups) + 1), 0, 0
         self.kkt_error: float | None = None
 

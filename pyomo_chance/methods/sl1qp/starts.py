@@ -39,25 +39,20 @@ def starts(task: Task, tuner: Tuner) -> Iterator[Floats]:
         settings.clock.check()
         x = with_risks(program, _onto_linear_rows(program.core, point, settings))
         tuner.offer(x)
-        if (
-            sampled is not None
-        ):  # Its local optimum has the right scale, and many points lead to the same one.
+        # The sample's local optimum has the right scale, and many points lead to the same one.
+        if sampled is not None:
             found = solve_locally(sampled, settings, np.pad(x, (0, sampled.width - len(x))))
             x = with_risks(program, found.x[: len(x)]) if found.status is Status.LOCAL else x
-        if not any(
-            np.allclose(x, s, _SAME_START, _SAME_START / 100 * np.abs(x).max(initial=0.0)) for s in seen
-        ):
+        near_zero = _SAME_START / 100 * np.abs(x).max(initial=0.0)
+        if not any(np.allclose(x, other, _SAME_START, near_zero) for other in seen):
             seen.append(x)
             yield x
 
 
 def _points(program: Program, count: int) -> list[Floats]:
     """The variables' own values, and then a Latin hypercube of points."""
-    lower, upper, given = (
-        program.core.lower,
-        program.core.upper,
-        np.nan if program.start is None else program.start,
-    )
+    lower, upper = program.core.lower, program.core.upper
+    given = np.nan if program.start is None else program.start
     ranks = np.random.default_rng(0).permuted(np.tile(np.arange(count), (len(lower), 1)), axis=1).T
     scattered = [point_across(lower, upper, (rank + 0.5) / count) for rank in ranks]
     return [np.where(np.isnan(given), start_point(lower, upper), given), *scattered]

@@ -73,7 +73,7 @@ def _lognormal(sigma: float, spare: float) -> tuple[Floats, Floats]:
     That raises the expectation of every convex function, whichever sign the exponent has.
     """
     stretch = np.linspace(np.arcsinh(-8 / 2), np.arcsinh(-ndtri(spare) / 2), _GRID - 1)
-    z = np.append(-np.inf, 2 * np.sinh(stretch))  # densest where the mass is
+    z = np.append(-np.inf, 2 * np.sinh(stretch))  # The grid is densest where the mass is.
     values = np.exp(sigma * z)
     mass, moment = np.diff(ndtr(z)), np.exp(sigma**2 / 2) * np.diff(ndtr(z - sigma))
     upper = np.clip((moment - mass * values[:-1]) / np.diff(values), 0, mass)
