@@ -140,7 +140,7 @@ class _BigM:
 
     @cached_property
     def _bounds(self) -> Bounds:
-        """Where rows are off, the variables that only they use rest at their idle values and need no bounds."""
+        """Where rows are off, the variables that only they use rest at idle values and need no bounds."""
         program, bounds, idle = self._program, Bounds(self._base), np.full(self._base.width, np.nan)
         systems: list[tuple[Functions, Reducer]] = [(self._base.sides()[0], tightest)]
         systems += [
@@ -166,7 +166,7 @@ class _BigM:
         return -self._program.scenarios.quantile(-by_scenario, chance.probability)
 
     def _maxima(self, rows: Functions, bounds: Bounds, give_up: bool = False) -> Floats:
-        """The maximum of each row over the model's linear rows. If these are infeasible, any M will show it."""
+        """Each row's maximum over the model's linear rows. If these are infeasible, any M will show it."""
         maxima, base = np.full(len(rows), np.inf), self._base.relaxed().linear_part()
         if (bounds.lower > bounds.upper).any():
             return np.zeros(len(rows))

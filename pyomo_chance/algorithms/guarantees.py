@@ -7,9 +7,8 @@ up violated. The answer's violation probability exceeds eps with probability at 
     C(discarded + dimension - 1, discarded) * P(Binomial(size, eps) <= discarded + dimension - 1).
 """
 
-from __future__ import annotations
-
 import math
+from bisect import bisect_left
 from collections.abc import Callable
 
 import numpy as np
@@ -87,11 +86,7 @@ def _first(holds: Callable[[int], bool], start: int) -> int:
     low, step = start - 1, 1
     while not holds(low + step):
         low, step = low + step, 2 * step
-    high = low + step
-    while high - low > 1:
-        middle = (low + high) // 2
-        low, high = (low, middle) if holds(middle) else (middle, high)
-    return high
+    return low + 1 + bisect_left(range(low + 1, low + step), True, key=holds)
 
 
 def clopper_pearson(successes: float, trials: float, confidence: float) -> tuple[float, float]:

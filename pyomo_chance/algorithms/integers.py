@@ -3,8 +3,6 @@
 A branch-and-bound engine accepts 1e-8 for 0, and next to a big-M of 1e6 that hides a violation.
 """
 
-from __future__ import annotations
-
 from collections.abc import Callable
 from dataclasses import replace
 

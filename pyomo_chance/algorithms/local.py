@@ -1,4 +1,4 @@
-"""A local optimum by Ipopt. Its tolerances are absolute, so its answer is checked and the problem rescaled."""
+"""A local optimum by Ipopt. Its tolerances are absolute, so the problem is rescaled at its answers."""
 
 from dataclasses import replace
 from functools import partial

@@ -119,7 +119,7 @@ class Polyhedron:
         self.solves = 0
 
     def _lift(self, system: System, lower: Floats, upper: Floats) -> tuple[Bools, Ints, Floats]:
-        """Give each convex atom a column. Says which terms are kept, and their new factors and coefficients."""
+        """Give each convex atom a column. Says which terms stay, and their new factors and coefficients."""
         width, features = len(lower), system.features
         ends = np.array([features.min(axis=1), features.max(axis=1)])[:, system.feature] * system.coefficient
         curved = np.flatnonzero(system.factor > width)

@@ -1,7 +1,5 @@
 """How far variables can go where a chance constraint's rows hold, found one scenario at a time."""
 
-from __future__ import annotations
-
 import numpy as np
 
 from ..core import tolerances as tol

@@ -1,7 +1,5 @@
 """Several solvers on one model, side by side."""
 
-from __future__ import annotations
-
 import logging
 import math
 from collections.abc import Iterator, Mapping, Sequence

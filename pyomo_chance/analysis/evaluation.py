@@ -1,7 +1,5 @@
 """How the current decision fares, on the model's scenarios or on others."""
 
-from __future__ import annotations
-
 from collections.abc import Iterator, Mapping
 from dataclasses import dataclass, replace
 from typing import Any

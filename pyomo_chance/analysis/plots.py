@@ -1,7 +1,5 @@
 """Plots of results, on Matplotlib. Each draws on `ax`, or on a new figure, and returns the axes."""
 
-from __future__ import annotations
-
 import math
 from typing import Any
 

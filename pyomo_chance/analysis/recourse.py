@@ -1,7 +1,5 @@
 """The per-scenario values of a model's recourse variables: stored by a solve, or solved for anew."""
 
-from __future__ import annotations
-
 from dataclasses import replace
 from typing import Any
 

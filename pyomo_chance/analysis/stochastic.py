@@ -1,7 +1,5 @@
 """What it is worth to know the future, and to plan for not knowing it."""
 
-from __future__ import annotations
-
 import math
 from dataclasses import dataclass
 from typing import Any

@@ -1,7 +1,5 @@
 """The value of a component or expression in each scenario."""
 
-from __future__ import annotations
-
 from typing import Any
 
 import numpy as np

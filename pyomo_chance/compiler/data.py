@@ -1,7 +1,5 @@
 """Gathering a model's scenarios, or others that stand in for them."""
 
-from __future__ import annotations
-
 from collections.abc import Iterable, Mapping, Sequence
 from typing import Any
 

@@ -1,7 +1,5 @@
 """From Pyomo expressions to forms."""
 
-from __future__ import annotations
-
 import functools
 import math
 from collections.abc import Callable, Sequence

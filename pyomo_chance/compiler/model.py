@@ -1,7 +1,5 @@
 """From a whole Pyomo model to a Program."""
 
-from __future__ import annotations
-
 import math
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, replace

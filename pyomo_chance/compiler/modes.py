@@ -1,7 +1,5 @@
 """The blocks that chance constraints switch on and off."""
 
-from __future__ import annotations
-
 from collections.abc import Iterable
 from dataclasses import dataclass
 from typing import Any

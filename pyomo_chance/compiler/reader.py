@@ -1,7 +1,5 @@
 """Reading a Pyomo model's parts as forms."""
 
-from __future__ import annotations
-
 import math
 from collections.abc import Sequence
 from functools import partial
@@ -42,7 +40,7 @@ class Compiler:
         samples: Replace the model's own.
         average: Without it, each expectation stays a column.
         original: Read what transformations replaced, and not their replacements.
-        anticipative: Read the wait-and-see model: make every variable recourse and every risk measure its argument.
+        anticipative: Read the wait-and-see model: all Vars are recourse, and risk measures their arguments.
     """
 
     def __init__(

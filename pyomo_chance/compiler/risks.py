@@ -1,7 +1,5 @@
 """Risk measures: expectations in closed form where there is one, and columns for the rest."""
 
-from __future__ import annotations
-
 from collections.abc import Callable, Sequence
 
 import numpy as np

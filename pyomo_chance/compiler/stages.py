@@ -1,7 +1,5 @@
 """Getting a model with recourse into shape for decomposition."""
 
-from __future__ import annotations
-
 from collections.abc import Callable, Sequence
 from dataclasses import replace
 from typing import Any

@@ -4,8 +4,6 @@ This is the step from (CCPR-OBJ) to (CCPR) in Lodi, Malaguti, Nannicini and Thom
 row holds a switch: each either always holds, or holds in one mode.
 """
 
-from __future__ import annotations
-
 from collections.abc import Sequence
 from dataclasses import replace
 from typing import Any

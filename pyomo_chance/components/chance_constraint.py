@@ -1,7 +1,5 @@
 """ChanceConstraint: rows that must hold together with a given probability."""
 
-from __future__ import annotations
-
 import sys
 from collections.abc import Iterable, Iterator, Mapping
 from typing import Any

@@ -1,7 +1,5 @@
 """From what users pass as a distribution to a `Law`."""
 
-from __future__ import annotations
-
 from collections.abc import Mapping, Sequence
 from typing import Any
 

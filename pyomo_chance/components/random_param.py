@@ -1,7 +1,5 @@
 """RandomParam: data that differs from scenario to scenario."""
 
-from __future__ import annotations
-
 import zlib
 from collections.abc import Mapping
 from typing import Any

@@ -24,7 +24,7 @@ class RiskExpression(NumericExpression):
     __slots__ = ("_level", "body")
     PRECEDENCE = None
     evaluator: ClassVar[Callable[[Any], float]]
-    """Gives `pyo.value` of such an expression. It is set by `analysis.values`, as components compute nothing."""
+    """Gives `pyo.value` of such an expression. `analysis.values` sets it, as components compute nothing."""
 
     def __init__(self, body: Any, level: Any = None) -> None:
         self.body = body

@@ -1,7 +1,5 @@
 """From what users pass as samples or probabilities to checked arrays."""
 
-from __future__ import annotations
-
 import math
 import unicodedata
 from collections.abc import Iterator, Mapping, Sequence

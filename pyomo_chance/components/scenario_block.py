@@ -1,7 +1,5 @@
 """ScenarioBlock: the part of a model that stands for one copy per scenario."""
 
-from __future__ import annotations
-
 from typing import Any
 
 import numpy as np

@@ -1,1 +1,8 @@
 """What every other layer uses: errors, statuses, tolerances, the clock and its log, and workers."""
+
+from .arrays import Bools, Floats, Ints
+from .clock import Clock, Progress, Stop
+from .errors import ModelError, NotConvexError, Refusal, SolverUnavailableError, UnsupportedModelError
+from .gap import cutoff, gap_closed, tree_gap_closed
+from .report import Report
+from .status import Ended, Status, status_of

@@ -1,7 +1,5 @@
 """Checks on the numbers users pass, with messages that name the remedy."""
 
-from __future__ import annotations
-
 import numbers
 from typing import Any
 

@@ -1,7 +1,5 @@
 """Array type names and small helpers that every layer uses."""
 
-from __future__ import annotations
-
 from collections.abc import Iterator
 from typing import Any
 

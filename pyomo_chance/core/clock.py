@@ -1,7 +1,5 @@
 """The time limit, Ctrl-C and the progress log of one solve."""
 
-from __future__ import annotations
-
 import math
 import signal
 import threading

@@ -58,7 +58,7 @@ ABSOLUTE_GAP = 1e-9
 """Closes the gap where the optimum is zero, which no relative gap can."""
 
 KKT = 1e-5
-"""A stationary point's error as a share of the cost's gradient. The gain left is its square, near rounding."""
+"""A stationary point's error as a share of the cost's gradient. The gain left is about its square."""
 
 # Cuts and multipliers.
 

@@ -10,8 +10,7 @@ from typing import Any
 
 import numpy as np
 
-from ..core import errors
-from ..core import tolerances as tol
+from ..core import errors, tolerances as tol
 from ..core.arrays import Floats, Ints
 from ..core.clock import Clock, Stop
 from ..core.status import Status

@@ -1,7 +1,5 @@
 """A problem's functions and their exact derivatives, in CasADi."""
 
-from __future__ import annotations
-
 from collections.abc import Sequence
 from functools import partial
 from typing import Any

@@ -1,7 +1,5 @@
 """Gurobi, as a named alternative for linear, mixed-integer and mixed-integer quadratic programs."""
 
-from __future__ import annotations
-
 import math
 from collections.abc import Callable
 from dataclasses import replace

@@ -1,7 +1,5 @@
 """HiGHS, for linear and mixed-integer linear programs."""
 
-from __future__ import annotations
-
 import math
 from typing import Any
 

@@ -1,7 +1,5 @@
 """Ipopt, for smooth nonlinear problems: CasADi's build by default, or the user's own by cyipopt."""
 
-from __future__ import annotations
-
 from typing import Any
 
 import numpy as np

@@ -1,7 +1,5 @@
 """What the persistent LP engines share: scaling, row constants and ambiguous statuses."""
 
-from __future__ import annotations
-
 from abc import abstractmethod
 from typing import Any
 

@@ -3,8 +3,6 @@
 It has a dense mode, which suits pooled rows and measured several times faster than Clarabel on them.
 """
 
-from __future__ import annotations
-
 from typing import Any
 
 import numpy as np

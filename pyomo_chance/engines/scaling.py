@@ -48,7 +48,7 @@ def cost_scale(marginals: Floats) -> float:
 
 @dataclass(frozen=True)
 class Scaling:
-    """A factor for each row and for the cost. A linear problem may also be put in the variables `x / units`."""
+    """A factor for each row and for the cost. A linear problem may also take the variables `x / units`."""
 
     rows: Floats
     cost: float

@@ -1,7 +1,5 @@
 """SCIP, for mixed-integer nonlinear and for nonconvex problems, to global optimality."""
 
-from __future__ import annotations
-
 import math
 from dataclasses import replace
 from typing import Any

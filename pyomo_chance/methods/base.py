@@ -6,8 +6,7 @@ from enum import Enum
 from typing import Any, Protocol
 
 from ..algorithms.convexity import convexity_guard
-from ..core import arguments
-from ..core import tolerances as tol
+from ..core import arguments, tolerances as tol
 from ..core.arrays import Floats
 from ..core.clock import Clock
 from ..core.errors import Refusal

@@ -4,8 +4,6 @@ Nemirovski and Shapiro, "Convex Approximations of Chance Constrained Programs", 
 Kudela's thesis presents it.
 """
 
-from __future__ import annotations
-
 import math
 from dataclasses import dataclass, field, replace
 from typing import Any

@@ -4,8 +4,6 @@ Andrea Lodi, Enrico Malaguti, Giacomo Nannicini and Dimitri Thomopulos, "Nonline
 Problems with Applications to Hydro Scheduling".
 """
 
-from __future__ import annotations
-
 import math
 from dataclasses import dataclass, replace
 

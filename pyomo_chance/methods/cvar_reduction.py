@@ -4,8 +4,6 @@ Raquel Garcia-Bertrand and Roberto Minguez, "Iterative Scenario Based Reduction 
 Stochastic Optimization Using Conditional Value-at-Risk".
 """
 
-from __future__ import annotations
-
 import math
 from dataclasses import dataclass, field
 from functools import partial

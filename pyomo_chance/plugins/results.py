@@ -1,7 +1,5 @@
 """An answer as the result objects of Pyomo's two solver interfaces."""
 
-from __future__ import annotations
-
 import math
 from collections.abc import Sequence
 from typing import Any

@@ -1,1 +1,11 @@
 """A model as arrays and functions, and the check of an answer against it."""
+
+from .functions import Atoms, Functions, Terms, no_rows
+from .model import Program, RandomConstraint
+from .outcome import Incumbent, Outcome
+from .problem import Problem
+from .recourse import Copies, Recourse, Stage, placed, power_atom
+from .risk import CVaR, Expectation, Risk, RiskMeasure
+from .rows import Rows
+from .scenarios import Scenarios
+from .table import Table

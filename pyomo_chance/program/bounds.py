@@ -1,7 +1,5 @@
 """Bounds on variables and atoms that a model implies."""
 
-from __future__ import annotations
-
 from collections.abc import Callable, Iterable
 
 import numpy as np

@@ -1,7 +1,5 @@
 """The recheck of an answer against all scenarios, from the variable values alone."""
 
-from __future__ import annotations
-
 from dataclasses import dataclass
 
 import numpy as np

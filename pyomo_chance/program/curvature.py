@@ -1,7 +1,5 @@
 """Is a function convex? Proofs by composition rules and eigenvalues, refutation by probing."""
 
-from __future__ import annotations
-
 from dataclasses import replace
 from enum import IntEnum
 from typing import Any

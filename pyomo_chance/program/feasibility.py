@@ -1,7 +1,5 @@
 """When a row counts as satisfied: a tolerance that follows the size of the row's own terms."""
 
-from __future__ import annotations
-
 from collections.abc import Callable
 
 import numpy as np

@@ -1,7 +1,5 @@
 """Expressions as sums of products f(data) * h(x), and the algebra that keeps them so."""
 
-from __future__ import annotations
-
 from collections.abc import Iterable
 from functools import partial
 

@@ -1,7 +1,5 @@
 """Interval arithmetic on expression graphs, for many scenarios at once."""
 
-from __future__ import annotations
-
 from collections.abc import Callable, Sequence
 from typing import Any
 

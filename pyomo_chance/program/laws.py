@@ -1,7 +1,5 @@
 """The distributions that random params were drawn from."""
 
-from __future__ import annotations
-
 from abc import ABC, abstractmethod
 from dataclasses import dataclass
 from typing import Any

@@ -1,7 +1,5 @@
 """Values and gradients of expression graphs in NumPy, for many scenarios at once."""
 
-from __future__ import annotations
-
 import operator
 from collections.abc import Callable, Sequence
 from typing import Any

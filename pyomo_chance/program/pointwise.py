@@ -1,7 +1,5 @@
 """Rows in which each scenario has its own recourse values, with their derivatives."""
 
-from __future__ import annotations
-
 from dataclasses import dataclass
 from typing import Any
 

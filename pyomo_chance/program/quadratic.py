@@ -1,7 +1,5 @@
 """Hessians of quadratic functions."""
 
-from __future__ import annotations
-
 from collections.abc import Iterator
 from dataclasses import replace
 from functools import lru_cache

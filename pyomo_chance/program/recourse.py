@@ -1,7 +1,5 @@
 """The variables that wait for the data, and the rows and cost that decide them."""
 
-from __future__ import annotations
-
 from dataclasses import dataclass
 from functools import lru_cache
 

@@ -1,7 +1,5 @@
 """Rows written for one symbolic scenario, laid out for matrix products."""
 
-from __future__ import annotations
-
 from collections import defaultdict
 from collections.abc import Sequence
 from itertools import accumulate

@@ -3,8 +3,6 @@
 Frangioni and Gentile, "Perspective Cuts for a Class of Convex 0-1 Mixed Integer Programs".
 """
 
-from __future__ import annotations
-
 from dataclasses import dataclass
 
 import numpy as np

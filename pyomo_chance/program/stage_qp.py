@@ -1,7 +1,5 @@
 """A second stage with linear rows and a quadratic cost, as sparse matrices for some scenarios."""
 
-from __future__ import annotations
-
 from dataclasses import replace
 
 import numpy as np

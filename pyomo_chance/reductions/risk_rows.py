@@ -1,7 +1,5 @@
 """The rows that give risk columns their meaning."""
 
-from __future__ import annotations
-
 import numpy as np
 import scipy.sparse as sp
 

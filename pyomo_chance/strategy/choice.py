@@ -1,4 +1,4 @@
-"""The solver `chance`: it ranks the methods by the model's structure and size, and runs the first that fits."""
+"""The solver `chance`: it ranks the methods by the model's shape and size, and runs the first that fits."""
 
 import math
 from collections.abc import Iterator, Mapping

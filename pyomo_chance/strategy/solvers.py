@@ -30,9 +30,8 @@ def parse_options(method: Method, *sources: Mapping[str, Any]) -> Options:
                 merged[name] = value
             elif name not in ("options", "solver_options", *_FILE_OPTIONS):
                 close = "".join(f" Did you mean '{c}'?" for c in difflib.get_close_matches(name, known, 1))
-                raise ModelError(
-                    f"Solver '{method.name}' has no option '{name}'.{close} Its options are: {', '.join(known)}."
-                )
+                listed = f"Its options are: {', '.join(known)}."
+                raise ModelError(f"Solver '{method.name}' has no option '{name}'.{close} {listed}")
     return method.options(**merged)
 
 

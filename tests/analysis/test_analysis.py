@@ -5,8 +5,7 @@ import numpy as np
 import pyomo.environ as pyo
 import pytest
 from helpers import cover, printed
-from hypothesis import given
-from hypothesis import strategies as st
+from hypothesis import given, strategies as st
 from scipy.stats import binomtest
 
 from pyomo_chance import (

@@ -4,8 +4,7 @@ import numpy as np
 import pyomo.environ as pyo
 import pytest
 from helpers import cover, solve
-from hypothesis import given
-from hypothesis import strategies as st
+from hypothesis import given, strategies as st
 from pyomo.core.expr import MaxExpression, replace_expressions
 from pyomo.gdp import Disjunction
 

@@ -2,8 +2,7 @@
 
 import math
 
-from hypothesis import given
-from hypothesis import strategies as st
+from hypothesis import given, strategies as st
 
 from pyomo_chance.core.gap import cutoff, gap_closed, tree_gap_closed
 

@@ -1,4 +1,4 @@
-"""Writes the test files in `pickles/<release>`. Run it with that release on the path, and the folder as argument."""
+"""Writes `pickles/<release>`. Run it with that release on the path, and the folder as its argument."""
 
 import pickle
 import sys

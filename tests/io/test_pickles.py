@@ -1,4 +1,4 @@
-"""What an earlier release has pickled still loads whole, and can be solved. `make_pickles.py` wrote the files."""
+"""What an earlier release has pickled loads whole and can be solved. `make_pickles.py` wrote the files."""
 
 import os
 import pickle

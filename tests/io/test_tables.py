@@ -8,8 +8,7 @@ import openpyxl
 import pandas as pd
 import pyomo.environ as pyo
 import pytest
-from hypothesis import given
-from hypothesis import strategies as st
+from hypothesis import given, strategies as st
 
 from pyomo_chance import ModelError, RandomParam, read_scenarios
 

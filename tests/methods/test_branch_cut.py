@@ -8,8 +8,7 @@ import numpy as np
 import pyomo.environ as pyo
 import pytest
 from helpers import cover, printed, solve, status
-from hypothesis import given, settings
-from hypothesis import strategies as st
+from hypothesis import given, settings, strategies as st
 from switched import KINDS, Supply
 
 from pyomo_chance import (

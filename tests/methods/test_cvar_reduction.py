@@ -7,8 +7,7 @@ import numpy as np
 import pyomo.environ as pyo
 import pytest
 from helpers import cover, printed, solve, status, vector
-from hypothesis import given
-from hypothesis import strategies as st
+from hypothesis import given, strategies as st
 from scipy import sparse
 from scipy.optimize import linprog, minimize
 

@@ -8,8 +8,7 @@ import pytest
 import self_scheduling
 import waste_transfer
 from helpers import printed, solve, status, vector
-from hypothesis import given
-from hypothesis import strategies as st
+from hypothesis import given, strategies as st
 from scipy.optimize import minimize
 from staged import TwoStage
 

@@ -6,8 +6,7 @@ import numpy as np
 import pyomo.environ as pyo
 import pytest
 from helpers import solve, status, vector
-from hypothesis import given, settings
-from hypothesis import strategies as st
+from hypothesis import given, settings, strategies as st
 from problems import SUITE, Case, case, packing, window
 
 EXACT = {

@@ -2,8 +2,7 @@
 
 import numpy as np
 import pytest
-from hypothesis import given
-from hypothesis import strategies as st
+from hypothesis import given, strategies as st
 
 from pyomo_chance.program.risk import CVaR, Expectation
 from pyomo_chance.program.scenarios import Scenarios

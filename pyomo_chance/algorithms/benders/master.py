@@ -30,7 +30,7 @@ class BendersMaster:
     """
 
     def __init__(self, oracle: BendersOracle, settings: Settings, floor: float, proven: bool) -> None:
-        """Unless the floor is `proven`, it is on trial: it bounds nothing, and goes once a point reaches it."""
+        """Unless the floor is `proven`, it is on trial: it bounds nothing, and goes once it is reached."""
         self._oracle, self.floor, self._on_trial = oracle, floor, not proven and floor > -math.inf
         self.problem = relaxed = oracle.master
         if floor > -math.inf:

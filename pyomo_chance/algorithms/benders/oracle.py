@@ -132,7 +132,7 @@ class BendersOracle:
         raise Ended(point.status)
 
     def _risk_cut(self, risk: Risk, point: Floats, found: RecourseValues | None) -> Functions:
-        """The row `risk measure <= its column`, tangent at the point. It also sets that column of the point."""
+        """The row `risk measure <= its column`, tangent at the point. It also sets that column in it."""
         x, table = point[: self._program.core.width], self._program.table(risk.rest or risk.rows)
         losses, rows = table.worst_rows(x)
         losses = losses + risk.multiple * found.costs if found is not None and risk.multiple else losses

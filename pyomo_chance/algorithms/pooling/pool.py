@@ -1,7 +1,5 @@
 """The Pooling part of Kudela's thesis (4.3.1): solve for all kept scenarios with few rows in the engine."""
 
-from __future__ import annotations
-
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 

@@ -1,7 +1,5 @@
 """Any recourse, integer or nonconvex too, by an engine: several scenarios in one problem (2.5.1)."""
 
-from __future__ import annotations
-
 from dataclasses import replace
 
 import numpy as np

@@ -28,7 +28,7 @@ _TO_BOUNDARY = 0.995
 _MOST_BACKTRACKS = 12
 _LEAST_CENTRING = 1e-3
 _LEAST_SLOPE, _MULTIPLIER_SHARE = 1e-3, 1e-4
-"""The dual residual is measured against the cost's slope, but at least this, plus a share of the multipliers."""
+"""The dual residual's scale is the cost's slope, plus the first number, plus a share of the multipliers."""
 
 
 @dataclass

@@ -1,7 +1,5 @@
 """Linear recourse: one warm engine, and optimal bases that settle many scenarios at once."""
 
-from __future__ import annotations
-
 from dataclasses import replace
 from typing import Any
 

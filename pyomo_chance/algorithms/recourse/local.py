@@ -1,7 +1,5 @@
 """Every scenario's best response to an x, in this process."""
 
-from __future__ import annotations
-
 from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Any

@@ -1,7 +1,5 @@
 """Pool & Discard over patterns: solve for the scenarios that are on, and switch off those that bind."""
 
-from __future__ import annotations
-
 from collections.abc import Iterator
 
 import numpy as np

@@ -1,7 +1,5 @@
 """From cuts that hold in one scenario's set to rows that hold in the master."""
 
-from __future__ import annotations
-
 from dataclasses import dataclass
 
 import numpy as np

@@ -1,7 +1,5 @@
 """The master problem (3): the model without its chance rows, and a switch for each scenario."""
 
-from __future__ import annotations
-
 from dataclasses import dataclass, replace
 
 import numpy as np
@@ -57,7 +55,7 @@ class ScenarioMaster:
 
     Attributes:
         base: The rows that always hold, with the model's own bounds and objective.
-        linear: Its linear rows and the probability rows. `curved` has the others, and the objective's epigraph.
+        linear: Its linear rows and the probability rows. `curved` has the others, and the cost's epigraph.
         lower, upper: Bounds that hold for every point worth finding.
         y: Each scenario's recourse; for the own variables, the last values that were feasible.
     """

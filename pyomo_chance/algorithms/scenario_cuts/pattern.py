@@ -1,7 +1,5 @@
 """The model once it is settled which scenarios are on: a convex problem, with no switches left."""
 
-from __future__ import annotations
-
 from collections.abc import Mapping
 from dataclasses import dataclass, field, replace
 

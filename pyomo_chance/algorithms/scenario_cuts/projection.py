@@ -1,8 +1,6 @@
 """Cuts from the multipliers of a problem that holds copies of scenarios' rows (Proposition 1),
 and the problem (PROJ) that makes them the deepest ones (Theorem 1)."""
 
-from __future__ import annotations
-
 from dataclasses import replace
 
 import numpy as np

@@ -1,7 +1,5 @@
 """The work before the tree: cuts on the relaxation, and smaller big-M values."""
 
-from __future__ import annotations
-
 import math
 from contextlib import suppress
 

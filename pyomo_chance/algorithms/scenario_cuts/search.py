@@ -1,7 +1,5 @@
 """What the root, the heuristic and the tree share: the best answer so far, and the ways to find cuts."""
 
-from __future__ import annotations
-
 import math
 
 import numpy as np

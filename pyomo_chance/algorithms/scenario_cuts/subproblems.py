@@ -1,7 +1,5 @@
 """Steps 6 to 12 of Algorithm 1: is a point in a scenario's set, and if not, which cut says so?"""
 
-from __future__ import annotations
-
 from abc import ABC, abstractmethod
 from dataclasses import dataclass, replace
 
@@ -296,7 +294,7 @@ class Projected(Subproblem):
         scenarios, slopes, constants = np.array([scenario]), slope[None, :], np.array([constant])
         whole = np.zeros(len(master.bounds.lower))
         whole[outer] = slope
-        liftable = requirement.on and not whole[first:].any()
+        liftable = requirement.on and not (whole[first:].any() or self._choices.euclidean)
         if self._shares:
             duals, (rows, columns) = found.duals[: self._height], polyhedron.random_cells
             constants = (duals @ polyhedron.constants) @ polyhedron.features
@@ -311,9 +309,8 @@ class Projected(Subproblem):
             values *= requirement.activity(point) > 0.5
             scenarios = np.union1d(scenarios, worst_above(values, tol.VARIABLE, _REUSES))
             slopes, constants = slopes[scenarios], constants[scenarios]
-        elif liftable and not self._choices.euclidean:
-            if family := self._lifted(scenario, whole[:first], constant):
-                return [family]
+        elif liftable and (family := self._lifted(scenario, whole[:first], constant)):
+            return [family]
         return [cut_rows(master, requirement, scenarios, slopes, constants, self.scales)]
 
 

@@ -1,7 +1,5 @@
 """Two ways to stand in for all scenarios of a CVaR with a few rows. Each gives a lower bound."""
 
-from __future__ import annotations
-
 from abc import ABC, abstractmethod
 
 import numpy as np

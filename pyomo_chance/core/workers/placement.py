@@ -1,7 +1,5 @@
 """Where a worker's tasks go: a process of our own, any executor, or one worker of a Dask cluster."""
 
-from __future__ import annotations
-
 import threading
 from collections.abc import Callable
 from typing import Any

@@ -1,7 +1,5 @@
 """What runs in a worker."""
 
-from __future__ import annotations
-
 import pickle
 import signal
 from typing import Any

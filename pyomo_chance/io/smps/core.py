@@ -1,7 +1,5 @@
 """The core file, in MPS format, and the time file that splits it into two stages."""
 
-from __future__ import annotations
-
 import math
 from dataclasses import dataclass, field
 from pathlib import Path

@@ -1,7 +1,5 @@
 """An SMPS file as numbered lines of fields."""
 
-from __future__ import annotations
-
 import codecs
 import gzip
 import math

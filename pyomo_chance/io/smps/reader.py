@@ -1,7 +1,5 @@
 """Two-stage stochastic programs in the SMPS format."""
 
-from __future__ import annotations
-
 import math
 import os
 from collections.abc import Sequence

@@ -1,7 +1,5 @@
 """The stoch file: independent entries, blocks and scenarios."""
 
-from __future__ import annotations
-
 import math
 from dataclasses import dataclass, field
 from pathlib import Path

@@ -1,7 +1,5 @@
 """Finding the table in a grid of cells: its header, its columns of numbers, and its labels."""
 
-from __future__ import annotations
-
 import logging
 import re
 from dataclasses import dataclass

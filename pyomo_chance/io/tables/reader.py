@@ -1,7 +1,5 @@
 """Tables of scenarios from CSV, TSV, Excel, Parquet and NumPy files."""
 
-from __future__ import annotations
-
 import os
 from pathlib import Path
 from typing import Any

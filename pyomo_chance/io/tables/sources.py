@@ -1,7 +1,5 @@
 """Each kind of file as a DataFrame of numbers, with its labels as the index."""
 
-from __future__ import annotations
-
 import gzip
 import io
 import re

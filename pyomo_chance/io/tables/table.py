@@ -1,7 +1,5 @@
 """The last steps for every kind of file: weights, numbered scenarios, totals and gaps."""
 
-from __future__ import annotations
-
 import logging
 import re
 from typing import Any

@@ -3,8 +3,6 @@
 Eugenio Mijangos, "An Algorithm for Two-Stage Stochastic Quadratic Problems".
 """
 
-from __future__ import annotations
-
 import math
 from dataclasses import dataclass
 

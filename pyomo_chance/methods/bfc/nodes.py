@@ -30,6 +30,7 @@ _WHOLE_QUADRATIC, _WHOLE_LINEAR = 10_000, 120
 _ROOT_GAP, _FIRST_SAMPLE = 1e-4, 4
 _LEAST_GAIN = 0.3
 """A node is branched on once an evaluation closes less than this share of its gap."""
+_ALMOST_WHOLE = 1e-3
 _TANGENT_EVERY = 10
 """With `bound="outer"`, the answer of one in this many quadratic programs gives the master new cuts."""
 
@@ -91,7 +92,10 @@ class NodeProblems:
             return found, np.zeros((2, within.width))
         found = self._solve_whole(within)
         if outer and found.has_point and self.whole_solves % _TANGENT_EVERY == 1:
-            self._evaluate(found.x[: self._core.width], within)
+            # An interior-point method leaves a switch almost off, which gives its variable almost no room.
+            x = found.x[: self._core.width]
+            is_whole = self._core.integer & (np.abs(x - np.round(x)) < _ALMOST_WHOLE)
+            self._evaluate(np.where(is_whole, np.round(x), x), within)
         return found, self._whole.penalties(found) if found.has_point else np.zeros((2, within.width))
 
     def fix(self, x: Floats) -> float:

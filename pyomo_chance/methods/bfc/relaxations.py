@@ -88,12 +88,12 @@ class LinearRelaxation:
             self.outer.pool.add(squares.tangents_at(which, end[which]), lasting=True)
 
     def touch(self, z: Floats) -> bool:
-        """Make the tangents exact at a point, which may lack the squares' columns. False if they are already."""
+        """Make the tangents exact at a point, which may lack the squares' columns. False if they were."""
         z = np.pad(z, (0, len(self.session.lower) - len(z)))
         return self.outer.touch(np.flatnonzero(self.outer.epigraphs.excess(z) > tol.SIMPLEX), z)
 
     def solve(self, lower: Floats, upper: Floats, cutoff: float, exact: bool, box: SearchBox) -> Solution:
-        """The bounds are for the first columns. Unless `exact`, it stops where more tangents would change little."""
+        """The bounds are for the first columns. Unless `exact`, it stops once tangents change little."""
 
         def separate(found: Solution) -> bool:
             excess, size = self.outer.epigraphs.excess(found.x), abs(found.cost)

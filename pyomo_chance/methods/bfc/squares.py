@@ -1,7 +1,5 @@
 """Quadratic forms as sums of squares, each of which a linear program can bound on its own."""
 
-from __future__ import annotations
-
 import numpy as np
 import scipy.sparse as sp
 

@@ -1,7 +1,5 @@
 """The default discard rule: batches chosen by dual value, and discards that hold taken back."""
 
-from __future__ import annotations
-
 from collections.abc import Iterator
 from functools import reduce
 

@@ -1,7 +1,5 @@
 """The thesis' Discarding part (section 4.3.2): try each support scenario, and discard the best."""
 
-from __future__ import annotations
-
 from dataclasses import dataclass
 
 from ...algorithms.convexity import convexity_guard

@@ -1,7 +1,5 @@
 """What to discard next, judged from duals and slacks without solving anything."""
 
-from __future__ import annotations
-
 from collections.abc import Iterator
 from dataclasses import dataclass
 

@@ -1,7 +1,5 @@
 """The options of `pnd`, and how far they let it discard."""
 
-from __future__ import annotations
-
 import math
 from dataclasses import dataclass
 from typing import Any

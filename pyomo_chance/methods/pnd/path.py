@@ -1,7 +1,5 @@
 """The confirmed answers of a search: the reliability path, and the best one that may be returned."""
 
-from __future__ import annotations
-
 import math
 from dataclasses import dataclass
 
@@ -14,7 +12,7 @@ from .report import PathPoint, PoolAndDiscardReport
 
 @dataclass(frozen=True)
 class PathStep:
-    """`spent` is each chance constraint's discarded mass, and `holds` whether it holds on held-out samples."""
+    """`spent` is each chance constraint's discarded mass, and `holds` whether it holds when held out."""
 
     cost: float
     spent: tuple[float, ...]

@@ -1,7 +1,5 @@
 """What `pnd` reports."""
 
-from __future__ import annotations
-
 from dataclasses import dataclass, field
 
 from ...core.arrays import Ints

@@ -1,7 +1,5 @@
 """Points from elsewhere, for where discarding one support at a time cannot see a gain."""
 
-from __future__ import annotations
-
 from collections.abc import Iterator
 
 import numpy as np

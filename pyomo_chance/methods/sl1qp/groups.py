@@ -1,7 +1,5 @@
 """A random constraint as the method sees it: one smooth row, and rigid rows beside it."""
 
-from __future__ import annotations
-
 from dataclasses import dataclass
 
 import numpy as np

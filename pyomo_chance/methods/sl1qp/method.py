@@ -4,8 +4,6 @@ Alejandra Pena-Ordieres, Daniel Molzahn, Line Roald and Andreas Wachter, "DC Opt
 Joint Chance Constraints".
 """
 
-from __future__ import annotations
-
 import math
 from dataclasses import dataclass, field
 from typing import Any

@@ -115,7 +115,7 @@ class QuadraticModel:
         self._curvature = convexified(self._curvature)
 
     def _add_smooth_row(self, i: int, smooth: SmoothTail, last: Multipliers) -> list[Functions]:
-        """Set a smooth row's gradient and add its term of (19). Returns what else has a share in the Hessian."""
+        """Set a smooth row's gradient and add its term of (19). Returns the rest of its Hessian, as rows."""
         group, price = self._sets[i].group, last.smooth[i]
         rows = self._rows(group, smooth.scenarios, self.point.views[i].top[smooth.scenarios])
         gradients = self._bands[i] = self._linearised(rows).linear

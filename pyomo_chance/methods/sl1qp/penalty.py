@@ -15,7 +15,7 @@ from .model import Iterate, Multipliers, QuadraticModel, Step
 from .working_set import WorkingSet
 
 _ACCEPTED, _GOOD = 0.02, 0.5
-"""A step is taken if it brings the first share of the gain it promised, and widens the region at the second."""
+"""A step is taken if it brings the first share of its promised gain, and widens the region at the second."""
 _FIRST_RADIUS, _RESTART_RADIUS = 0.1, 0.01
 _REPAIRS, _MOST_ROUNDS = 2, 12
 _NUDGE = 0.03
@@ -30,7 +30,7 @@ _PROGRESS = 0.3
 
 @dataclass(frozen=True)
 class Variant:
-    """Whether to stop by the paper's KKT test (20), and whether to weight rows by their multipliers in (19)."""
+    """Whether to stop by the KKT test (20), and whether to weight rows by their multipliers in (19)."""
 
     kkt_test: bool = False
     weighted_hessian: bool = False
@@ -153,7 +153,7 @@ class PenaltyMethod:
         )
 
     def _attempt(self, model: QuadraticModel) -> _Attempt | None:
-        """A poor step is tried again with the kinks it overlooked, and then with a second-order correction."""
+        """A poor step is tried again with the kinks it overlooked, and then with a second-order term."""
         best = None
         for _ in range(_REPAIRS):
             if (found := self._complete_step(model, lambda: self._steered(model))) is None:
@@ -195,7 +195,7 @@ class PenaltyMethod:
         return _Attempt(step, trial, predicted, ratio)
 
     def _steered(self, model: QuadraticModel) -> Step | None:
-        """Raise a penalty for as long as that makes the step more feasible, and keep it near its multiplier."""
+        """Raise a penalty while that makes the step more feasible, and keep it near its multiplier."""
         step, violations = self._solve(model, self.penalties), model.point.violations
         while step is not None and step.slacks.any() and self.penalties.max() < _MOST_PENALTY * self._slope:
             met, progress = step.slacks == 0, violations - step.slacks

@@ -1,7 +1,5 @@
 """The search for the shifts at which the chance constraints are just met."""
 
-from __future__ import annotations
-
 import math
 from dataclasses import dataclass
 

@@ -1,7 +1,5 @@
 """Transformations that use the random params' distributions and not their samples."""
 
-from __future__ import annotations
-
 from abc import ABC, abstractmethod
 from typing import Any
 
@@ -24,8 +22,7 @@ class _Analytic(Approximating, ABC):
     """The current values of Params and fixed variables are built into the new rows."""
 
     def _apply_to(self, model: Any, **options: Any) -> None:
-        block, chances = self._begin(model, options)
-        block.rows = pyo.Constraint(pyo.Any)
+        block, chances = self._begin(model, options, "rows")
         compiled = compile_model(model)
         with explaining_refusals(self.name, compiled.program):
             self._write(compiled, block)
@@ -36,11 +33,10 @@ class _Analytic(Approximating, ABC):
         """Add the rows that replace the chance constraints."""
 
 
-@pyo.TransformationFactory.register("chance.gaussian", doc="Replace normal chance rows by their exact cone.")
 class Gaussian(_Analytic):
     """`mean(x) + quantile * deviation(x) <= 0`, as in (4.4.2) of Kudela's thesis."""
 
-    name = "chance.gaussian"
+    name, summary = "chance.gaussian", "Replace normal chance rows by their exact cone."
 
     def _write(self, compiled: Compiled, block: Any) -> None:
         require_single_stage(compiled.program)
@@ -69,13 +65,10 @@ class Gaussian(_Analytic):
             )
 
 
-@pyo.TransformationFactory.register(
-    "chance.bernstein", doc="Replace chance rows by their Bernstein approximation."
-)
 class Bernstein(_Analytic):
     """(4.5.16) of Kudela's thesis, untuned and so safe. Joint rows share the risk equally."""
 
-    name = "chance.bernstein"
+    name, summary = "chance.bernstein", "Replace chance rows by their Bernstein approximation."
 
     def _write(self, compiled: Compiled, block: Any) -> None:
         program = compiled.program

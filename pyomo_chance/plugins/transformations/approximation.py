@@ -1,29 +1,25 @@
 """What the transformations that approximate chance constraints share."""
 
-from __future__ import annotations
-
+import math
 from collections.abc import Iterator
 from typing import Any
 
-import pyomo.environ as pyo
 from pyomo.core.expr import EqualityExpression, InequalityExpression, as_numeric
 
 from ...compiler.reader import Compiler
 from ...core.errors import UnsupportedModelError
 from .base import ChanceTransformation, chance_constraints, rows_of
 
+_Sides = list[tuple[Any, Any]]
+
 
 class Approximating(ChanceTransformation):
-    def _begin(
-        self, model: Any, options: dict[str, Any]
-    ) -> tuple[Any, dict[str, tuple[Any, list[tuple[Any, Any]]]]]:
+    def _begin(self, model: Any, options: Any, *kinds: str) -> tuple[Any, dict[str, tuple[Any, _Sides]]]:
         """The new block, and by name each chance constraint with its random sides."""
-        self._refuse_options(options)
-        compiler, block = Compiler(model), self._new_block()
-        block.certain = pyo.Constraint(pyo.Any)
+        block, compiler = self._new_block(options, "certain", *kinds), Compiler(model)
         return block, {c.name: (c, self._split(c, compiler, block)) for c in chance_constraints(model)}
 
-    def _split(self, chance: Any, compiler: Compiler, block: Any) -> list[tuple[Any, Any]]:
+    def _split(self, chance: Any, compiler: Compiler, block: Any) -> _Sides:
         """Each random side of each row, as an expression `<= 0` with its source.
 
         The other sides become ordinary rows of `block.certain`.
@@ -57,7 +53,5 @@ def _sides(relation: Any) -> Iterator[Any]:
         return
     lower, body, upper = relation.args
     for low, high in ((lower, body), (body, upper)):
-        if not any(
-            side is None or (isinstance(side, float) and abs(side) == float("inf")) for side in (low, high)
-        ):
+        if not any(side is None or (isinstance(side, float) and math.isinf(side)) for side in (low, high)):
             yield InequalityExpression((as_numeric(low), high), False)

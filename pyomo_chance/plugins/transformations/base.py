@@ -1,7 +1,5 @@
 """What the transformations share."""
 
-from __future__ import annotations
-
 from collections.abc import Sequence
 from typing import Any
 
@@ -18,6 +16,11 @@ class ChanceTransformation(Transformation):
     """Deactivates what it replaces, and puts the replacements in one new block of the model."""
 
     name: str
+    summary: str
+
+    def __init_subclass__(cls) -> None:
+        if "name" in vars(cls):
+            pyo.TransformationFactory.register(cls.name, doc=cls.summary)(cls)
 
     def source(self, component: Any) -> Any:
         """The component of the original model that a generated one stands for."""
@@ -31,14 +34,14 @@ class ChanceTransformation(Transformation):
             f"'{component.name}' was not made by {self.name}. Pass a row or variable of its block."
         )
 
-    def _refuse_options(self, options: dict[str, Any]) -> None:
-        for name in options:
+    def _new_block(self, unknown_options: dict[str, Any], *kinds: str) -> Any:
+        """A block with these kinds of rows. It joins the model when complete, so an error changes nothing."""
+        for name in unknown_options:
             raise ModelError(f"Transformation '{self.name}' has no option '{name}'. Leave it out.")
-
-    def _new_block(self) -> Any:
-        """A block to fill. It joins the model only when complete, so an error changes nothing."""
         block = pyo.Block(concrete=True)
         block._sources = ComponentMap()
+        for kind in kinds:
+            block.add_component(kind, pyo.Constraint(pyo.Any))
         return block
 
     def _attach(self, model: Any, block: Any, replaced: Sequence[Any]) -> None:

@@ -1,7 +1,5 @@
 """chance.extensive: a plain Pyomo model that any solver can take."""
 
-from __future__ import annotations
-
 from typing import Any
 
 import numpy as np
@@ -22,9 +20,6 @@ from .base import ChanceTransformation, chance_constraints, rows_of
 from .writing import expressions
 
 
-@pyo.TransformationFactory.register(
-    "chance.extensive", doc="Write out one copy per scenario, with big-M rows."
-)
 class Extensive(ChanceTransformation):
     """Adds the block `chance_extensive`; docs/extensive.md lists its components.
 
@@ -32,16 +27,16 @@ class Extensive(ChanceTransformation):
     to write out a model above the size limit.
     """
 
-    name = "chance.extensive"
+    name, summary = "chance.extensive", "Write out one copy per scenario, with big-M rows."
 
     def _apply_to(self, model: Any, force: bool = False, **options: Any) -> None:
-        self._refuse_options(options)
+        block = self._new_block(options)
         compiled = compile_model(model)
         with explaining_refusals(self.name, compiled.program):
             if not force:
                 require_small(compiled.program)
             form = big_m_form(compiled.program, Settings())
-        writer = _Writer(self._new_block(), compiled, form)
+        writer = _Writer(block, compiled, form)
         ordinary = [source for source in writer.replaced if enclosing(source, ChanceConstraintData) is None]
         for variable in (source for source in ordinary if source.is_variable_type()):
             _drop_random_bounds(variable, compiled)

@@ -1,7 +1,5 @@
 """chance.mean: the expected-value model."""
 
-from __future__ import annotations
-
 from typing import Any
 
 import pyomo.environ as pyo
@@ -14,23 +12,21 @@ from ...components.scenario_block import ScenarioBlock
 from .base import ChanceTransformation, chance_constraints, rows_of
 
 
-@pyo.TransformationFactory.register("chance.mean", doc="Replace all random data by their mean.")
 class ExpectedValue(ChanceTransformation):
     """Every random param becomes its mean over the scenarios, every risk measure its argument, and
     every chance constraint ordinary rows, without its recovery. Expressions are rewritten in place."""
 
-    name = "chance.mean"
+    name, summary = "chance.mean", "Replace all random data by their mean."
 
     def _apply_to(self, model: Any, **options: Any) -> None:
-        self._refuse_options(options)
+        block = self._new_block(options, "rows")
         params = random_params(Compiler(model).model.model())
         means = {
             id(entry): mean
             for param, array in zip(params, own_scenarios(model, params).mean().arrays, strict=True)
             for entry, mean in zip((param[key] for key in param._columns), array[0].tolist(), strict=True)
         }
-        chances, block = chance_constraints(model), self._new_block()
-        block.rows = pyo.Constraint(pyo.Any)
+        chances = chance_constraints(model)
         recoveries = [chance.recovery for chance in chances if chance.recovery is not None]
         for recovery in recoveries:
             means.update(

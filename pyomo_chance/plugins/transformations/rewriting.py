@@ -1,10 +1,7 @@
 """Transformations that restate chance constraints in terms of their own Pyomo expressions."""
 
-from __future__ import annotations
-
 from typing import Any
 
-import pyomo.environ as pyo
 from pyomo.core.expr import MaxExpression
 
 from ...components.chance_constraint import ChanceConstraint
@@ -13,17 +10,13 @@ from ...core import tolerances as tol
 from .approximation import Approximating
 
 
-@pyo.TransformationFactory.register(
-    "chance.cvar", doc="Replace chance constraints by their CVaR approximation."
-)
 class CVaRApproximation(Approximating):
     """`cvar(largest row, probability) <= 0`, (4.5.11) of Kudela's thesis: a safe approximation."""
 
-    name = "chance.cvar"
+    name, summary = "chance.cvar", "Replace chance constraints by their CVaR approximation."
 
     def _apply_to(self, model: Any, **options: Any) -> None:
-        block, chances = self._begin(model, options)
-        block.rows = pyo.Constraint(pyo.Any)
+        block, chances = self._begin(model, options, "rows")
         for name, (chance, sides) in chances.items():
             if sides:
                 worst = MaxExpression(tuple(e for e, _ in sides)) if len(sides) > 1 else sides[0][0]
@@ -32,13 +25,10 @@ class CVaRApproximation(Approximating):
         self._attach(model, block, [chance for chance, _ in chances.values()])
 
 
-@pyo.TransformationFactory.register(
-    "chance.bonferroni", doc="Split joint chance constraints into single rows."
-)
 class Bonferroni(Approximating):
     """Each of m rows gets a chance constraint of its own with 1/m of the risk, (4.5.12) of the thesis."""
 
-    name = "chance.bonferroni"
+    name, summary = "chance.bonferroni", "Split joint chance constraints into single rows."
 
     def _apply_to(self, model: Any, **options: Any) -> None:
         block, chances = self._begin(model, options)

@@ -1,26 +1,18 @@
 """chance.scenario: every chance constraint holds in all scenarios."""
 
-from __future__ import annotations
-
 from typing import Any
-
-import pyomo.environ as pyo
 
 from ...components.chance_constraint import ChanceConstraint
 from .base import ChanceTransformation, chance_constraints, rows_of
 
 
-@pyo.TransformationFactory.register("chance.scenario", doc="Make chance constraints hold in all scenarios.")
 class ScenarioApproach(ChanceTransformation):
     """The scenario design problem (4.2.1) of Kudela's thesis, still written for one scenario."""
 
-    name = "chance.scenario"
+    name, summary = "chance.scenario", "Make chance constraints hold in all scenarios."
 
     def _apply_to(self, model: Any, **options: Any) -> None:
-        self._refuse_options(options)
-        block = self._new_block()
-        block.rows = pyo.Constraint(pyo.Any)
-        chances = chance_constraints(model)
+        block, chances = self._new_block(options, "rows"), chance_constraints(model)
         for chance in (c for c in chances if c.block is None):
             for row in rows_of(chance):
                 key = (chance.name, len(block.rows))

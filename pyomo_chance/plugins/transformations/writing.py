@@ -1,7 +1,5 @@
 """Compiled functions as Pyomo expressions again."""
 
-from __future__ import annotations
-
 from collections.abc import Sequence
 from typing import Any
 

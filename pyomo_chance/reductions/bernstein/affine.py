@@ -1,7 +1,5 @@
 """Rows that are affine in random params with known distributions: assumptions A1 and A2."""
 
-from __future__ import annotations
-
 from typing import Any
 
 import numpy as np

@@ -1,7 +1,5 @@
 """The Bernstein approximation (4.5.16) as a convex problem."""
 
-from __future__ import annotations
-
 import math
 from collections.abc import Sequence
 from dataclasses import dataclass, replace

@@ -1,7 +1,5 @@
 """Distributions whose moment generating function is known, or safely bounded by a finite one's."""
 
-from __future__ import annotations
-
 from dataclasses import dataclass
 
 import numpy as np
