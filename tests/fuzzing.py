@@ -124,7 +124,9 @@ def is_read(seed, folder):
 
 
 def words_of(text):
-    return [line.split() for line in text.splitlines() if line.strip()]
+    """Spacing means nothing, except that a heading with further words must start in the first column."""
+    lines = [line for line in text.splitlines() if line.strip()]
+    return [(line.split(), bool(re.match(r" +(INDEP|BLOCKS|SCENARIOS|PERIODS) +\w", line))) for line in lines]
 
 
 def check_against_highs(path, model, seed):

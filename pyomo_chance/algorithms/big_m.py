@@ -8,16 +8,12 @@ from functools import cached_property, partial
 import numpy as np
 import scipy.sparse as sp
 
-from ..core import tolerances as tol
-from ..core.arrays import Floats, Ints
-from ..core.errors import Refusal
-from ..core.status import Status
-from ..engines.base import Settings
+from ..core import Floats, Ints, Refusal, Status, tolerances as tol
+from ..engines import Settings
 from ..engines.linear import LinearSession
 from ..engines.sessions import open_linear
+from ..program import Functions, Program, RandomConstraint
 from ..program.bounds import Bounds, Reducer, tightest
-from ..program.functions import Functions
-from ..program.model import Program, RandomConstraint
 from ..reductions.extensive import ExtensiveForm, Section
 from .scenario_bounds import ScenarioBounds, column_name
 
@@ -143,9 +139,7 @@ class _BigM:
         """Where rows are off, the variables that only they use rest at idle values and need no bounds."""
         program, bounds, idle = self._program, Bounds(self._base), np.full(self._base.width, np.nan)
         systems: list[tuple[Functions, Reducer]] = [(self._base.sides()[0], tightest)]
-        systems += [
-            (rows, partial(self._quantile_of_limits, c)) for c, rows in self.rows.items() if c.probability
-        ]
+        systems += [(g, partial(self._quantile_of_limits, c)) for c, g in self.rows.items() if c.probability]
         bounds.tighten(systems)
         for mode in self.rows:
             if self._copies is not None:

@@ -8,13 +8,11 @@ from contextlib import contextmanager
 
 import numpy as np
 
-from ..core.arrays import Floats, spread_sample
-from ..core.errors import NotConvexError, Refusal
+from ..core import Floats, NotConvexError, Refusal
+from ..core.arrays import spread_sample
+from ..program import Functions, Program, Rows
 from ..program.bounds import propagated
 from ..program.curvature import Convexity, classify
-from ..program.functions import Functions
-from ..program.model import Program
-from ..program.rows import Rows
 
 _SAMPLED_ROWS = 200
 

@@ -6,21 +6,15 @@ from functools import partial
 
 import numpy as np
 
-from ..core import tolerances as tol
-from ..core.arrays import Floats
-from ..core.errors import NotConvexError
-from ..core.gap import gap_closed
-from ..core.status import Status
-from ..engines import gurobi, qp, scip
-from ..engines.base import Rebuilt, Session, Settings, Solution
+from ..core import Floats, NotConvexError, Status, gap_closed, tolerances as tol
+from ..engines import Rebuilt, Session, Settings, Solution, gurobi, qp, scip
 from ..engines.gurobi import Gurobi
 from ..engines.highs import Highs
 from ..engines.scaling import Scaling
 from ..engines.sessions import open_linear
+from ..program import Functions, Problem
 from ..program.bounds import propagated
 from ..program.curvature import Convexity
-from ..program.functions import Functions
-from ..program.problem import Problem
 from .cutting_planes import CuttingPlanes
 from .integers import solve_exactly
 from .local import solve_locally

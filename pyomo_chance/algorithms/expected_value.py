@@ -5,9 +5,9 @@ from dataclasses import replace
 
 import numpy as np
 
-from ..core.arrays import Floats
-from ..engines.base import Settings, Solution
-from ..program.model import Program
+from ..core import Floats
+from ..engines import Settings, Solution
+from ..program import Program
 from ..reductions.extensive import ExtensiveForm
 from .deterministic import solve_any
 from .recourse.evaluator import RecourseEvaluator

@@ -14,9 +14,8 @@ from collections.abc import Callable
 import numpy as np
 from scipy.special import betaincinv, betaln, logsumexp
 
-from ..core import tolerances as tol
+from ..core import ModelError, tolerances as tol
 from ..core.arguments import share, whole_number
-from ..core.errors import ModelError
 
 
 def sample_size(*, dimension: int, probability: float, confidence: float, discarded: int = 0) -> int:

@@ -8,12 +8,10 @@ from dataclasses import replace
 
 import numpy as np
 
-from ..core.arrays import Floats
-from ..core.gap import gap_closed
-from ..core.status import Status
-from ..engines.base import Solution
+from ..core import Floats, Status, gap_closed
+from ..engines import Solution
+from ..program import Problem
 from ..program.feasibility import tolerances
-from ..program.problem import Problem
 
 _HARMLESS = 100.0
 """Rounding may raise the cost by this many of its tolerances without a branching."""

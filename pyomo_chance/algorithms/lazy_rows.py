@@ -2,11 +2,8 @@
 
 import numpy as np
 
-from ..core import tolerances as tol
-from ..core.arrays import Floats, Ints
-from ..program.functions import Functions
-from ..program.model import Program
-from ..program.problem import Problem
+from ..core import Floats, Ints, tolerances as tol
+from ..program import Functions, Problem, Program
 from .convexity import ConvexityGuard
 
 _MOST_PER_ROUND = 200

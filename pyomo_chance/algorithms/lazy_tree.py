@@ -6,12 +6,11 @@ from functools import partial
 
 import numpy as np
 
-from ..core.arrays import Floats
-from ..engines import gurobi, scip
-from ..engines.base import Settings, Solution
+from ..core import Floats
+from ..engines import Settings, Solution, gurobi, scip
 from ..engines.scaling import Scaling, column_units
 from ..engines.scip_tree import Oracle, Separation, TreeOptions, search_tree, violated
-from ..program.problem import Problem
+from ..program import Problem
 
 
 def has_lazy_tree(problem: Problem, settings: Settings) -> bool:

@@ -5,14 +5,11 @@ from functools import partial
 
 import numpy as np
 
-from ..core import tolerances as tol
-from ..core.arrays import Floats
-from ..core.status import Status
-from ..engines import ipopt
-from ..engines.base import Settings, Solution
+from ..core import Floats, Status, tolerances as tol
+from ..engines import Settings, Solution, ipopt
 from ..engines.scaling import Scaling
+from ..program import Problem
 from ..program.curvature import start_point
-from ..program.problem import Problem
 
 _MOST_PASSES = 5
 _LEAST_UNIT = 1e-3
@@ -62,6 +59,4 @@ def _first_order_gain(problem: Problem, found: Solution, units: Floats) -> float
     room = np.minimum(np.where(reduced > 0, x - problem.lower, problem.upper - x), units)
     slack = np.where(duals > 0, problem.row_upper - found.values, found.values - problem.row_lower)
     with np.errstate(invalid="ignore"):
-        return float(
-            np.abs(reduced) @ room + np.abs(duals) @ np.abs(np.where(np.isfinite(slack), slack, 0.0))
-        )
+        return float(np.abs(reduced) @ room + np.abs(duals) @ np.abs(np.where(np.isfinite(slack), slack, 0)))

@@ -8,12 +8,11 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from ..core.arrays import Floats, Ints, spread_sample
-from ..engines.base import Settings
-from ..program.functions import Functions
-from ..program.problem import Problem
+from ..core import Floats, Ints
+from ..core.arrays import spread_sample
+from ..engines import Settings
+from ..program import Functions, Problem, Table
 from ..program.quadratic import quadratic_form
-from ..program.table import Table
 from ..reductions.risk_rows import minus_column, tail_mean
 from .deterministic import solve
 from .smooth_tail import SmoothTail

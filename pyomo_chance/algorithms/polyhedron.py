@@ -13,16 +13,13 @@ from typing import Any
 import numpy as np
 import scipy.sparse as sp
 
-from ..core import tolerances as tol
-from ..core.arrays import Bools, Floats, Ints, sums
-from ..engines.base import Settings, Solution
+from ..core import Bools, Floats, Ints, tolerances as tol
+from ..core.arrays import sums
+from ..engines import Settings, Solution
 from ..engines.sessions import open_linear
+from ..program import Atoms, Functions, Problem, Table, Terms, placed
 from ..program.curvature import convex_entries, inner_point, point_across
-from ..program.functions import Atoms, Functions, Terms
 from ..program.graph import Node
-from ..program.problem import Problem
-from ..program.recourse import placed
-from ..program.table import Table
 from .outer_approximation import ConvexRows, OuterApproximation
 from .search_box import SearchBox
 

@@ -2,13 +2,11 @@
 
 import numpy as np
 
-from ..core import tolerances as tol
-from ..core.arrays import Floats, unit_vector
-from ..core.status import Status
-from ..engines.base import Settings
+from ..core import Floats, Status, tolerances as tol
+from ..core.arrays import unit_vector
+from ..engines import Settings
+from ..program import Copies, Program, RandomConstraint
 from ..program.bounds import propagated
-from ..program.model import Program, RandomConstraint
-from ..program.recourse import Copies
 from .polyhedron import Polyhedron, System
 
 _ROUNDS = 7

@@ -13,9 +13,9 @@ import numpy as np
 import scipy.sparse as sp
 from scipy.optimize import brentq
 
-from ..core import tolerances as tol
-from ..core.arrays import NO_INDICES, Floats, Ints
-from ..program.scenarios import Scenarios
+from ..core import Floats, Ints, tolerances as tol
+from ..core.arrays import NO_INDICES
+from ..program import Scenarios
 
 _MOST_HAZARD = 1e6
 """A steeper tail consists of ties, which leave nothing to smooth."""

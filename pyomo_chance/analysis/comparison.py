@@ -9,7 +9,7 @@ from typing import Any
 import pyomo.environ as pyo
 
 from ..compiler.model import compile_model
-from ..core.errors import ModelError, UnsupportedModelError
+from ..core import ModelError, UnsupportedModelError
 from ..strategy.solvers import SOLVERS, parse_options
 from .evaluation import evaluate
 
@@ -65,9 +65,7 @@ class Comparison:
         """As a pandas DataFrame."""
         import pandas
 
-        columns = {
-            name: [getattr(e, name) for e in self] for name in ("solver", "status", *_COLUMNS, "message")
-        }
+        columns = {n: [getattr(e, n) for e in self] for n in ("solver", "status", *_COLUMNS, "message")}
         return pandas.DataFrame(columns).set_index("solver")
 
     def __repr__(self) -> str:

@@ -10,13 +10,11 @@ from ..algorithms.guarantees import clopper_pearson
 from ..compiler.reader import Compiler
 from ..compiler.relations import Relation
 from ..components.risk import realised
+from ..core import Floats
 from ..core.arguments import share
-from ..core.arrays import Floats
 from ..core.workers.pool import worker_pool
-from ..engines.base import Settings
-from ..program.risk import CVaR, Expectation
-from ..program.scenarios import Scenarios
-from ..program.table import Table
+from ..engines import Settings
+from ..program import CVaR, Expectation, Scenarios, Table
 from .recourse import current_point
 
 
@@ -99,9 +97,7 @@ class Evaluation:
         for name, c in self.constraints.items():
             interval = f"[{c.interval[0]:.6g}, {c.interval[1]:.6g}]"
             lines.append(f"{name}: reliability {c.reliability:.6g} in {interval}, required {c.probability:g}")
-            lines += [
-                f"  {row} fails with probability {p:.3g}" for row, p in list(c.failing_rows.items())[:3]
-            ]
+            lines += [f"  {row} fails with probability {p:.3g}" for row, p in [*c.failing_rows.items()][:3]]
         return "\n  ".join(lines)
 
 

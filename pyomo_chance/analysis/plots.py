@@ -5,8 +5,9 @@ from typing import Any
 
 import numpy as np
 
+from ..core import ModelError
 from ..core.arguments import one_of, share, whole_number
-from ..core.errors import ModelError, library
+from ..core.errors import library
 from .evaluation import Distribution, Evaluation
 
 

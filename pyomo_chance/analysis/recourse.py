@@ -14,10 +14,10 @@ from ..compiler.answers import home_block, recourse_positions, stored_values
 from ..compiler.expressions import component_of
 from ..compiler.model import Compiled, compile_model
 from ..compiler.reader import Compiler
-from ..core.arrays import Floats, Ints
-from ..engines.base import Settings
+from ..core import Floats, Ints
+from ..engines import Settings
+from ..program import Program
 from ..program.check import clean_recourse
-from ..program.model import Program
 
 
 def current_point(
@@ -72,9 +72,7 @@ def _best_modes(compiled: Compiled, x: Floats, settings: Settings) -> Floats:
         if len(chances) == 1 and pattern[0]:
             costs, values = alone[0].costs[scenarios], alone[0].y[scenarios]
         else:
-            found = solved(
-                scenarios, {c.name: bool(on) for c, on in zip(chances, pattern, strict=True)}, True
-            )
+            found = solved(scenarios, {c.name: bool(pattern[i]) for i, c in enumerate(chances)}, True)
             costs, values = found.costs, found.y
         for chance, on in zip(chances, pattern, strict=True):
             if chance.switch is not None:

@@ -10,11 +10,10 @@ import pyomo.environ as pyo
 from ..algorithms.convexity import is_convex
 from ..algorithms.expected_value import expected_value, wait_and_see
 from ..compiler.model import compile_model
-from ..core.errors import ModelError, UnsupportedModelError
-from ..core.status import Status
-from ..engines.base import Settings
+from ..core import ModelError, Status, UnsupportedModelError
+from ..engines import Settings
+from ..program import Program
 from ..program.check import clean_decision, recheck
-from ..program.model import Program
 from ..strategy.registry import METHODS
 from .recourse import best_recourse
 
@@ -67,10 +66,8 @@ def stochastic_value(model: Any, solver: str | None = None, **options: Any) -> S
             check = recheck(program, clean_decision(program, x, y), y)
             eev = math.inf if check.broken else check.cost
     values = (optimum, foreseen, -math.inf if mean.status is Status.UNBOUNDED else mean.cost, eev)
-    own = [program.sign * value for value in values]
-    return StochasticValue(
-        own[0], own[1], own[2], own[3], max(eev - optimum, 0.0), max(optimum - foreseen, 0.0)
-    )
+    gains = [max(eev - optimum, 0.0), max(optimum - foreseen, 0.0)]
+    return StochasticValue(*(program.sign * value for value in values), *gains)
 
 
 def _refuse_other_risk(program: Program) -> None:

@@ -6,20 +6,16 @@ import numpy as np
 from numpy.typing import NDArray
 from pyomo.core.base.constraint import ConstraintData
 from pyomo.core.base.objective import ObjectiveData
-from pyomo.core.expr import (
-    NumericValue,
-    RelationalExpression,
-    identify_mutable_parameters,
-    identify_variables,
-)
+from pyomo.core.expr import NumericValue, RelationalExpression
+from pyomo.core.expr.visitor import identify_mutable_parameters, identify_variables
 from pyomo.core.pyomoobject import PyomoObject
 
 from ..compiler.reader import Compiler
 from ..compiler.relations import relations
 from ..components.chance_constraint import ChanceConstraintData
 from ..components.risk import RiskExpression, realised
-from ..core.errors import ModelError
-from ..program.table import Table
+from ..core import ModelError
+from ..program import Table
 from .recourse import current_point
 
 

@@ -8,8 +8,7 @@ from pyomo.common.collections import ComponentMap
 
 from ..components.construction import Shared
 from ..components.scenario_block import ScenarioBlock
-from ..core.arrays import Floats
-from ..core.report import Report
+from ..core import Floats, Report
 from .expressions import Auxiliary, component_of
 from .model import Compiled
 

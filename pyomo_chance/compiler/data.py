@@ -8,10 +8,8 @@ from pyomo.core.base.param import Param
 
 from ..components.random_param import RandomParam
 from ..components.scenario_block import ScenarioBlock
-from ..core import tolerances as tol
-from ..core.arrays import Floats
-from ..core.errors import ModelError
-from ..program.scenarios import Scenarios
+from ..core import Floats, ModelError, tolerances as tol
+from ..program import Scenarios
 
 
 def random_params(model: Any) -> list[Any]:

@@ -13,11 +13,11 @@ from pyomo.core.pyomoobject import PyomoObject
 from ..components.random_param import RandomParamData
 from ..components.risk import RiskExpression
 from ..components.scenario_block import ScenarioBlock
-from ..core.errors import ModelError, UnsupportedModelError
+from ..core import ModelError, UnsupportedModelError
+from ..program import Expectation, RiskMeasure
 from ..program.forms import Form, Forms
 from ..program.graph import Node
 from ..program.numeric import DATA_FUNCTIONS, NUMPY
-from ..program.risk import Expectation, RiskMeasure
 from .modes import Mode, Modes
 
 _PRODUCTS = (pe.MonomialTermExpression, pe.ProductExpression, pe.NPV_ProductExpression)
@@ -276,11 +276,9 @@ class Translator(pe.StreamBasedExpressionVisitor):
     def _extreme(self, op: str, args: list[Form]) -> Form:
         """The arguments are halved, so that the graph stays shallow."""
         half = len(args) // 2
-        return (
-            self.forms.apply(op, self._extreme(op, args[:half]), self._extreme(op, args[half:]))
-            if half
-            else args[0]
-        )
+        if not half:
+            return args[0]
+        return self.forms.apply(op, self._extreme(op, args[:half]), self._extreme(op, args[half:]))
 
     def _function(self, name: str, arg: Form) -> Form | None:
         if name == "sqrt":

@@ -10,14 +10,9 @@ import numpy as np
 import pyomo.environ as pyo
 
 from ..components.risk import has_risk
-from ..core import tolerances as tol
-from ..core.arrays import Floats
-from ..core.errors import ModelError, UnsupportedModelError
+from ..core import Floats, ModelError, UnsupportedModelError, tolerances as tol
+from ..program import Expectation, Problem, Program, RandomConstraint, Recourse
 from ..program.forms import Form, Forms
-from ..program.model import Program, RandomConstraint
-from ..program.problem import Problem
-from ..program.recourse import Recourse
-from ..program.risk import Expectation
 from .expressions import Auxiliary, Switch
 from .reader import Compiler
 from .relations import Relation, checked
@@ -160,9 +155,7 @@ class _Assembly:
         row_lower = np.array([0.0 if r.equality else -math.inf for r in certain])
         return Problem(lower, upper, integer > 0, objective, rows, row_lower, np.zeros(len(certain)))
 
-    def _random(
-        self, name: str, found: list[Relation], probability: float = 1.0, **more: Any
-    ) -> _Constraints:
+    def _random(self, name: str, found: list[Relation], probability: float = 1, **more: Any) -> _Constraints:
         """One random constraint of these relations, or none if there are none."""
         if not (random := [row for r in found for row in r.inequalities(self.compiler.forms)]):
             return ()

@@ -6,7 +6,7 @@ from typing import Any
 
 import pyomo.environ as pyo
 
-from ..core.errors import ModelError
+from ..core import ModelError
 
 
 @dataclass(eq=False)

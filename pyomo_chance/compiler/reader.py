@@ -11,13 +11,10 @@ from pyomo.core.base.block import BlockData
 
 from ..components.chance_constraint import ChanceConstraintData
 from ..components.risk import has_risk
-from ..core.arrays import Floats
-from ..core.errors import ModelError
+from ..core import Floats, ModelError
+from ..program import Rows, Scenarios, Table
 from ..program.forms import Form
 from ..program.graph import Node
-from ..program.rows import Rows
-from ..program.scenarios import Scenarios
-from ..program.table import Table
 from .data import other_scenarios, own_scenarios
 from .expressions import Auxiliary, RiskColumn, Translator
 from .modes import Mode, Modes
@@ -88,9 +85,7 @@ class Compiler:
     def constraints(self) -> tuple[list[Relation], list[tuple[Any, list[Relation]]]]:
         """The relations that always hold, and each chance constraint with its `joint_relations`."""
         ordinary = self.relations_in(None)
-        return ordinary, [
-            (chance, self.joint_relations(chance)) for chance in self.parts(ChanceConstraintData)
-        ]
+        return ordinary, [(c, self.joint_relations(c)) for c in self.parts(ChanceConstraintData)]
 
     def relations_in(self, mode: Mode | None) -> list[Relation]:
         rows = (row for row in self.parts(pyo.Constraint) if self.modes.of(row) is mode)
@@ -108,9 +103,7 @@ class Compiler:
             block.component_data_objects(k, descend_into=False) for k in (pyo.Constraint, pyo.Block)
         )
         found = [relation for row in rows if row.active for relation in self.relations(row)]
-        return found + [
-            relation for part in inner if part.active for relation in self._active_relations(part)
-        ]
+        return found + [r for part in inner if part.active for r in self._active_relations(part)]
 
     def is_random(self, expression: Any, name: str) -> bool:
         return self.translator.form(expression, f"Constraint '{name}'").varies

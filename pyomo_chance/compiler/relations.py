@@ -9,7 +9,7 @@ from typing import Any
 
 from pyomo.core import expr as pe
 
-from ..core.errors import ModelError
+from ..core import ModelError
 from ..program.forms import Form, Forms
 from ..program.graph import Node
 from .expressions import Translator

@@ -4,13 +4,10 @@ from collections.abc import Callable, Sequence
 
 import numpy as np
 
-from ..core.arrays import Floats
-from ..core.errors import ModelError
+from ..core import Floats, ModelError
+from ..program import Expectation, Risk, Rows, Table
 from ..program.forms import Form, Forms, Term
 from ..program.graph import Node, Tape
-from ..program.risk import Expectation, Risk
-from ..program.rows import Rows
-from ..program.table import Table
 from .expressions import RiskColumn
 from .relations import branches
 

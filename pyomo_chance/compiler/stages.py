@@ -7,14 +7,11 @@ from typing import Any
 import numpy as np
 
 from ..components.scenario_block import ScenarioBlock
-from ..core import tolerances as tol
-from ..core.errors import ModelError
+from ..core import ModelError, tolerances as tol
+from ..program import Expectation, Recourse, Risk, Rows, Stage
 from ..program.forms import Form, Forms
 from ..program.graph import Node, Tape
 from ..program.numeric import KINKED_FUNCTIONS
-from ..program.recourse import Recourse, Stage
-from ..program.risk import Expectation, Risk
-from ..program.rows import Rows
 from .expressions import Auxiliary, Switch, Translator
 from .relations import Relation, choices
 

@@ -14,8 +14,8 @@ from pyomo.core.base.set import NonNegativeIntegers
 from pyomo.core.expr import NumericValue, RelationalExpression
 from pyomo.core.pyomoobject import PyomoObject
 
+from ..core import ModelError
 from ..core.arguments import share
-from ..core.errors import ModelError
 from .construction import removed_on_error
 from .scenario_block import ScenarioBlock
 

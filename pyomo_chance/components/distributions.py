@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 from scipy import stats
 
-from ..core.errors import ModelError
+from ..core import ModelError
 from ..program.laws import Independent, Law, Marginal, Multivariate
 
 _FAMILIES = (stats.rv_continuous, stats.rv_discrete)

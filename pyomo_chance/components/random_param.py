@@ -10,9 +10,8 @@ from pyomo.core.base.indexed_component import UnindexedComponent_set
 from pyomo.core.base.param import Param, ParamData
 from pyomo.core.base.set import Reals
 
+from ..core import Floats, ModelError
 from ..core.arguments import whole_number
-from ..core.arrays import Floats
-from ..core.errors import ModelError
 from ..program import laws
 from .construction import Shared, removed_on_error
 from .distributions import as_law

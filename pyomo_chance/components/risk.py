@@ -12,9 +12,9 @@ from pyomo.core.base.component import ModelComponentFactory
 from pyomo.core.base.objective import ScalarObjective
 from pyomo.core.expr import ExpressionReplacementVisitor, NumericExpression, NumericValue
 
+from ..core import ModelError
 from ..core.arguments import share
-from ..core.errors import ModelError
-from ..program.risk import CVaR, Expectation, RiskMeasure
+from ..program import CVaR, Expectation, RiskMeasure
 from .construction import removed_on_error
 
 

@@ -7,9 +7,7 @@ from typing import Any
 
 import numpy as np
 
-from ..core import tolerances as tol
-from ..core.arrays import Floats
-from ..core.errors import ModelError
+from ..core import Floats, ModelError, tolerances as tol
 
 
 def as_samples(samples: Any, keys: Sequence[Any], shape: tuple[int, ...], owner: str) -> Floats:

@@ -6,8 +6,7 @@ import numpy as np
 from pyomo.core.base.block import ScalarBlock
 from pyomo.core.base.component import ModelComponentFactory
 
-from ..core.arrays import Floats
-from ..core.errors import ModelError
+from ..core import Floats, ModelError
 from .construction import Shared, removed_on_error
 from .samples import as_probabilities
 

@@ -10,13 +10,9 @@ from typing import Any
 
 import numpy as np
 
-from ..core import errors, tolerances as tol
-from ..core.arrays import Floats, Ints
-from ..core.clock import Clock, Stop
-from ..core.status import Status
+from ..core import Clock, Floats, Ints, Status, Stop, errors, tolerances as tol
 from ..core.workers.pool import WorkerPool
-from ..program.functions import Functions
-from ..program.problem import Problem
+from ..program import Functions, Problem
 
 _INSTALL = {
     "gurobi": ("gurobipy", "Run `pip install gurobipy`, or leave the option out to use HiGHS."),

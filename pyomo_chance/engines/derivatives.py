@@ -7,11 +7,10 @@ from typing import Any
 import numpy as np
 import scipy.sparse as sp
 
-from ..core.arrays import Floats, Ints
-from ..program.functions import Functions, Terms
+from ..core import Floats, Ints
+from ..program import Functions, Problem, Terms
 from ..program.graph import Algebra
 from ..program.numeric import ARITHMETIC, SMOOTH_FUNCTIONS
-from ..program.problem import Problem
 from .base import library
 
 
@@ -40,8 +39,8 @@ class Derivatives:
             f, g = f + u @ atoms.values, g + w @ atoms.values
             slope, jacobian = slope + u @ atoms.slopes, jacobian + w @ atoms.slopes
             hessian += atoms.curvature(ca.densify(u.T * sigma + w.T @ duals))
-        self.nlp = {"x": scaled, "f": f, "g": ca.densify(g)}
-        self.grad_f = ca.Function("grad_f", [scaled, none], [f, ca.densify((slope @ stretch).T)])
+        self.nlp = {"x": scaled, "f": ca.densify(f), "g": ca.densify(g)}
+        self.grad_f = ca.Function("grad_f", [scaled, none], [self.nlp["f"], ca.densify((slope @ stretch).T)])
         self.jac_g = ca.Function("jac_g", [scaled, none], [self.nlp["g"], jacobian @ stretch])
         self.hess_lag = ca.Function("hess_lag", [scaled, none, sigma, duals], [stretch @ hessian @ stretch])
 
@@ -79,9 +78,7 @@ class _MappedAtom:
         self._columns = terms.columns_of(tape, 1)
         self._inputs = [ca.reshape(x[self._columns.T.ravel().tolist()], self._columns.shape), ca.DM(data)]
         self._pattern = np.array(ca.triu(hessian).sparsity().get_triplet(), dtype=np.intp)
-        self._curvatures = ca.Function(
-            "curvatures", [v, d, w], [w * ca.vertcat(*ca.triu(hessian).nonzeros())]
-        )
+        self._curvatures = ca.Function("hessian", [v, d, w], [w * ca.vertcat(*ca.triu(hessian).nonzeros())])
         self.position: Ints = np.arange(count)
         self.values = ca.Function("h", [v, d], [h]).map(count)(*self._inputs).T
         slopes = ca.Function("slopes", [v, d], [ca.densify(gradient)]).map(count)(*self._inputs)

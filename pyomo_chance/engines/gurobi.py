@@ -8,13 +8,8 @@ from typing import Any
 import numpy as np
 import scipy.sparse as sp
 
-from ..core import tolerances as tol
-from ..core.arrays import Floats, Ints
-from ..core.clock import Stop
-from ..core.errors import SolverUnavailableError
-from ..core.status import Status
-from ..program.functions import Functions
-from ..program.problem import Problem
+from ..core import Floats, Ints, SolverUnavailableError, Status, Stop, tolerances as tol
+from ..program import Functions, Problem
 from ..program.quadratic import hessian
 from .base import Settings, Solution, library
 from .linear import LinearSession

@@ -6,11 +6,8 @@ from typing import Any
 import highspy
 import numpy as np
 
-from ..core import tolerances as tol
-from ..core.arrays import Floats, Ints
-from ..core.errors import ModelError
-from ..core.status import Status
-from ..program.problem import Problem
+from ..core import Floats, Ints, ModelError, Status, tolerances as tol
+from ..program import Problem
 from .base import Settings, Solution
 from .linear import LinearSession
 

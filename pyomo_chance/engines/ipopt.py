@@ -4,10 +4,8 @@ from typing import Any
 
 import numpy as np
 
-from ..core import tolerances as tol
-from ..core.arrays import Floats
-from ..core.status import Status
-from ..program.problem import Problem
+from ..core import Floats, Status, tolerances as tol
+from ..program import Problem
 from .base import Settings, Solution, library
 from .derivatives import Derivatives
 

@@ -5,10 +5,8 @@ from typing import Any
 
 import numpy as np
 
-from ..core.arrays import Floats, Ints
-from ..core.status import Status
-from ..program.functions import Functions
-from ..program.problem import Problem
+from ..core import Floats, Ints, Status
+from ..program import Functions, Problem
 from .base import Session, Settings, Solution, is_tiny
 from .scaling import Scaling, row_scales
 

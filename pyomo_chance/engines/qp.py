@@ -9,10 +9,9 @@ import numpy as np
 import piqp
 import scipy.sparse as sp
 
-from ..core import tolerances as tol
-from ..core.arrays import Floats, sums
-from ..core.status import Status
-from ..program.problem import Problem
+from ..core import Floats, Status, tolerances as tol
+from ..core.arrays import sums
+from ..program import Problem
 from ..program.quadratic import hessian
 from .base import Solution
 

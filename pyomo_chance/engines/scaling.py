@@ -11,11 +11,9 @@ from typing import Any
 
 import numpy as np
 
-from ..core import tolerances as tol
-from ..core.arrays import Floats
+from ..core import Floats, tolerances as tol
+from ..program import Functions, Problem
 from ..program.feasibility import nearest_to_one
-from ..program.functions import Functions
-from ..program.problem import Problem
 from .base import Solution
 
 LARGE = 1e4

@@ -6,13 +6,10 @@ from typing import Any
 
 import numpy as np
 
-from ..core import tolerances as tol
-from ..core.arrays import Floats
-from ..core.status import Status
-from ..program.functions import Functions, Terms
+from ..core import Floats, Status, tolerances as tol
+from ..program import Functions, Problem, Terms
 from ..program.graph import Algebra
 from ..program.numeric import ARITHMETIC, BY_ABS
-from ..program.problem import Problem
 from .base import Settings, Solution, library
 from .scaling import column_units
 

@@ -6,12 +6,8 @@ from typing import Any
 
 import numpy as np
 
-from ..core import tolerances as tol
-from ..core.arrays import Floats
-from ..core.clock import Stop
-from ..core.status import Status
-from ..program.functions import Functions, no_rows
-from ..program.problem import Problem
+from ..core import Floats, Status, Stop, tolerances as tol
+from ..program import Functions, Problem, no_rows
 from . import scip
 from .base import Settings, Solution, library
 from .scaling import row_scales

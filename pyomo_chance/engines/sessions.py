@@ -1,6 +1,6 @@
 """The choice of engine for a linear program."""
 
-from ..program.problem import Problem
+from ..program import Problem
 from .base import Settings
 from .gurobi import Gurobi
 from .highs import Highs

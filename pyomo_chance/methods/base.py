@@ -6,14 +6,10 @@ from enum import Enum
 from typing import Any, Protocol
 
 from ..algorithms.convexity import convexity_guard
-from ..core import arguments, tolerances as tol
-from ..core.arrays import Floats
-from ..core.clock import Clock
-from ..core.errors import Refusal
+from ..core import Clock, Floats, Refusal, arguments, tolerances as tol
 from ..core.workers.pool import WorkerPool, check_workers
-from ..engines.base import Settings
-from ..program.model import Program
-from ..program.outcome import Outcome
+from ..engines import Settings
+from ..program import Outcome, Program
 from ..reductions.base import Reduction
 from ..reductions.expectations import with_expectations, write_expectations
 
@@ -28,14 +24,10 @@ class Options:
 
     tee: bool = option(False, "Print progress.")
     time_limit: float | None = option(None, "Seconds after which the best answer so far is returned.")
-    rel_gap: float | None = option(
-        None, f"Relative gap at which a proof is complete; {tol.GAP:g} by default."
-    )
+    rel_gap: float | None = option(None, f"Relative gap that completes a proof; {tol.GAP:g} by default.")
     load_solutions: bool = option(True, "Store the answer in the model's variables.")
     lp_solver: str | None = option(None, "'highs' (default) or 'gurobi'.")
-    mip_solver: str | None = option(
-        None, "'highs', 'scip' or 'gurobi'; by default HiGHS if linear, else SCIP."
-    )
+    mip_solver: str | None = option(None, "'highs' (default if linear), 'scip' (otherwise) or 'gurobi'.")
     nlp_solver: str | None = option(None, "'ipopt' (CasADi's build, the default) or 'cyipopt'.")
     workers: int | None = option(None, "Share the subproblems among this many local processes.")
     executor: Any = option(None, "A dask.distributed.Client or concurrent.futures.Executor to share them on.")

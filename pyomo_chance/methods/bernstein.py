@@ -13,12 +13,9 @@ from scipy.special import ndtri
 
 from ..algorithms.convexity import refusing_nonconvex
 from ..algorithms.tails.one_stage import OneStageTails
-from ..core import arguments
-from ..core.report import Report
-from ..core.status import Status, status_of
+from ..core import Report, Status, arguments, status_of
+from ..program import Incumbent, Outcome, Program
 from ..program.check import clean_decision, recheck
-from ..program.model import Program
-from ..program.outcome import Incumbent, Outcome
 from ..reductions.bernstein.approximation import Approximation
 from ..reductions.expectations import with_expectations
 from .base import Method, Options, Promise, Task, option, proof_if_convex
@@ -33,9 +30,7 @@ _SUREST = 1 - 1e-6
 @dataclass(frozen=True)
 class BernsteinOptions(Options):
     tune: bool = option(True, "Raise the risk level for as long as the simulation meets the probability.")
-    simulations: int | None = option(
-        None, "The fresh scenarios to draw; by default enough for 2,000 failures."
-    )
+    simulations: int | None = option(None, "Fresh scenarios to draw; by default enough for 2,000 failures.")
     seed: int = option(0, "Of the fresh scenarios.")
     validation: Any = option(None, "Samples by RandomParam name to tune on, instead of fresh ones.")
 
@@ -152,9 +147,8 @@ def _record(
         x = clean_decision(program, found.x)
         check, (shares, enough) = recheck(program, x), task.holdout.measure(x)
         missed, objective = () if task.options.validation else check.missed, program.sign * check.cost
-        holds = [
-            (ok or not task.options.tune) and n not in missed for n, ok in zip(levels, enough, strict=True)
-        ]
+        judged = zip(levels, enough, strict=True)
+        holds = [(ok or not task.options.tune) and n not in missed for n, ok in judged]
         seen = [min(p, check.reliability[n]) if n in missed else p for n, p in shares.items()]
         if all(holds) and best.offer(check.cost, x):
             report.risk_level, report.simulated = levels, shares

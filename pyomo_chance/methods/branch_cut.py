@@ -14,14 +14,10 @@ from ..algorithms.scenario_cuts.root import Root
 from ..algorithms.scenario_cuts.search import CutSearch
 from ..algorithms.scenario_cuts.steps import finish, guard_for_cuts, prove
 from ..algorithms.scenario_cuts.subproblems import CutChoices
+from ..core import ModelError, Refusal, Report, Status, tree_gap_closed
 from ..core.arrays import NO_INDICES
-from ..core.errors import ModelError, Refusal
-from ..core.gap import tree_gap_closed
-from ..core.report import Report
-from ..core.status import Status
-from ..engines.base import Settings
-from ..program.model import Program
-from ..program.outcome import Outcome
+from ..engines import Settings
+from ..program import Outcome, Program
 from ..reductions.expectations import with_expectations, write_expectations
 from ..reductions.rescaling import rescale
 from .base import Method, Options, Promise, Task, option
@@ -33,9 +29,7 @@ _HEURISTIC_GAP = 1e-4
 
 @dataclass(frozen=True)
 class BranchCutOptions(Options):
-    cuts: str | None = option(
-        None, "'big_m' or 'lifted'; by default lifted where that takes no further solves."
-    )
+    cuts: str | None = option(None, "'big_m' or 'lifted'; by default lifted where that needs no more solves.")
     separate: str | None = option(
         None, "Cut for 'all' violated scenarios, one per 'group', or the 'first'; automatic by default."
     )
@@ -46,9 +40,8 @@ class BranchCutOptions(Options):
     def __post_init__(self) -> None:
         super().__post_init__()
         self._one_of(cuts=(None, "big_m", "lifted"), separate=(None, "all", "group", "first"))
-        self._one_of(
-            heuristic=(True, False), projection=("linear", "euclidean"), fractional=(None, True, False)
-        )
+        self._one_of(projection=("linear", "euclidean"), fractional=(None, True, False))
+        self._one_of(heuristic=(True, False))
         if self.mip_solver == "highs":
             raise ModelError(
                 "'branch_cut' adds cuts inside the search tree, which HiGHS does not allow. Leave "
@@ -159,9 +152,7 @@ def _restart(first: CutSearch, search: CutSearch) -> Status:
 
 def _report(search: CutSearch) -> BranchCutReport:
     singles = [item for item in search.lifter.found if isinstance(item, Cuts)]
-    counts = [s.counts for s in search.subproblems.values()] + (
-        [search.remote.counts] if search.remote else []
-    )
+    counts = [s.counts for s in (*search.subproblems.values(), search.remote) if s is not None]
     linear_solves, projections = sum(counts, np.zeros(2, dtype=int)).tolist()
     return BranchCutReport(
         candidates=search.candidates,

@@ -14,13 +14,9 @@ from ..algorithms.tails.one_stage import OneStageTails
 from ..algorithms.tails.reduced import Iteration
 from ..algorithms.tails.selection import Subset
 from ..algorithms.tails.two_stage import TwoStageTails
-from ..core import arguments
-from ..core.errors import ModelError
-from ..core.report import Report
-from ..core.status import Status, status_of
+from ..core import ModelError, Report, Status, arguments, status_of
+from ..program import Outcome, Program
 from ..program.check import clean_decision
-from ..program.model import Program
-from ..program.outcome import Outcome
 from ..program.requirements import require_decomposable
 from ..reductions.base import Reduction
 from ..reductions.cvar_approximation import approximate_chances

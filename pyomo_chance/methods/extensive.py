@@ -8,14 +8,10 @@ from ..algorithms.big_m import big_m_form
 from ..algorithms.deterministic import improving_ray, solve_any
 from ..algorithms.recourse.evaluator import RecourseEvaluator
 from ..algorithms.recourse.local import RecourseChoices
-from ..core.arrays import Floats, unit_vector
-from ..core.report import Report
-from ..core.status import Status
-from ..engines.base import Settings
-from ..program.functions import Functions
-from ..program.model import Program
-from ..program.outcome import Outcome
-from ..program.problem import Problem
+from ..core import Floats, Report, Status
+from ..core.arrays import unit_vector
+from ..engines import Settings
+from ..program import Functions, Outcome, Problem, Program
 from ..reductions.base import cut_back
 from ..reductions.extensive import require_small
 from .base import Method, Options, Promise, Task, option

@@ -16,13 +16,10 @@ from ..algorithms.convexity import convexity_guard, refusing_nonconvex
 from ..algorithms.expected_value import expected_value, expected_value_is_a_bound, wait_and_see
 from ..algorithms.recourse.local import RecourseChoices
 from ..algorithms.recourse.parts import independent_parts
-from ..core.arrays import Floats, spread_sample
-from ..core.errors import ModelError
-from ..core.report import Report
-from ..core.status import Status, status_of
-from ..engines.base import Solution
-from ..program.model import Program
-from ..program.outcome import Incumbent, Outcome
+from ..core import Floats, ModelError, Report, Status, status_of
+from ..core.arrays import spread_sample
+from ..engines import Solution
+from ..program import Incumbent, Outcome, Program
 from ..program.requirements import require_decomposable
 from .base import Method, Options, Promise, Task, option, proof_if_convex
 
@@ -35,9 +32,7 @@ _GROUPS_PER_VARIABLE, _MOST_GROUPS, _GROUPS_IF_DEAR = 10, 200, 20
 
 @dataclass(frozen=True)
 class BendersOptions(Options):
-    cuts: Any = option(
-        None, "'single', 'multi' (one per scenario), or a number of groups; automatic by default."
-    )
+    cuts: Any = option(None, "'single', 'multi' (one per scenario), or a number of groups; else automatic.")
     bunch: int | None = option(None, "Scenarios in each subproblem that a nonlinear engine is given.")
     warm_start: str | None = option(None, "'ev' or 'ws' add that lower bound as a cut; 'none' starts cold.")
     stabilize: bool = option(True, "Keep the master's steps in a trust region.")
@@ -154,6 +149,4 @@ def _warm_start(task: Task) -> tuple[Floats | None, float, float]:
     return (mean.x[:width], _MEAN_RADIUS, floor) if mean.has_point else (None, 1.0, floor)
 
 
-METHOD = Method(
-    "gbd", "Generalized Benders decomposition, for two-stage models", BendersOptions, promise, run
-)
+METHOD = Method("gbd", "Generalized Benders decomposition, for two stages", BendersOptions, promise, run)

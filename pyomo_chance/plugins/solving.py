@@ -6,7 +6,7 @@ from typing import Any
 
 from ..compiler.answers import Answer
 from ..compiler.model import compile_model
-from ..core.clock import Clock
+from ..core import Clock
 from ..core.workers.pool import worker_pool
 from ..methods.base import Method, Options
 from ..strategy.certification import certify

@@ -5,8 +5,8 @@ from collections.abc import Callable, Iterable
 import numpy as np
 import scipy.sparse as sp
 
-from ..core import tolerances as tol
-from ..core.arrays import Floats, Ints, groups_of
+from ..core import Floats, Ints, tolerances as tol
+from ..core.arrays import groups_of
 from .functions import Atoms, Functions, Terms
 from .graph import Node
 from .intervals import Interval, product, ranges, times

@@ -4,8 +4,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from ..core import tolerances as tol
-from ..core.arrays import Floats
+from ..core import Floats, tolerances as tol
 from .model import Program
 from .recourse import Recourse
 

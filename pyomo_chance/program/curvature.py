@@ -7,8 +7,8 @@ from typing import Any
 import numpy as np
 import scipy.sparse as sp
 
-from ..core import tolerances as tol
-from ..core.arrays import Bools, Floats, Ints, spread_sample
+from ..core import Bools, Floats, Ints, tolerances as tol
+from ..core.arrays import spread_sample
 from .functions import Atoms, Functions, Terms
 from .graph import Node, Tape
 from .intervals import Interval, ranges

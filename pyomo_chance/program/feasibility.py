@@ -4,8 +4,8 @@ from collections.abc import Callable
 
 import numpy as np
 
-from ..core import tolerances as tol
-from ..core.arrays import Floats, Ints, sums
+from ..core import Floats, Ints, tolerances as tol
+from ..core.arrays import sums
 from .functions import Functions
 
 

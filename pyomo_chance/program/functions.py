@@ -11,7 +11,8 @@ from typing import Any
 import numpy as np
 import scipy.sparse as sp
 
-from ..core.arrays import Bools, Floats, Ints, groups_of, spans
+from ..core import Bools, Floats, Ints
+from ..core.arrays import groups_of, spans
 from .graph import Algebra, Node, Tape
 from .numeric import KINKED_FUNCTIONS, evaluate, gradient
 
@@ -114,11 +115,8 @@ class Terms:
             partials = gradient(tape, self.lookup(x), data)[1]
             columns = self.columns_of(tape, len(entries))
             weight = self.weight[entries]
-            yield (
-                np.tile(self.row[entries], len(columns)),
-                columns.ravel(),
-                np.concatenate([weight * p for p in partials]),
-            )
+            values = np.concatenate([weight * p for p in partials])
+            yield np.tile(self.row[entries], len(columns)), columns.ravel(), values
 
     def symbolic(self, algebra: Algebra, x: Sequence[Any]) -> Iterator[tuple[int, float, Any]]:
         """Each entry as (row, weight, expression), in a modelling library's own objects."""
@@ -157,11 +155,8 @@ class Functions:
             return (filled or parts)[0].widen(width)
         starts = zip(parts, accumulate(map(len, parts), initial=0), strict=False)
         terms = [replace(t, row=t.row + start) for part, start in starts for t in part.terms]
-        return Functions(
-            np.concatenate([p.constant for p in parts]),
-            sp.vstack([p.widen(width).linear for p in parts], format="csr"),
-            merged(terms),
-        )
+        linear = sp.vstack([p.widen(width).linear for p in parts], format="csr")
+        return Functions(np.concatenate([p.constant for p in parts]), linear, merged(terms))
 
     def __len__(self) -> int:
         return len(self.constant)
@@ -227,11 +222,8 @@ class Functions:
     def scaled(self, factors: Floats) -> Functions:
         a = self.linear
         data = a.data * factors[self.entry_rows]
-        return Functions(
-            self.constant * factors,
-            sp.csr_array((data, a.indices, a.indptr), a.shape),
-            tuple(replace(t, weight=t.weight * factors[t.row]) for t in self.terms),
-        )
+        terms = tuple(replace(t, weight=t.weight * factors[t.row]) for t in self.terms)
+        return Functions(self.constant * factors, sp.csr_array((data, a.indices, a.indptr), a.shape), terms)
 
     def in_units(self, units: Floats) -> Functions:
         """Linear rows as functions of `x / units`."""
@@ -327,11 +319,6 @@ def merged(terms: Sequence[Terms]) -> tuple[Terms, ...]:
 def _join(group: list[Terms]) -> Terms:
     data = [t.data for t in group if t.data is not None]
     columns = [t.columns for t in group if t.columns is not None]
-    return Terms(
-        group[0].atoms,
-        np.concatenate([t.row for t in group]),
-        np.concatenate([t.atom for t in group]),
-        np.concatenate([t.weight for t in group]),
-        np.hstack(data) if data else None,
-        np.hstack(columns) if columns else None,
-    )
+    row, atom, weight = (np.concatenate([getattr(t, n) for t in group]) for n in ("row", "atom", "weight"))
+    joined = np.hstack(data) if data else None
+    return Terms(group[0].atoms, row, atom, weight, joined, np.hstack(columns) if columns else None)

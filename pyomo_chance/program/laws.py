@@ -6,7 +6,8 @@ from typing import Any
 
 import numpy as np
 
-from ..core.arrays import Floats, slices
+from ..core import Floats
+from ..core.arrays import slices
 
 
 @dataclass(frozen=True)

@@ -8,7 +8,8 @@ from typing import Any, TypeVar
 
 import numpy as np
 
-from ..core.arrays import NO_INDICES, Bools, Floats, Ints
+from ..core import Bools, Floats, Ints
+from ..core.arrays import NO_INDICES
 from .curvature import inner_point
 from .laws import Param
 from .problem import Problem

@@ -5,9 +5,7 @@ from __future__ import annotations
 import math
 from dataclasses import dataclass, replace
 
-from ..core.arrays import Floats
-from ..core.report import Report
-from ..core.status import Status
+from ..core import Floats, Report, Status
 
 
 @dataclass(frozen=True)

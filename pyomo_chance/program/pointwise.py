@@ -6,8 +6,8 @@ from typing import Any
 import numpy as np
 import scipy.sparse as sp
 
-from ..core import tolerances as tol
-from ..core.arrays import Floats, Ints, groups_of
+from ..core import Floats, Ints, tolerances as tol
+from ..core.arrays import groups_of
 from .graph import Tape
 from .numeric import evaluate, gradient
 from .rows import Rows

@@ -8,8 +8,8 @@ from typing import Any
 import numpy as np
 import scipy.sparse as sp
 
-from ..core import tolerances as tol
-from ..core.arrays import Bools, Floats, Ints, unit_vector
+from ..core import Bools, Floats, Ints, tolerances as tol
+from ..core.arrays import unit_vector
 from .curvature import Convexity, classify
 from .feasibility import tolerances
 from .functions import Functions, no_rows

@@ -9,8 +9,8 @@ import numpy as np
 import scipy.sparse as sp
 from scipy.sparse.csgraph import connected_components
 
-from ..core import tolerances as tol
-from ..core.arrays import Floats, Ints, unit_vector
+from ..core import Floats, Ints, tolerances as tol
+from ..core.arrays import unit_vector
 from .functions import Atoms, Functions, Terms
 from .graph import Graph, Node, Tape
 from .numeric import gradient

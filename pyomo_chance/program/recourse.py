@@ -6,7 +6,8 @@ from functools import lru_cache
 import numpy as np
 import scipy.sparse as sp
 
-from ..core.arrays import NO_INDICES, Bools, Floats, Ints, groups_of
+from ..core import Bools, Floats, Ints
+from ..core.arrays import NO_INDICES, groups_of
 from .functions import Atoms, Functions, Terms, merged
 from .graph import Graph, Node
 from .problem import Problem

@@ -1,6 +1,6 @@
 """Shapes of a program that several methods need. Each check raises a `Refusal` that names what differs."""
 
-from ..core.errors import Refusal
+from ..core import Refusal
 from .model import Program
 
 

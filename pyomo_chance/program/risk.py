@@ -6,8 +6,7 @@ from typing import ClassVar
 
 import numpy as np
 
-from ..core import tolerances as tol
-from ..core.arrays import Floats, Ints
+from ..core import Floats, Ints, tolerances as tol
 from .rows import Rows
 from .scenarios import Scenarios
 

@@ -8,7 +8,8 @@ from typing import Any
 import numpy as np
 import scipy.sparse as sp
 
-from ..core.arrays import Bools, Floats, Ints, spans, sums
+from ..core import Bools, Floats, Ints
+from ..core.arrays import spans, sums
 from .forms import Form
 from .functions import Atoms, Functions, Terms
 from .graph import Node, Tape

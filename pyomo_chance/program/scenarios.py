@@ -8,8 +8,8 @@ from functools import cached_property
 
 import numpy as np
 
-from ..core import tolerances as tol
-from ..core.arrays import Bools, Floats, Ints, descending, slices
+from ..core import Bools, Floats, Ints, tolerances as tol
+from ..core.arrays import descending, slices
 
 _CHUNK = 2**18
 """Numbers per temporary array: small enough to stay in the processor's cache."""
@@ -79,7 +79,5 @@ class Scenarios:
         weights = None
         if self.weights is not None and self.weights[scenarios].any():
             weights = self.weights[scenarios] / self.weights[scenarios].sum()
-        arrays = tuple(
-            a.take(scenarios, axis=0) if a.flags.c_contiguous else a[scenarios] for a in self.arrays
-        )
+        arrays = tuple(a.take(scenarios, 0) if a.flags.c_contiguous else a[scenarios] for a in self.arrays)
         return Scenarios(len(scenarios), arrays, weights)

@@ -8,7 +8,7 @@ from dataclasses import dataclass
 import numpy as np
 import scipy.sparse as sp
 
-from ..core.arrays import Bools, Floats, Ints
+from ..core import Bools, Floats, Ints
 from .problem import Problem
 
 

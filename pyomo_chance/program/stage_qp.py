@@ -5,7 +5,8 @@ from dataclasses import replace
 import numpy as np
 import scipy.sparse as sp
 
-from ..core.arrays import NO_INDICES, Floats, Ints
+from ..core import Floats, Ints
+from ..core.arrays import NO_INDICES
 from .functions import Functions
 from .problem import Problem
 from .quadratic import hessian

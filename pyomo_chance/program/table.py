@@ -9,9 +9,8 @@ from typing import Any
 import numpy as np
 import scipy.sparse as sp
 
-from ..core import tolerances as tol
-from ..core.arrays import Bools, Floats, Ints, slices, spans, spread_sample, sums
-from ..core.errors import ModelError
+from ..core import Bools, Floats, Ints, ModelError, tolerances as tol
+from ..core.arrays import slices, spans, spread_sample, sums
 from .feasibility import allowed_errors, atom_errors, nearest_to_one, relative, variable_errors
 from .functions import Functions
 from .numeric import evaluate

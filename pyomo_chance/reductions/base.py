@@ -3,8 +3,7 @@
 from collections.abc import Callable
 from dataclasses import dataclass, replace
 
-from ..program.model import Program
-from ..program.outcome import Outcome
+from ..program import Outcome, Program
 
 
 @dataclass(frozen=True)

@@ -6,10 +6,7 @@ import numpy as np
 
 from ..core import tolerances as tol
 from ..core.arrays import unit_vector
-from ..program.functions import Functions
-from ..program.model import Program
-from ..program.outcome import Outcome
-from ..program.risk import CVaR, Risk
+from ..program import CVaR, Functions, Outcome, Program, Risk
 from .base import Reduced, cut_back
 
 

@@ -5,9 +5,7 @@ from functools import partial
 
 import numpy as np
 
-from ..program.model import Program
-from ..program.scenarios import Scenarios
-from ..program.table import Table
+from ..program import Program, Scenarios, Table
 from .base import Reduced, cut_back
 from .risk_rows import mean_row
 

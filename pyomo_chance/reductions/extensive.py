@@ -4,13 +4,9 @@ from dataclasses import dataclass, field
 
 import numpy as np
 
-from ..core.arrays import NO_INDICES, Bools, Ints, sums
-from ..core.errors import Refusal
-from ..program.functions import Functions
-from ..program.model import Program, RandomConstraint
-from ..program.recourse import Copies, Recourse
-from ..program.risk import Risk
-from ..program.rows import Rows
+from ..core import Bools, Ints, Refusal
+from ..core.arrays import NO_INDICES, sums
+from ..program import Copies, Functions, Program, RandomConstraint, Recourse, Risk, Rows
 from .risk_rows import mean_row, tail_rows
 
 _MOST_BINARIES = 20_000

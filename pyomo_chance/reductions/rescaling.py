@@ -5,15 +5,10 @@ from dataclasses import replace
 
 import numpy as np
 
-from ..core import tolerances as tol
-from ..core.arrays import Floats, spread_sample
+from ..core import Floats, tolerances as tol
+from ..core.arrays import spread_sample
 from ..engines.scaling import column_units, row_scales
-from ..program.functions import Functions
-from ..program.model import Program, RandomConstraint
-from ..program.outcome import Outcome
-from ..program.recourse import Stage
-from ..program.risk import Risk
-from ..program.rows import Rows
+from ..program import Functions, Outcome, Program, RandomConstraint, Risk, Rows, Stage
 from .base import Reduced
 
 _SAMPLED_SCENARIOS = 5

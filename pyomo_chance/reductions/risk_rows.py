@@ -3,11 +3,9 @@
 import numpy as np
 import scipy.sparse as sp
 
-from ..core.arrays import Floats, Ints, sums
-from ..program.functions import Functions
-from ..program.problem import Problem
-from ..program.risk import Risk
-from ..program.table import Table
+from ..core import Floats, Ints
+from ..core.arrays import sums
+from ..program import Functions, Problem, Risk, Table
 
 
 def minus_column(row: Functions, column: int) -> Functions:

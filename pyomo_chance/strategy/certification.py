@@ -5,13 +5,9 @@ from dataclasses import replace
 
 import numpy as np
 
-from ..core import tolerances as tol
-from ..core.arrays import Floats
-from ..core.clock import Clock, Progress
-from ..core.status import Status
+from ..core import Clock, Floats, Progress, Status, tolerances as tol
+from ..program import Outcome, Program
 from ..program.check import clean_answer, recheck
-from ..program.model import Program
-from ..program.outcome import Outcome
 
 
 def certify(program: Program, outcome: Outcome, clock: Clock, validated: bool) -> Outcome:

@@ -6,12 +6,9 @@ from dataclasses import replace
 from typing import Any
 
 from ..algorithms.tails.reduced import Iteration
-from ..core.clock import Clock
-from ..core.errors import Refusal
-from ..core.status import Status
+from ..core import Clock, Refusal, Status
 from ..methods.cvar_reduction import ReductionReport
-from ..program.model import Program
-from ..program.outcome import Outcome
+from ..program import Outcome, Program
 
 _SCENARIOS_FOR_FULL_EFFORT = 1000
 

@@ -5,13 +5,9 @@ from collections.abc import Iterator, Mapping
 from dataclasses import dataclass, fields, replace
 from typing import Any
 
-from ..core import arguments
-from ..core.clock import Clock
-from ..core.errors import Refusal
-from ..core.status import Status
+from ..core import Clock, Refusal, Status, arguments
 from ..methods.base import Method, Options, Promise, Task, option
-from ..program.model import Program
-from ..program.outcome import Outcome
+from ..program import Outcome, Program
 from .pipeline import run_method
 from .registry import METHODS
 
@@ -28,9 +24,7 @@ _MANY_ROWS = 50
 @dataclass(frozen=True)
 class ChoiceOptions(Options):
     validation: Any = option(None, "Held-out samples by RandomParam name; the answer must hold on these.")
-    confidence: float | None = option(
-        None, "The true probability must be met at this confidence, as in `pnd`."
-    )
+    confidence: float | None = option(None, "The true probability must hold at this confidence, as in `pnd`.")
 
     def __post_init__(self) -> None:
         super().__post_init__()
@@ -77,9 +71,8 @@ def _cheap_proof(program: Program) -> str | None:
     failures = sum(program.scenarios.most_failures(c.probability) for c in program.chances)
     fixed = all(c.rows.has_fixed_left_side(first).all() for c in program.chances)
     single = not has_recourse and all(len(c.rows) == 1 for c in program.chances)
-    if (fixed or has_recourse) and size <= (
-        _PROOF_SCENARIOS_IF_SINGLE if single else _PROOF_SCENARIOS_IF_FIXED
-    ):
+    most = _PROOF_SCENARIOS_IF_SINGLE if single else _PROOF_SCENARIOS_IF_FIXED
+    if (fixed or has_recourse) and size <= most:
         cause = "only right-hand sides are random" if fixed else "its cuts stand for the recourse"
         return f"{cause}, so a proof is cheap for {size:,} scenarios"
     few = size <= _PROOF_SCENARIOS and failures <= _PROOF_FAILURES
@@ -179,9 +172,7 @@ def _best(program: Program, outcomes: list[Outcome], clock: Clock) -> Outcome:
     """The best answer with the best bound. A proof wins, and of equal answers the later one."""
     best = outcomes[-1]
     if best.status is not Status.OPTIMAL:
-        best = min(
-            outcomes[::-1], key=lambda found: math.inf if found.x is None else program.core.cost(found.x)
-        )
+        best = min(outcomes[::-1], key=lambda o: math.inf if o.x is None else program.core.cost(o.x))
         if not clock.remaining:
             best = replace(best, status=Status.STOPPED)
         elif best.status is Status.STOPPED:

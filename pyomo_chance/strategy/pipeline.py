@@ -5,14 +5,11 @@ from dataclasses import replace
 from functools import partial
 from typing import Any
 
-from ..core.clock import Stop
-from ..core.report import Report
-from ..core.status import Status
-from ..engines.base import Settings
+from ..core import Report, Status, Stop
+from ..engines import Settings
 from ..methods.base import Method, Options, Task
+from ..program import Outcome, Program
 from ..program.check import clean_answer, recheck
-from ..program.model import Program
-from ..program.outcome import Outcome
 from ..reductions.base import Reduction
 from .chaining import hand_over, start_for
 from .registry import METHODS
@@ -43,9 +40,8 @@ def _reduce_and_run(method: Method, task: Task, reductions: Sequence[Reduction])
     program, clock, reduced = task.program, task.settings.clock, reductions[0](task.program)
     sign, clock.sign = clock.sign, clock.sign * reduced.program.sign / program.sign
     try:
-        outcome = reduced.invert(
-            _reduce_and_run(method, replace(task, program=reduced.program), reductions[1:])
-        )
+        inner = replace(task, program=reduced.program)
+        outcome = reduced.invert(_reduce_and_run(method, inner, reductions[1:]))
     finally:
         clock.sign = sign
     if reduced.is_optional and outcome.x is not None and outcome.status is not Status.STOPPED:

@@ -6,9 +6,9 @@ from contextlib import contextmanager
 from dataclasses import fields
 from typing import Any
 
-from ..core.errors import ModelError, Refusal, UnsupportedModelError
+from ..core import ModelError, Refusal, UnsupportedModelError
 from ..methods.base import Method, Options
-from ..program.model import Program
+from ..program import Program
 from .choice import CHANCE, ChoiceOptions, candidates
 from .registry import METHODS
 

@@ -5,9 +5,8 @@ from typing import Any
 import numpy as np
 
 from ..algorithms.guarantees import clopper_pearson
-from ..core.arrays import Floats
-from ..program.model import Program
-from ..program.scenarios import Scenarios
+from ..core import Floats
+from ..program import Program, Scenarios
 
 _FAILURES, _FEWEST_DRAWS, _MOST_NUMBERS = 2000, 100_000, 30_000_000
 """A simulation draws enough scenarios for this many to fail, within these limits."""

@@ -180,6 +180,21 @@ def test_an_unproven_ev_cut_is_tried_and_kept_where_it_holds():
     assert cut.warm_start_bound == pytest.approx(mean.report.objective, rel=1e-6)
 
 
+def test_a_cold_start_finds_a_first_point_inside_nonlinear_rows():
+    data = convex_recourse.first_data(50)
+    warm, cold = (solve(convex_recourse.first(*data), "gbd", warm_start=w).report for w in (None, "none"))
+    assert (cold.status, cold.objective) == ("optimal", pytest.approx(warm.objective, rel=1e-6))
+
+
+def test_a_recourse_var_has_no_value_but_its_risk_measures_do():
+    m = farmer.build()
+    solve(m, "gbd")
+    variable = next(v for v in m.component_data_objects(pyo.Var) if v.parent_block() is not m)
+    with pytest.raises(ValueError, match="No value"):
+        pyo.value(variable)
+    assert pyo.value(expectation(variable)) == pytest.approx(scenario_values(variable).mean())
+
+
 @pytest.mark.parametrize("domain", [pyo.Reals, pyo.Integers])
 @pytest.mark.parametrize("stabilize", [False, True])
 def test_an_ev_cut_that_hides_the_optimum_is_never_reported_as_a_bound(domain, stabilize):

@@ -5,13 +5,9 @@ from dataclasses import dataclass, replace
 from functools import partial
 from typing import Protocol
 
-from ...core.arrays import Floats, Ints
-from ...core.clock import Clock
-from ...core.gap import gap_closed, tree_gap_closed
-from ...core.status import Status
-from ...engines.base import Solution
-from ...program.outcome import Incumbent
-from ...program.problem import Problem
+from ...core import Clock, Floats, Ints, Status, gap_closed, tree_gap_closed
+from ...engines import Solution
+from ...program import Incumbent, Problem
 from ..search_box import SearchBox
 from .stabilisation import InOut, TrustRegion
 
@@ -96,7 +92,9 @@ class BendersLoop:
             self.clock.check()
             box.is_active, before = False, bound
             stabilised = region is not None and region.cost < math.inf
-            free = self.relaxation.solve(within, SearchBox() if stabilised else box)
+            free = self.relaxation.solve(
+                within, SearchBox() if stabilised and isinstance(region, TrustRegion) else box
+            )
             bound = math.inf if free.status is Status.INFEASIBLE else max(bound, free.bound)
             if not local and free.status is not Status.INFEASIBLE:
                 self.incumbent.raise_bound(bound)
@@ -116,9 +114,8 @@ class BendersLoop:
     def _is_proven(self, best: float, bound: float, gap: float) -> bool:
         incumbent = self.incumbent
         self.clock.step(incumbent.cost, incumbent.bound, self.relaxation.describe())
-        return gap_closed(best, bound, gap) or gap_closed(
-            incumbent.cost, max(bound, incumbent.bound), self.gap
-        )
+        whole = gap_closed(incumbent.cost, max(bound, incumbent.bound), self.gap)
+        return whole or gap_closed(best, bound, gap)
 
     @staticmethod
     def _ending(

@@ -5,13 +5,10 @@ from dataclasses import replace
 
 import numpy as np
 
-from ...core import tolerances as tol
-from ...core.arrays import Floats
-from ...core.gap import tree_gap_closed
-from ...engines.base import Settings, Solution, set_first_bounds
+from ...core import Floats, tolerances as tol, tree_gap_closed
+from ...engines import Settings, Solution, set_first_bounds
+from ...program import Functions, Problem, no_rows
 from ...program.feasibility import tolerances
-from ...program.functions import Functions, no_rows
-from ...program.problem import Problem
 from ..cut_pool import CutPool
 from ..deterministic import open_session
 from ..search_box import SearchBox

@@ -8,15 +8,11 @@ from typing import NoReturn
 import numpy as np
 import scipy.sparse as sp
 
-from ...core import tolerances as tol
-from ...core.arrays import Bools, Floats, descending
-from ...core.status import Ended, Status
-from ...engines.base import Settings
+from ...core import Bools, Ended, Floats, Status, tolerances as tol
+from ...core.arrays import descending
+from ...engines import Settings
 from ...engines.scip_tree import Separation
-from ...program.functions import Functions, no_rows
-from ...program.model import Program
-from ...program.outcome import Incumbent
-from ...program.risk import Risk
+from ...program import Functions, Incumbent, Program, Risk, no_rows
 from ...reductions.risk_rows import minus_column, tail_mean
 from ..convexity import ConvexityGuard
 from ..deterministic import solve

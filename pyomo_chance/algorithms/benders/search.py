@@ -5,13 +5,10 @@ from dataclasses import replace
 
 import numpy as np
 
-from ...core import tolerances as tol
-from ...core.arrays import Floats
-from ...core.gap import gap_closed, tree_gap_closed
-from ...core.status import Status
-from ...engines.base import Settings
+from ...core import Floats, Status, gap_closed, tolerances as tol, tree_gap_closed
+from ...engines import Settings
 from ...engines.scip_tree import TreeOptions
-from ...program.problem import Problem
+from ...program import Problem
 from ..deterministic import solve
 from ..lazy_tree import has_lazy_tree, solve_lazily
 from .loop import BendersLoop

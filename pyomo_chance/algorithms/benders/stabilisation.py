@@ -5,12 +5,9 @@ from collections.abc import Callable
 
 import numpy as np
 
-from ...core import tolerances as tol
-from ...core.arrays import Bools, Floats
-from ...core.gap import gap_closed
-from ...core.status import Status
-from ...engines.base import Solution
-from ...program.problem import Problem
+from ...core import Bools, Floats, Status, gap_closed, tolerances as tol
+from ...engines import Solution
+from ...program import Problem
 
 _GOOD, _VERY_BAD = 0.5, -3.0
 """The box grows above the first share of the promised gain, and shrinks at once below the second."""
@@ -46,7 +43,7 @@ class InOut:
             self._centre, self.cost = point, cost
 
     def step(self, solve: SolveInBox, free: Solution, cut: bool, gap: float) -> Solution:
-        if not free.has_point or self._pull == 1:
+        if not free.has_point or free.bound == -math.inf or self._pull == 1:
             return free
         x = self._centre + self._pull * (free.x[: len(self._centre)] - self._centre)
         return Solution(Status.FEASIBLE, x, self.cost + self._pull * (free.cost - self.cost))
@@ -85,9 +82,7 @@ class TrustRegion:
             return free
         self._radius *= 1.0 if cut else 4.0
         while self._radius * size < 100 * tol.FAR and (self._radius < _WIDEST**2 or not free.has_point):
-            sizes = np.minimum(
-                np.maximum(np.abs(self._centre), _LEAST_SHARE * size), self._upper - self._lower
-            )
+            sizes = np.minimum(np.maximum(abs(self._centre), _LEAST_SHARE * size), self._upper - self._lower)
             steps = np.where(self._decisions, self._radius * sizes, np.inf)
             found = solve(
                 np.maximum(self._lower, self._centre - steps), np.minimum(self._upper, self._centre + steps)

@@ -7,9 +7,9 @@ from typing import Any
 
 import numpy as np
 
-from ...core import tolerances as tol
-from ...core.arrays import NO_INDICES, Bools, Floats, Ints, largest, spread_sample
-from ...program.table import Table
+from ...core import Bools, Floats, Ints, tolerances as tol
+from ...core.arrays import NO_INDICES, largest, spread_sample
+from ...program import Table
 
 _SMALL = 100_000
 """Tables of up to this many numbers are watched whole."""

@@ -7,13 +7,10 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from ...core import tolerances as tol
-from ...core.arrays import Floats, Ints, unit_vector
-from ...core.errors import NotConvexError
-from ...core.status import Ended, Status
-from ...engines.base import Settings, Solution
-from ...program.functions import Functions
-from ...program.model import Program
+from ...core import Ended, Floats, Ints, NotConvexError, Status, tolerances as tol
+from ...core.arrays import unit_vector
+from ...engines import Settings, Solution
+from ...program import Functions, Program
 from ..convexity import ConvexityGuard, not_convex
 from ..cut_pool import CutPool
 from ..deterministic import open_session

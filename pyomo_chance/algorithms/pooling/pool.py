@@ -5,12 +5,10 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from ...core import tolerances as tol
-from ...core.arrays import Floats, Ints
-from ...core.status import Ended, Status
-from ...engines.base import Settings
+from ...core import Ended, Floats, Ints, Status, tolerances as tol
+from ...engines import Settings
+from ...program import Program
 from ...program.curvature import inner_point
-from ...program.model import Program
 from ..convexity import ConvexityGuard
 from .group import Allowance, Group
 from .master import Point, PooledProblem
@@ -59,9 +57,8 @@ class Pool:
         x = inner_point(core.lower, core.upper, np.random.default_rng(0).uniform(0.3, 0.9, core.width))
         pairs = zip(program.chances, allowances, strict=True)
         self.chances = [Group(program.table(c.rows), mass, allowance, x) for c, allowance in pairs]
-        self.groups = self.chances + [
-            Group(program.table(c.rows), None, Allowance(), x) for c in program.robust
-        ]
+        always = (Group(program.table(c.rows), None, Allowance(), x) for c in program.robust)
+        self.groups = [*self.chances, *always]
         self.master = PooledProblem(program, self.groups, settings, guard, cuts)
         self.point = Point(x)
         self._rows_per_round = int(np.clip(core.width, *_ROWS_PER_ROUND)) * (2 if core.integer.any() else 1)

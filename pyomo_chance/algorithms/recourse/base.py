@@ -7,12 +7,10 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from ...core.arrays import Floats, Ints
-from ...core.status import Status
-from ...engines.base import Settings
+from ...core import Floats, Ints, Status
+from ...engines import Settings
+from ...program import Stage, Table
 from ...program.pointwise import Pointwise
-from ...program.recourse import Stage
-from ...program.table import Table
 
 COST_OF = {Status.INFEASIBLE: np.inf, Status.UNBOUNDED: -np.inf}
 """A scenario's cost after a solve without a point. After any other status it is not settled."""

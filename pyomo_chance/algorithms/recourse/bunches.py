@@ -4,13 +4,11 @@ from dataclasses import replace
 
 import numpy as np
 
-from ...core.arrays import Floats, Ints, slices
-from ...core.status import Status
-from ...engines.base import Settings
+from ...core import Floats, Ints, Status
+from ...core.arrays import slices
+from ...engines import Settings
 from ...engines.scaling import row_scales
-from ...program.problem import Problem
-from ...program.recourse import Copies, Stage
-from ...program.table import Table
+from ...program import Copies, Problem, Stage, Table
 from ..deterministic import solve_any
 from .base import COST_OF, Batch, StageSolver
 

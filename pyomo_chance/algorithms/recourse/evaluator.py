@@ -5,20 +5,18 @@ from typing import Any
 import numpy as np
 import scipy.sparse as sp
 
-from ...core.arrays import NO_INDICES, Bools, Floats, Ints
-from ...core.errors import Refusal
+from ...core import Bools, Floats, Ints, Refusal
+from ...core.arrays import NO_INDICES
 from ...core.workers.actors import Actors
-from ...engines.base import Settings
-from ...program.model import Program
+from ...engines import Settings
+from ...program import Program
 from .local import LocalEvaluator, RecourseChoices, RecourseValues
 from .parts import Parts
 
 
 def unbounded_recourse(scenarios: Bools) -> Refusal:
     cause = f"needs a best recourse, but its cost falls without limit in scenario {scenarios.argmax()}"
-    return Refusal(
-        cause, "Bounds on the Vars of the ScenarioBlock would prevent that.", instead=("extensive",)
-    )
+    return Refusal(cause, "Bounds on the Vars of the ScenarioBlock prevent that.", instead=("extensive",))
 
 
 class RecourseEvaluator:

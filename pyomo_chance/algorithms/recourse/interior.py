@@ -12,13 +12,11 @@ from dataclasses import dataclass, fields
 
 import numpy as np
 
-from ...core import tolerances as tol
-from ...core.arrays import Bools, Floats, Ints
-from ...engines.base import Settings
+from ...core import Bools, Floats, Ints, tolerances as tol
+from ...engines import Settings
 from ...engines.scaling import LARGE, row_scales
+from ...program import Stage, Table
 from ...program.curvature import start_point
-from ...program.recourse import Stage
-from ...program.table import Table
 from .base import Batch, StageSolver
 
 MOST_VARIABLES = 160
@@ -75,9 +73,8 @@ class InteriorRecourse(StageSolver):
 
     def _start(self, features: Floats, x: Floats, slack: Floats | None) -> _State:
         size, outer = features.shape[1], self.pointwise.outer_values(features, x)
-        outer[self._unequal] -= (tol.INTERIOR + (0.0 if slack is None else slack)) / self._scales[
-            self._unequal
-        ]
+        loose = tol.INTERIOR + (0.0 if slack is None else slack)
+        outer[self._unequal] -= loose / self._scales[self._unequal]
         y = np.repeat(start_point(self.stage.lower, self.stage.upper)[:, None], size, axis=1)
         state = _State(np.arange(size), features, outer, y, y, y, np.zeros((len(self._equal), size)))
         values = self._values(state, x, y)
@@ -106,9 +103,8 @@ class InteriorRecourse(StageSolver):
         slope, extent = _LEAST_SLOPE + np.abs(jacobian[:, 0]).max(axis=1), 1 + np.abs(state.y).max(axis=0)
         residual = np.abs(np.vstack([primal, values[self._equal]])).max(axis=0, initial=0.0)
         dual_size = slope + _MULTIPLIER_SHARE * np.abs(multipliers).max(axis=0)
-        done = (np.abs(dual).max(axis=0) <= 10 * tol.INTERIOR * dual_size) & (
-            residual <= tol.INTERIOR * extent
-        )
+        done = np.abs(dual).max(axis=0) <= 10 * tol.INTERIOR * dual_size
+        done &= residual <= tol.INTERIOR * extent
         done &= gap <= tol.INTERIOR * (np.abs(values[0]) + slope * extent)
         duals = multipliers[:, done] * self._scales / self._scales[0]
         batch.fill(state.index[done], Batch(values[0, done] / self._scales[0], state.y[:, done], duals))

@@ -7,16 +7,11 @@ import numpy as np
 import scipy.sparse as sp
 from scipy.sparse.linalg import splu
 
-from ...core import tolerances as tol
-from ...core.arrays import Floats, Ints
-from ...core.status import Status
-from ...engines.base import Settings
+from ...core import Floats, Ints, Status, tolerances as tol
+from ...engines import Settings
 from ...engines.scaling import row_scales
 from ...engines.sessions import open_linear
-from ...program.functions import Functions
-from ...program.problem import Problem
-from ...program.recourse import Stage
-from ...program.table import Table
+from ...program import Functions, Problem, Stage, Table
 from .base import COST_OF, Batch, StageSolver
 
 _DENSE = 40_000
@@ -55,9 +50,8 @@ class _Basis:
         lower, upper = stage.lower[self._columns, None], stage.upper[self._columns, None]
         good = ((basic >= lower - margin) & (basic <= upper + margin)).all(axis=0)
         values = self._matrix @ y + offsets
-        good &= (np.where(equal, np.abs(values), values) <= tol.SIMPLEX + tol.ROUNDING * np.abs(offsets)).all(
-            axis=0
-        )
+        excess = np.where(equal, np.abs(values), values)
+        good &= (excess <= tol.SIMPLEX + tol.ROUNDING * np.abs(offsets)).all(axis=0)
         at = np.flatnonzero(good)
         costs = costs[:, at] if random_costs else costs
         duals = np.zeros((len(offsets), costs.shape[1]))

@@ -6,13 +6,11 @@ from typing import Any
 
 import numpy as np
 
-from ...core import tolerances as tol
-from ...core.arrays import Bools, Floats, Ints
-from ...engines.base import Settings
-from ...program.model import Program
+from ...core import Bools, Floats, Ints, tolerances as tol
+from ...engines import Settings
+from ...program import Program, Stage
 from ...program.numeric import KINKED_FUNCTIONS
 from ...program.pointwise import Pointwise
-from ...program.recourse import Stage
 from ...program.stage_qp import curved_rows
 from .base import Batch, StageSolver
 from .bunches import BunchedRecourse

@@ -6,10 +6,10 @@ import numpy as np
 import scipy.sparse as sp
 from scipy.sparse.csgraph import connected_components
 
-from ...core.arrays import Floats, sums
-from ...program.model import Program
+from ...core import Floats
+from ...core.arrays import sums
+from ...program import Program, Stage
 from ...program.pointwise import Pointwise
-from ...program.recourse import Stage
 from .base import Batch
 
 _FEWEST, _MOST = 4, 400

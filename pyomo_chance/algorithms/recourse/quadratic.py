@@ -5,17 +5,14 @@ from __future__ import annotations
 import numpy as np
 import scipy.sparse as sp
 
-from ...core import tolerances as tol
-from ...core.arrays import Floats, sums
-from ...engines import qp
-from ...engines.base import Settings
+from ...core import Floats, tolerances as tol
+from ...core.arrays import sums
+from ...engines import Settings, qp
 from ...engines.scaling import LARGE, cost_scale, row_scales
+from ...program import Problem, Stage, Table
 from ...program.intervals import Interval
-from ...program.problem import Problem
-from ...program.recourse import Stage
 from ...program.semicontinuous import find_pairs, narrowed
 from ...program.stage_qp import StageQP
-from ...program.table import Table
 from .base import Batch, StageSolver
 
 _BUNCH_VARIABLES = 4000

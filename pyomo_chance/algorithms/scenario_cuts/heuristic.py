@@ -4,8 +4,7 @@ from collections.abc import Iterator
 
 import numpy as np
 
-from ...core import tolerances as tol
-from ...core.arrays import Floats, Ints
+from ...core import Floats, Ints, tolerances as tol
 from .master import Requirement
 from .pattern import PatternSolution
 from .search import CutSearch

@@ -5,9 +5,9 @@ from dataclasses import dataclass
 import numpy as np
 import scipy.sparse as sp
 
-from ...core import tolerances as tol
-from ...core.arrays import Floats, Ints, descending, sums, worst_above
-from ...program.functions import Functions, no_rows
+from ...core import Floats, Ints, tolerances as tol
+from ...core.arrays import descending, sums, worst_above
+from ...program import Functions, no_rows
 from ..big_m import big_m_rows
 from .master import Requirement, ScenarioMaster
 
@@ -67,10 +67,8 @@ class CutLifter:
             ends = self._highest_ends(columns, slopes)
             missing = np.flatnonzero(np.isinf(ends))
             if not len(missing):
-                return (
-                    np.maximum(rows.constant + sums(rows.entry_rows, slopes * ends, len(rows)), 0.0)
-                    * ~settled
-                )
+                most = rows.constant + sums(rows.entry_rows, slopes * ends, len(rows))
+                return np.maximum(most, 0.0) * ~settled
             master.require_bound(int(columns[missing[0]]), "upper" if slopes[missing[0]] > 0 else "lower")
 
     def _highest_ends(self, columns: Ints, slopes: Floats) -> Floats:

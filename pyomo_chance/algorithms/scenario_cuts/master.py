@@ -4,15 +4,12 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from ...core.arrays import NO_INDICES, Bools, Floats, Ints
-from ...core.errors import Refusal
-from ...engines.base import Settings
+from ...core import Bools, Floats, Ints, Refusal
+from ...core.arrays import NO_INDICES
+from ...engines import Settings
+from ...program import Functions, Problem, Program, RandomConstraint, Table
 from ...program.bounds import propagated
 from ...program.curvature import inner_point
-from ...program.functions import Functions
-from ...program.model import Program, RandomConstraint
-from ...program.problem import Problem
-from ...program.table import Table
 from ...reductions.extensive import ExtensiveForm, budget_row
 from ..outer_approximation import safe_tangents
 from ..scenario_bounds import ScenarioBounds, column_name

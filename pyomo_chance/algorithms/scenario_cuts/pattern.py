@@ -5,10 +5,10 @@ from dataclasses import dataclass, field, replace
 
 import numpy as np
 
-from ...core.arrays import Bools, Floats, Ints, descending, sums
-from ...core.status import Status
-from ...engines.base import Settings, Solution
-from ...program.problem import Problem
+from ...core import Bools, Floats, Ints, Status
+from ...core.arrays import descending, sums
+from ...engines import Settings, Solution
+from ...program import Problem
 from ..deterministic import solve
 from .lifting import Cuts
 from .master import Requirement, ScenarioMaster
@@ -126,9 +126,7 @@ class Patterns:
                 outer = requirement.columns[scenarios]
                 parts.append(Copied(self._master, requirement, scenarios, problem, outer, rounded=True))
                 problem = parts[-1].problem
-        start = np.clip(
-            np.concatenate([point, *(part.start for part in parts)]), problem.lower, problem.upper
-        )
+        start = np.clip(np.concatenate([point, *(p.start for p in parts)]), problem.lower, problem.upper)
         self.solves += 1
         if problem.integer.any():
             return parts, solve(problem, self._settings).unless_stopped()

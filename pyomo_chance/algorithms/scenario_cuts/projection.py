@@ -6,14 +6,10 @@ from dataclasses import replace
 import numpy as np
 import scipy.sparse as sp
 
-from ...core import tolerances as tol
-from ...core.arrays import Bools, Floats, Ints
-from ...core.status import Status
-from ...engines.base import Settings, Solution
+from ...core import Bools, Floats, Ints, Status, tolerances as tol
+from ...engines import Settings, Solution
+from ...program import Functions, Problem, Terms, placed, power_atom
 from ...program.curvature import inner_point
-from ...program.functions import Functions, Terms
-from ...program.problem import Problem
-from ...program.recourse import placed, power_atom
 from ..deterministic import solve
 from ..local import solve_locally
 from .lifting import Cuts

@@ -5,10 +5,10 @@ from typing import Any
 
 import numpy as np
 
-from ...core.arrays import Floats, Ints
+from ...core import Floats, Ints
 from ...core.workers.actors import Actors
-from ...engines.base import Settings
-from ...program.model import Program
+from ...engines import Settings
+from ...program import Program
 from .master import ScenarioMaster
 from .subproblems import CutChoices, Found, Subproblem, subproblem_for
 

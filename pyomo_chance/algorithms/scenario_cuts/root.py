@@ -5,15 +5,14 @@ from contextlib import suppress
 
 import numpy as np
 
-from ...core import tolerances as tol
-from ...core.arrays import Floats, descending
-from ...core.status import Ended, Status
-from ...engines.base import Solution
+from ...core import Ended, Floats, Status, tolerances as tol
+from ...core.arrays import descending
+from ...engines import Solution
 from ...engines.linear import LinearSession
 from ...engines.scip_tree import Separation, TreeOptions, violated
 from ...engines.sessions import open_linear
+from ...program import Functions, no_rows
 from ...program.curvature import inner_point
-from ...program.functions import Functions, no_rows
 from ..big_m import big_m_rows, row_maximum
 from ..lazy_tree import solve_lazily
 from ..search_box import SearchBox
@@ -94,9 +93,7 @@ class Root:
             session.set_bounds(master.lower.copy(), master.upper.copy())
             return box.solve(session).unless_stopped()
 
-        found = box.refine(
-            solve, lambda found: box.is_active and self._cut_ray(found.x, box), _MOST_BOXED_ROUNDS
-        )
+        found = box.refine(solve, lambda s: box.is_active and self._cut_ray(s.x, box), _MOST_BOXED_ROUNDS)
         if found.status not in (Status.OPTIMAL, Status.INFEASIBLE):
             raise Ended(Status.FAILED)
         if found.cost >= self._search.cutoff:

@@ -4,16 +4,11 @@ import math
 
 import numpy as np
 
-from ...core import tolerances as tol
-from ...core.arrays import Bools, Floats, Ints
-from ...core.gap import cutoff
-from ...core.status import Ended, Status
-from ...engines.base import Settings
+from ...core import Bools, Ended, Floats, Ints, Status, cutoff, tolerances as tol
+from ...engines import Settings
 from ...engines.scip_tree import Separation, violated
+from ...program import Functions, Incumbent, Program, no_rows
 from ...program.check import clean_answer, recheck
-from ...program.functions import Functions, no_rows
-from ...program.model import Program
-from ...program.outcome import Incumbent
 from .lifting import CutLifter
 from .master import ScenarioMaster
 from .pattern import Patterns, PatternSolution

@@ -6,10 +6,8 @@ from itertools import islice
 
 import numpy as np
 
-from ...core.clock import Stop
-from ...core.errors import NotConvexError, Refusal
-from ...core.status import Ended, Status, status_of
-from ...program.model import Program
+from ...core import Ended, NotConvexError, Refusal, Status, Stop, status_of
+from ...program import Program
 from ..convexity import ConvexityGuard, convexity_guard, not_convex
 from .heuristic import descend, rounded, with_all_that_hold
 from .master import MissingBound

@@ -6,12 +6,11 @@ from dataclasses import dataclass, replace
 import numpy as np
 import scipy.sparse as sp
 
-from ...core import tolerances as tol
-from ...core.arrays import Bools, Floats, Ints, sums, worst_above
-from ...core.status import Status
-from ...engines.base import Settings, Solution
+from ...core import Bools, Floats, Ints, Status, tolerances as tol
+from ...core.arrays import sums, worst_above
+from ...engines import Settings, Solution
+from ...program import Functions
 from ...program.curvature import inner_point
-from ...program.functions import Functions
 from ..outer_approximation import safe_tangents
 from ..polyhedron import Polyhedron, System
 from .lifting import Cuts, Family
@@ -198,9 +197,7 @@ class Projected(Subproblem):
     def separate(self, point: Floats, groups: list[Ints], every: bool, thorough: bool) -> Found:
         found, violated, passed = self._screen(point, groups, every)
         if self._choices.euclidean and violated:
-            return [
-                item for cuts in self._project(point, np.sort(violated)) for item in self._lift_each(cuts)
-            ]
+            return [c for cuts in self._project(point, np.sort(violated)) for c in self._lift_each(cuts)]
         return _joined(found) if found else [*self._project_doubtful(point, passed, thorough)]
 
     def measure(self, point: Floats, scenarios: Ints) -> None:

@@ -4,10 +4,11 @@ from functools import partial
 
 import numpy as np
 
-from ...core.arrays import Floats, spread_sample
-from ...engines.base import Settings
+from ...core import Floats
+from ...core.arrays import spread_sample
+from ...engines import Settings
+from ...program import Program
 from ...program.curvature import start_point
-from ...program.model import Program
 from ...reductions.risk_rows import with_tail
 from ..deterministic import solve
 from ..lazy_rows import with_copies

@@ -4,15 +4,10 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from ...core import tolerances as tol
-from ...core.arrays import Floats
-from ...core.gap import tree_gap_closed
-from ...core.status import Status
-from ...engines.base import Settings
+from ...core import Floats, Status, tolerances as tol, tree_gap_closed
+from ...engines import Settings
 from ...engines.scip_tree import TreeOptions
-from ...program.functions import Functions
-from ...program.model import Program
-from ...program.problem import Problem
+from ...program import Functions, Problem, Program
 from ...reductions.risk_rows import minus_column, with_tail
 from ..benders.loop import BendersLoop, Refinement
 from ..benders.oracle import BendersOracle

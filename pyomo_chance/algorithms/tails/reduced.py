@@ -3,11 +3,9 @@
 from abc import ABC, abstractmethod
 from dataclasses import dataclass, replace
 
-from ...core.arrays import Floats
-from ...engines.base import Rebuilt, Settings, Solution, set_first_bounds
-from ...program.model import Program
-from ...program.outcome import Incumbent
-from ...program.problem import Problem
+from ...core import Floats
+from ...engines import Rebuilt, Settings, Solution, set_first_bounds
+from ...program import Incumbent, Problem, Program
 from ..benders.loop import Refinement
 from ..deterministic import solve
 from ..search_box import SearchBox

@@ -4,11 +4,9 @@ from abc import ABC, abstractmethod
 
 import numpy as np
 
-from ...core import tolerances as tol
-from ...core.arrays import NO_INDICES, Floats, Ints, largest, spans, sums
-from ...program.functions import Functions
-from ...program.model import Program
-from ...program.risk import Risk
+from ...core import Floats, Ints, tolerances as tol
+from ...core.arrays import NO_INDICES, largest, spans, sums
+from ...program import Functions, Program, Risk
 
 _OUT = -1
 _LEAST_BAND, _MOST_BAND = 40, 2040

@@ -9,17 +9,12 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from ...core import tolerances as tol
-from ...core.arrays import NO_INDICES, Floats, Ints
-from ...core.gap import gap_closed
-from ...core.status import Status
-from ...engines.base import Settings
+from ...core import Floats, Ints, Status, gap_closed, tolerances as tol
+from ...core.arrays import NO_INDICES
+from ...engines import Settings
 from ...engines.scip_tree import violated
+from ...program import Copies, Incumbent, Problem, Program
 from ...program.check import with_risks
-from ...program.model import Program
-from ...program.outcome import Incumbent
-from ...program.problem import Problem
-from ...program.recourse import Copies
 from ...reductions.risk_rows import mean_row, with_tail
 from ..benders.loop import BendersLoop, Refinement
 from ..benders.oracle import BendersOracle

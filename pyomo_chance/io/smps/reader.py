@@ -12,9 +12,8 @@ from pyomo.core.expr import MonomialTermExpression
 from ...components.random_param import RandomParam
 from ...components.risk import expectation
 from ...components.scenario_block import ScenarioBlock
+from ...core import Floats, ModelError
 from ...core.arguments import whole_number
-from ...core.arrays import Floats
-from ...core.errors import ModelError
 from .core import Core, read_core, read_time
 from .lines import read_text
 from .stoch import Factor, Key, read_stoch, scenarios

@@ -7,9 +7,7 @@ from typing import Any
 
 import numpy as np
 
-from ...core import tolerances as tol
-from ...core.arrays import Floats
-from ...core.errors import ModelError
+from ...core import Floats, ModelError, tolerances as tol
 from .core import Core
 from .lines import Line, read_lines
 
@@ -114,11 +112,8 @@ class _Reader:
         factor.probabilities.append(line.value(-1 if line.section == "BLOCKS" else 3))
 
     def _is_bound(self, line: Line) -> bool:
-        return (
-            line.fields[0].upper() in _BOUND_SIDES
-            and len(line.fields) > 3
-            and line.fields[2] in self._core.columns
-        )
+        fields = line.fields
+        return fields[0].upper() in _BOUND_SIDES and len(fields) > 3 and fields[2] in self._core.columns
 
     def _data(self, line: Line, at: int) -> dict[Key, float]:
         """What the name in field `at` and the value after it set."""
@@ -175,9 +170,7 @@ def scenarios(
     rng, values, weights = np.random.default_rng(seed), np.empty((count, width)), np.ones(count)
     start, period = 0, count
     for factor, own in zip(factors, keys, strict=True):
-        table = np.array(
-            [[outcome.get(key, core_value(core, key)) for key in own] for outcome in factor.outcomes]
-        )
+        table = np.array([[outcome.get(k, core_value(core, k)) for k in own] for outcome in factor.outcomes])
         for _, column in np.argwhere(~np.isfinite(table))[:1]:
             raise factor.line.error(
                 f"the {own[column][0]} bound of '{own[column][1]}' is random, but infinite in some "
@@ -201,8 +194,6 @@ def _draw(factor: Factor, first: float, count: int, rng: np.random.Generator) ->
     second = factor.probabilities[0]
     if second < (first if factor.law == "UNIFORM" else 0):
         raise factor.line.error(f"the second parameter, {second:g}, is too small for {factor.law}.")
-    return (
-        rng.uniform(first, second, count)
-        if factor.law == "UNIFORM"
-        else rng.normal(first, math.sqrt(second), count)
-    )
+    if factor.law == "UNIFORM":
+        return rng.uniform(first, second, count)
+    return rng.normal(first, math.sqrt(second), count)

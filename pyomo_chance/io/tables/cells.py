@@ -5,7 +5,7 @@ import re
 from collections.abc import Iterable
 from typing import Any
 
-from ...core.errors import ModelError
+from ...core import ModelError
 
 _MISSING = {"", "na", "n/a", "#n/a", "nan", "null", "none", "-", "--", "?", ".", "\u2013", "\u2014"}
 _GAPS = "[ '\u00a0\u202f\u2009\u2019]"

@@ -8,8 +8,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from ...core import tolerances as tol
-from ...core.errors import ModelError
+from ...core import ModelError, tolerances as tol
 from . import cells
 
 LABEL_NAMES = re.compile(
@@ -70,9 +69,7 @@ class _Kinds:
     """What each cell is, and which columns hold numbers, going by the rows after any titles."""
 
     def __init__(self, rows: list[Row]) -> None:
-        self.number: Any = np.array(
-            [[bool(cells.marks(cell)) for cell in row] for _, row in rows], dtype=bool
-        )
+        self.number: Any = np.array([[bool(cells.marks(c)) for c in row] for _, row in rows], dtype=bool)
         if not self.number.any():
             raise ModelError(
                 "there are no numbers. It needs one row of numbers per scenario; check delimiter= too."
@@ -152,9 +149,7 @@ def _columns(
     labels = [j for j in np.flatnonzero(~kinds.numeric).tolist() if kinds.text[kept, j].any()]
     units = [j for j in labels if all(cells.has_unit(rows[i][1][j]) for i in kept[:20])]
     units = [j for j in units if names is None or not LABEL_NAMES.fullmatch(str(names[j]))]
-    named = [
-        j for j, name in enumerate(names or ()) if name is not None and not _REMARKS.fullmatch(str(name))
-    ]
+    named = [j for j, n in enumerate(names or ()) if n is not None and not _REMARKS.fullmatch(str(n))]
     numbers = {*np.flatnonzero(kinds.numeric).tolist(), *units, *(j for j in named if j not in labels)}
     return sorted(numbers), [j for j in labels if j not in units]
 
@@ -181,9 +176,7 @@ def _names_columns(rows: list[Row], numeric: Any) -> bool:
     values = np.array([cells.number(c, (cells.marks(c) or ".")[0]) for c in own], dtype=float)
     whole = all(isinstance(_name(c), int) for c in own) and len(set(values)) == len(values)
     steps = np.diff(values)
-    if whole or (
-        len(values) > 2 and steps[0] > 0 and np.allclose(steps, steps[0], rtol=tol.RELATIVE, atol=0)
-    ):
+    if whole or (len(values) > 2 and steps[0] > 0 and np.allclose(steps, steps[0], tol.RELATIVE, atol=0)):
         raise ModelError(
             f"row {line} ({', '.join(map(str, own[:4]))}{', ...' * (len(own) > 4)}) could be a header "
             "of numbers or the first scenario. Pass header=True or header=False."

@@ -4,8 +4,8 @@ import os
 from pathlib import Path
 from typing import Any
 
-from ...core import arguments
-from ...core.errors import ModelError, library
+from ...core import ModelError, arguments
+from ...core.errors import library
 
 
 def read_scenarios(

@@ -11,7 +11,8 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from ...core.errors import ModelError, library
+from ...core import ModelError
+from ...core.errors import library
 from . import cells, text
 from .grid import Layout, Row, find_layout, parsed, without_blanks
 
@@ -90,9 +91,7 @@ def _workbook(file: Path, hints: Hints) -> Any:
         sheets = {}
         for sheet in book.worksheets:
             sheet.reset_dimensions()
-            sheets[sheet.title] = [
-                (n, list(row)) for n, row in enumerate(sheet.iter_rows(values_only=True), 1)
-            ]
+            sheets[sheet.title] = [(n, [*row]) for n, row in enumerate(sheet.iter_rows(values_only=True), 1)]
     except (zipfile.BadZipFile, KeyError, ValueError, OSError, SyntaxError) as error:
         raise ModelError(f"this is not an xlsx workbook ({error}). Save it as xlsx or CSV.") from None
     names = list(sheets)
@@ -118,9 +117,7 @@ def _parquet(file: Path, hints: Hints) -> Any:
     kinds = pd.api.types
     numeric = [kinds.is_numeric_dtype(kind) for kind in table.dtypes]
     texts = table.loc[:, [not n for n in numeric]]
-    if any(cells.marks(cells.cleaned(cell)) for cell in texts.head(20).to_numpy().ravel()) or not any(
-        numeric
-    ):
+    if any(cells.marks(cells.cleaned(c)) for c in texts.head(20).to_numpy().ravel()) or not any(numeric):
         rows = [list(table.columns), *table.astype(object).where(table.notna(), None).to_numpy().tolist()]
         return _from_rows(list(enumerate(rows)), Hints(True, None, hints.decimal, None, None))
     table = table.set_index(list(texts.columns)) if len(texts.columns) else table

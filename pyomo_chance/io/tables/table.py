@@ -8,9 +8,7 @@ import numpy as np
 import pandas as pd
 
 from ...components.samples import as_probabilities, loosely
-from ...core import tolerances as tol
-from ...core.arrays import Floats
-from ...core.errors import ModelError
+from ...core import Floats, ModelError, tolerances as tol
 from .grid import LABEL_NAMES
 
 _WEIGHT_NAMES = re.compile(

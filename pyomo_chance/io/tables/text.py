@@ -7,7 +7,7 @@ import logging
 import re
 from collections import Counter
 
-from ...core.errors import ModelError
+from ...core import ModelError
 from . import cells
 from .grid import Row
 

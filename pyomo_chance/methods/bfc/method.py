@@ -9,12 +9,8 @@ from dataclasses import dataclass
 from ...algorithms.benders.oracle import BendersOracle
 from ...algorithms.recourse.local import RecourseChoices
 from ...algorithms.recourse.parts import independent_parts
-from ...core.errors import ModelError
-from ...core.gap import tree_gap_closed
-from ...core.report import Report
-from ...core.status import Status, status_of
-from ...program.model import Program
-from ...program.outcome import Incumbent, Outcome
+from ...core import ModelError, Report, Status, status_of, tree_gap_closed
+from ...program import Incumbent, Outcome, Program
 from ...program.requirements import require_decomposable
 from ..base import Method, Options, Promise, Task, option
 from .nodes import NodeProblems

@@ -11,15 +11,12 @@ from ...algorithms.benders.loop import BendersLoop, Refinement
 from ...algorithms.benders.oracle import BendersOracle
 from ...algorithms.benders.stabilisation import InOut
 from ...algorithms.search_box import SearchBox
-from ...core import tolerances as tol
-from ...core.arrays import Floats, spread_sample
-from ...core.gap import cutoff
-from ...core.status import Ended, Status
-from ...engines.base import Settings, Solution
+from ...core import Ended, Floats, Status, cutoff, tolerances as tol
+from ...core.arrays import spread_sample
+from ...engines import Settings, Solution
 from ...engines.scip_tree import violated
-from ...program.functions import Functions
+from ...program import Functions, Problem
 from ...program.intervals import Interval
-from ...program.problem import Problem
 from .relaxations import LinearRelaxation, QuadraticRelaxation
 from .structure import Quadratic, Structure
 

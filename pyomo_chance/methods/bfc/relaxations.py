@@ -9,14 +9,12 @@ import scipy.sparse as sp
 
 from ...algorithms.outer_approximation import OuterApproximation
 from ...algorithms.search_box import SearchBox
-from ...core import tolerances as tol
-from ...core.arrays import Floats, Ints, sums
-from ...core.status import Status
-from ...engines import qp
-from ...engines.base import Settings, Solution, set_first_bounds
+from ...core import Floats, Ints, Status, tolerances as tol
+from ...core.arrays import sums
+from ...engines import Settings, Solution, qp, set_first_bounds
 from ...engines.scaling import LARGE, Scaling, cost_scale
 from ...engines.sessions import open_linear
-from ...program.functions import Functions
+from ...program import Functions
 from ...program.semicontinuous import Pairs, binaries, find_pairs, narrowed
 from .structure import Quadratic
 
@@ -37,9 +35,8 @@ class SquareEpigraphs:
         self._n, self.count = linear.width, self._squares.shape[0]
         self._switches, self.ends = np.full(self.count, -1), np.tile([[-np.inf], [np.inf]], self.count)
         alone = np.flatnonzero(np.diff(self._squares.indptr) == 1)
-        columns, factors = (
-            a[self._squares.indptr[alone]] for a in (self._squares.indices, self._squares.data)
-        )
+        starts = self._squares.indptr[alone]
+        columns, factors = (a[starts] for a in (self._squares.indices, self._squares.data))
         ends, switches = np.array([linear.lower, linear.upper]), np.full(self._n, -1)
         if perspective:
             pairs = find_pairs(linear, problem.hessian)

@@ -3,9 +3,7 @@
 import numpy as np
 import scipy.sparse as sp
 
-from ...core import tolerances as tol
-from ...core.arrays import Floats
-from ...core.errors import NotConvexError
+from ...core import Floats, NotConvexError, tolerances as tol
 
 _ZERO = tol.EIGENVALUE / 10
 

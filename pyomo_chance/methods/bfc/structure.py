@@ -8,13 +8,10 @@ import scipy.sparse as sp
 
 from ...algorithms.convexity import refusing_nonconvex
 from ...algorithms.lazy_rows import with_copies
-from ...core.arrays import NO_INDICES, Floats, Ints, slices
-from ...core.errors import Refusal
-from ...program.functions import Functions
-from ...program.model import Program
-from ...program.problem import Problem
+from ...core import Floats, Ints, Refusal
+from ...core.arrays import NO_INDICES, slices
+from ...program import Functions, Problem, Program, Stage
 from ...program.quadratic import hessian
-from ...program.recourse import Stage
 from ...program.semicontinuous import find_pairs
 from ...program.stage_qp import StageQP, curved_rows
 from .squares import Squares
@@ -82,9 +79,7 @@ class Structure:
     def leftover(self, weights: Floats) -> sp.csr_array:
         """The Hessian in x of the weighted sum of what the scenarios leave over."""
         empty = sp.csr_array((self.program.core.width,) * 2)
-        return sp.csr_array(
-            sum((squares.leftover(weights[part]) for part, squares in self._leftovers), empty)
-        )
+        return sp.csr_array(sum((squares.leftover(weights[at]) for at, squares in self._leftovers), empty))
 
     def _stage(self, stage: Stage, scenarios: Ints) -> StageQP:
         return StageQP(stage, self.program.core, self.program.table(stage.rows).features(scenarios))

@@ -6,12 +6,8 @@ from dataclasses import dataclass, field, replace
 
 import numpy as np
 
-from ...core import tolerances as tol
-from ...core.arrays import Floats
-from ...core.clock import Clock
-from ...core.status import Status
-from ...program.outcome import Incumbent
-from ...program.problem import Problem
+from ...core import Clock, Floats, Status, tolerances as tol
+from ...program import Incumbent, Problem
 from .nodes import NodeProblems
 
 _ROUND_EVERY = 30

@@ -6,10 +6,9 @@ from functools import reduce
 import numpy as np
 
 from ...algorithms.pooling.pool import Pool, State
-from ...core.arrays import NO_INDICES, Floats, spread_sample
-from ...core.errors import NotConvexError
-from ...core.status import Ended
-from ...program.model import Program
+from ...core import Ended, Floats, NotConvexError
+from ...core.arrays import NO_INDICES, spread_sample
+from ...program import Program
 from .greedy import greedy_step
 from .moves import discard_batch
 from .restarts import better_neighbour, is_allowed, sample_answers

@@ -6,10 +6,10 @@ from ...algorithms.convexity import convexity_guard
 from ...algorithms.pooling.group import Allowance
 from ...algorithms.pooling.master import Point
 from ...algorithms.pooling.pool import Pool, State
-from ...core.arrays import Ints
+from ...core import Ints
 from ...core.workers.actors import Actors
-from ...engines.base import Settings
-from ...program.model import Program
+from ...engines import Settings
+from ...program import Program
 from .moves import discard_orders
 
 _TIE_BREAK = 1e-6
@@ -60,9 +60,8 @@ def greedy_step(pool: Pool, actors: Actors | None = None) -> bool:
         return False
     if len(candidates) > 1 and actors is not None:
         state, count = State(start, tuple(g.discarded for g in pool.chances), (), ()), len(actors)
-        for k, tried in enumerate(
-            actors.call("tried", [(state, candidates[k::count]) for k in range(count)])
-        ):
+        replies = actors.call("tried", [(state, candidates[k::count]) for k in range(count)])
+        for k, tried in enumerate(replies):
             candidates[k::count] = tried
     elif len(candidates) > 1:
         for candidate in candidates:

@@ -14,13 +14,10 @@ from ...algorithms.pooling.pool import Pool
 from ...algorithms.scenario_cuts.search import CutSearch
 from ...algorithms.scenario_cuts.steps import finish, guard_for_cuts, guess
 from ...algorithms.scenario_cuts.subproblems import CutChoices
-from ...core.errors import Refusal
-from ...core.report import Report
-from ...core.status import Status, status_of
-from ...engines.base import Settings
+from ...core import Refusal, Report, Status, status_of
+from ...engines import Settings
+from ...program import Outcome, Program
 from ...program.check import clean_decision, recheck
-from ...program.model import Program
-from ...program.outcome import Outcome
 from ...program.requirements import require_single_stage
 from ...reductions.base import Reduction
 from ...reductions.expectations import with_expectations, write_expectations
@@ -114,11 +111,8 @@ def _uses_cuts(program: Program, options: PoolAndDiscardOptions) -> bool:
 def _without_answer(pool: Pool, report: Report, status: Status, path: ReliabilityPath) -> Outcome:
     program, last = pool.program, pool.master.unfinished
     if status is Status.STOPPED:
-        if last is None or path.holdout is not None:
-            return Outcome(status, report)
-        return Outcome(
-            status, report, last if recheck(program, clean_decision(program, last)).holds else None
-        )
+        holds = last is not None and recheck(program, clean_decision(program, last)).holds
+        return Outcome(status, report, last if holds and path.holdout is None else None)
     if status is Status.INFEASIBLE and pool.guard.proven:
         return Outcome(status, report)
     if path.steps:

@@ -8,8 +8,8 @@ from scipy.optimize import isotonic_regression
 
 from ...algorithms.pooling.group import Group
 from ...algorithms.pooling.pool import Pool
-from ...core import tolerances as tol
-from ...core.arrays import NO_INDICES, Floats, Ints, descending, sums
+from ...core import Floats, Ints, tolerances as tol
+from ...core.arrays import NO_INDICES, descending, sums
 
 _PERTURBATION = 0.7
 _SLACK_PRICE = 0.3
@@ -99,8 +99,8 @@ def _twins(
     elsewhere = np.where(np.isfinite(elsewhere), elsewhere, tol.HUGE * (1 + tight))
     order = np.argsort(elsewhere)
     labels = np.empty(len(tight), dtype=np.intp)
-    steps = np.diff(elsewhere[order]) > _TWINS * group.tolerance[row] + tol.NOISE * np.abs(
-        elsewhere[order][1:]
+    steps = np.diff(ranked := elsewhere[order]) > _TWINS * group.tolerance[row] + tol.NOISE * np.abs(
+        ranked[1:]
     )
     labels[order] = np.concatenate([[0], np.cumsum(steps)])
     used, position = np.unique(labels[np.searchsorted(tight, scenarios)], return_inverse=True)

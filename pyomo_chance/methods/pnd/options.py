@@ -6,22 +6,17 @@ from typing import Any
 
 from ...algorithms.guarantees import discard_budget
 from ...algorithms.pooling.group import Allowance
-from ...core import arguments
-from ...core.errors import ModelError, Refusal
-from ...program.model import Program
+from ...core import ModelError, Refusal, arguments
+from ...program import Program
 from ..base import Options, option
 
 
 @dataclass(frozen=True)
 class PoolAndDiscardOptions(Options):
     rule: str = option("fast", "'fast', or 'greedy' for the thesis' rule of trying each support scenario.")
-    linearize: bool | None = option(
-        None, "Use cuts for nonlinear rows (section 4.3.3); by default where faster."
-    )
+    linearize: bool | None = option(None, "Use cuts for nonlinear rows (section 4.3.3); by default if quick.")
     discard: int | None = option(None, "Discard at most this many scenarios of each chance constraint.")
-    confidence: float | None = option(
-        None, "Discard only while the true probability is met at this confidence."
-    )
+    confidence: float | None = option(None, "Discard while the true probability is met at this confidence.")
     validation: Any = option(None, "Held-out samples by RandomParam name; the answer must hold on these.")
 
     def __post_init__(self) -> None:
@@ -31,9 +26,7 @@ class PoolAndDiscardOptions(Options):
         if self.confidence is not None:
             arguments.share(self.confidence, "confidence")
             if self.discard is not None and self.validation is None:
-                raise ModelError(
-                    "discard= and confidence= each say how far to discard. Pass only one of them."
-                )
+                raise ModelError("discard= and confidence= each say how far to discard. Pass only one.")
 
     def allowances(self, program: Program) -> list[Allowance]:
         """What each chance constraint may discard, or with `validation=` may discard at first."""

@@ -4,8 +4,8 @@ import math
 from dataclasses import dataclass
 
 from ...algorithms.pooling.pool import State
-from ...core.clock import Clock
-from ...program.model import Program
+from ...core import Clock
+from ...program import Program
 from ..base import Validator
 from .report import PathPoint, PoolAndDiscardReport
 

@@ -2,8 +2,7 @@
 
 from dataclasses import dataclass, field
 
-from ...core.arrays import Ints
-from ...core.report import Report
+from ...core import Ints, Report
 
 
 @dataclass(frozen=True)

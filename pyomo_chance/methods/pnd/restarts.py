@@ -6,9 +6,7 @@ import numpy as np
 
 from ...algorithms.deterministic import solve
 from ...algorithms.pooling.pool import Pool
-from ...core import tolerances as tol
-from ...core.arrays import Floats
-from ...core.errors import NotConvexError
+from ...core import Floats, NotConvexError, tolerances as tol
 from ...program.check import clean_decision
 
 _MOST_NEIGHBOURS, _MOST_PAIRS = 1500, 20_000
@@ -39,11 +37,8 @@ def better_neighbour(pool: Pool, x: Floats) -> Floats | None:
     ends = np.where(slope > 0, core.lower, core.upper)
     targets = np.where(core.integer, np.clip(x - np.sign(slope), core.lower, core.upper), ends)
     moves = [((t - x[j]) * slope[j], [j], [t]) for j, t in enumerate(targets) if np.isfinite(t)]
-    pairs = (
-        np.random.default_rng(0).integers(n, size=(2, _MOST_PAIRS))
-        if n * n > 2 * _MOST_PAIRS
-        else np.triu_indices(n, 1)
-    )
+    rng = np.random.default_rng(0)
+    pairs = rng.integers(n, size=(2, _MOST_PAIRS)) if n * n > 2 * _MOST_PAIRS else np.triu_indices(n, 1)
     gains = (x[pairs[1]] - x[pairs[0]]) * (slope[pairs[0]] - slope[pairs[1]])
     moves += [(gain, [i, j], [x[j], x[i]]) for gain, i, j in zip(gains, *pairs, strict=True)]
     gaining = sorted((m for m in moves if m[0] < -tol.RELATIVE * np.abs(slope).max()), key=lambda m: m[0])

@@ -17,9 +17,8 @@ from ...algorithms.deterministic import open_session
 from ...algorithms.newton import Estimate, TailRow, newton
 from ...algorithms.pooling.pool import Pool
 from ...algorithms.smooth_tail import ranked_quantile
-from ...core.arrays import Floats
-from ...program.functions import Functions
-from ...program.problem import Problem
+from ...core import Floats
+from ...program import Functions, Problem
 
 _MOST_CUTS = 40
 _RIGID = 10
@@ -97,9 +96,7 @@ def make_integer(pool: Pool, guess: Guess) -> Floats | None:
         pool.settings.clock.check()
         slack = -np.inf if found is None else 0.0 if core.integer.all() else _NEARLY
         levels = [(row, plain()) for row, plain in quantiles.at(guess.x if found is None else found)]
-        cuts = [
-            row.function(level) for row, level in levels if level > slack and np.isfinite(row.level + level)
-        ]
+        cuts = [row.function(v) for row, v in levels if v > slack and np.isfinite(row.level + v)]
         if not cuts:
             break
         session.add_rows(Functions.stack(cuts))

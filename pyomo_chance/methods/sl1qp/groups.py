@@ -5,11 +5,8 @@ from dataclasses import dataclass
 import numpy as np
 
 from ...algorithms.smooth_tail import SmoothTail, smooth_cvar, smooth_quantile
-from ...core.arrays import Floats, Ints
-from ...program.model import Program, RandomConstraint
-from ...program.risk import CVaR, Risk
-from ...program.scenarios import Scenarios
-from ...program.table import Table
+from ...core import Floats, Ints
+from ...program import CVaR, Program, RandomConstraint, Risk, Scenarios, Table
 
 _VANISHING = 0.2
 """A row is rigid where its spread is below this share of what a small move of x would give it."""
@@ -65,9 +62,7 @@ class SmoothConstraint:
 
     def rescale(self, x: Floats, nearby: Floats) -> None:
         """Choose the rigid rows, the scales and the width at x."""
-        here, there = (
-            np.nan_to_num(self.table.pilot.values(at), posinf=0.0, neginf=0.0) for at in (x, nearby)
-        )
+        here, there = (np.nan_to_num(self.table.pilot.values(z), posinf=0, neginf=0) for z in (x, nearby))
         spread, moved = (_DEVIATION * self.table.spread(at) for at in (x, nearby))
         floor = _LEAST_SPREAD * self.table.tolerances(x)
         flexible = (spread > np.maximum(_VANISHING * moved, floor)) & self.is_chance

@@ -8,15 +8,9 @@ import math
 from dataclasses import dataclass, field
 from typing import Any
 
-from ...core import arguments
-from ...core.errors import ModelError, Refusal
-from ...core.gap import gap_closed
-from ...core.report import Report
-from ...core.status import Status, status_of
-from ...program.model import Program, RandomConstraint
-from ...program.outcome import Outcome
+from ...core import ModelError, Refusal, Report, Status, arguments, gap_closed, status_of
+from ...program import Outcome, Program, RandomConstraint, Risk
 from ...program.requirements import require_single_stage
-from ...program.risk import Risk
 from ...reductions.expectations import with_expectations
 from ..base import Method, Options, Promise, Task, option
 from .groups import SmoothConstraint
@@ -41,9 +35,7 @@ class SmoothOptions(Options):
     start: str | None = option(
         None, "'scenario', 'cvar', 'pnd', or 'values' for the variables' own; automatic by default."
     )
-    max_iterations: int = option(
-        1000, "Trust-region iterations after which it reports a failure to converge."
-    )
+    max_iterations: int = option(1000, "Trust-region iterations before it reports a failure to converge.")
     stop: str = option("gain", "'gain' ends where no step gains enough, and 'kkt' by the paper's test (20).")
     hessian: str = option("largest", "'multipliers' weights each scenario's rows as in the paper's (19).")
 

@@ -7,11 +7,10 @@ import numpy as np
 import scipy.sparse as sp
 
 from ...algorithms.smooth_tail import SmoothTail
-from ...core import tolerances as tol
-from ...core.arrays import NO_INDICES, Floats, Ints, sums
+from ...core import Floats, Ints, tolerances as tol
+from ...core.arrays import NO_INDICES, sums
 from ...engines import qp
-from ...program.functions import Functions, no_rows
-from ...program.problem import Problem
+from ...program import Functions, Problem, no_rows
 from ...program.quadratic import hessian_at
 from .groups import SmoothConstraint, Snapshot
 from .working_set import WorkingSet, kinked_scenarios, scenario_caps
@@ -186,11 +185,8 @@ class QuadraticModel:
             [sp.csr_array(self._gradients), -sp.eye_array(count, count + 1), kinks], format="csr"
         )
         curved = replace(self._curved, constant=self._curved.constant + errors[1])
-        limited = [
-            Functions.affine(smooth, levels),
-            curved.minus_columns(n + count),
-            *(b.rows for b in blocks),
-        ]
+        limited = [Functions.affine(smooth, levels), curved.minus_columns(n + count)]
+        limited += [block.rows for block in blocks]
         room = [(end - x) / self._units for end in (self._core.lower, self._core.upper)]
         problem = Problem.box(np.maximum(room[0], -radius), np.minimum(room[1], radius))
         problem = problem.with_columns(smooth.shape[1] - n, 0.0, np.inf).with_rows(Functions.stack(limited))

@@ -6,10 +6,9 @@ from typing import Any
 
 import numpy as np
 
-from ...core import tolerances as tol
-from ...core.arrays import Floats
-from ...engines.base import Settings
-from ...program.model import Program
+from ...core import Floats, tolerances as tol
+from ...engines import Settings
+from ...program import Program
 from .groups import SmoothConstraint
 from .model import Iterate, Multipliers, QuadraticModel, Step
 from .working_set import WorkingSet
@@ -204,10 +203,8 @@ class PenaltyMethod:
             if (met | ample).all() or (enough and progress.max() < _PROGRESS * step.slacks.max()):
                 break
             other = self._solve(model, raised := np.where(met, self.penalties, 10 * self.penalties))
-            if (
-                other is None
-                or (met | (step.slacks - other.slacks <= _PROGRESS * progress + tol.SIMPLEX)).all()
-            ):
+            least_gain = _PROGRESS * progress + tol.SIMPLEX
+            if other is None or (met | (step.slacks - other.slacks <= least_gain)).all():
                 break
             step, self.penalties = other, raised
         if step is not None:

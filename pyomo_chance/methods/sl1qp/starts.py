@@ -7,14 +7,12 @@ import numpy as np
 
 from ...algorithms.deterministic import solve
 from ...algorithms.local import solve_locally
-from ...core import tolerances as tol
-from ...core.arrays import Floats, spread_sample
-from ...core.status import Ended, Status
-from ...engines.base import Settings
+from ...core import Ended, Floats, Status, tolerances as tol
+from ...core.arrays import spread_sample
+from ...engines import Settings
+from ...program import Problem, Program
 from ...program.check import with_risks
 from ...program.curvature import point_across, start_point
-from ...program.model import Program
-from ...program.problem import Problem
 from ...reductions.extensive import ExtensiveForm
 from ..base import Task
 from .tuning import Tuner

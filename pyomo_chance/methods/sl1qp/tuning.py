@@ -5,11 +5,9 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from ...core.arrays import Floats
-from ...core.clock import Clock
+from ...core import Clock, Floats
+from ...program import Incumbent, Program
 from ...program.check import clean_decision, recheck
-from ...program.model import Program
-from ...program.outcome import Incumbent
 from ..base import Validator
 from .groups import SmoothConstraint
 from .penalty import PenaltyMethod
@@ -83,9 +81,8 @@ class Tuner:
                 return met
             if count >= _RESCALED and (levels > _UNREACHABLE).any():
                 return False
-            errors = np.nan_to_num(margins - np.maximum(levels, 0.0) + _CLOSE / 2).clip(
-                -_LONGEST_SHIFT, _LONGEST_SHIFT
-            )
+            errors = np.nan_to_num(margins - np.maximum(levels, 0.0) + _CLOSE / 2)
+            errors = errors.clip(-_LONGEST_SHIFT, _LONGEST_SHIFT)
             damping *= np.where((errors > 0) & (previous < 0) & (count > _RESCALED), 0.5, 1.0)
             # Steps towards safety are never damped, so that the search ends on a safe point.
             steps, previous = errors * np.where(errors > 0, 1.0, damping) - np.minimum(levels, 0.0), errors

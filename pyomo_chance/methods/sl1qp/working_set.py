@@ -3,8 +3,8 @@
 import numpy as np
 
 from ...algorithms.cut_pool import CutPool
-from ...core import tolerances as tol
-from ...core.arrays import Floats, Ints, worst_above
+from ...core import Floats, Ints, tolerances as tol
+from ...core.arrays import worst_above
 from .groups import SmoothConstraint, Snapshot
 
 _MOST_KINKS = 150

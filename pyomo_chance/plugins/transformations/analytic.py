@@ -8,8 +8,8 @@ import pyomo.environ as pyo
 from scipy.special import ndtri
 
 from ...compiler.model import Compiled, compile_model
-from ...core.errors import UnsupportedModelError
-from ...program.model import RandomConstraint
+from ...core import UnsupportedModelError
+from ...program import RandomConstraint
 from ...program.requirements import require_single_stage
 from ...reductions.bernstein.affine import AffineRow
 from ...reductions.bernstein.approximation import Approximation

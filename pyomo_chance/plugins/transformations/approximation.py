@@ -7,7 +7,7 @@ from typing import Any
 from pyomo.core.expr import EqualityExpression, InequalityExpression, as_numeric
 
 from ...compiler.reader import Compiler
-from ...core.errors import UnsupportedModelError
+from ...core import UnsupportedModelError
 from .base import ChanceTransformation, chance_constraints, rows_of
 
 _Sides = list[tuple[Any, Any]]

@@ -9,7 +9,7 @@ from pyomo.common.modeling import unique_component_name
 from pyomo.core.base import Transformation
 
 from ...components.chance_constraint import ChanceConstraintData
-from ...core.errors import ModelError
+from ...core import ModelError
 
 
 class ChanceTransformation(Transformation):

@@ -11,9 +11,8 @@ from ...compiler.expressions import Auxiliary, component_of
 from ...compiler.model import Compiled, compile_model
 from ...compiler.reader import enclosing
 from ...components.chance_constraint import ChanceConstraintData
-from ...engines.base import Settings
-from ...program.recourse import Copies
-from ...program.risk import Risk
+from ...engines import Settings
+from ...program import Copies, Risk
 from ...reductions.extensive import ExtensiveForm, Section, require_small
 from ...strategy.solvers import explaining_refusals
 from .base import ChanceTransformation, chance_constraints, rows_of
@@ -98,9 +97,7 @@ class _Writer:
         for s, j in owners:
             copy, stage = self.block.recourse[names[j], s], recourse.stage
             copy.domain = pyo.Integers if stage.integer[j] else pyo.Reals
-            copy.bounds = tuple(
-                float(b) if np.isfinite(b) else None for b in (stage.lower[j], stage.upper[j])
-            )
+            copy.bounds = tuple(None if np.isinf(b) else float(b) for b in (stage.lower[j], stage.upper[j]))
             self._variables.append(copy)
             if component_of(originals[j]) is not None:
                 self.block._sources[copy] = component_of(originals[j])

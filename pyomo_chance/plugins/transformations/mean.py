@@ -29,9 +29,7 @@ class ExpectedValue(ChanceTransformation):
         chances = chance_constraints(model)
         recoveries = [chance.recovery for chance in chances if chance.recovery is not None]
         for recovery in recoveries:
-            means.update(
-                (id(part), 0.0) for part in recovery.component_data_objects((pyo.Var, pyo.Expression))
-            )
+            means.update((id(c), 0.0) for c in recovery.component_data_objects((pyo.Var, pyo.Expression)))
         for chance in (c for c in chances if c.block is None):
             for i, row in enumerate(rows_of(chance)):
                 block.rows[chance.name, i] = _relation(row.expr, means)

@@ -6,7 +6,7 @@ from typing import Any
 import pyomo.environ as pyo
 from pyomo.core.expr import LinearExpression
 
-from ...program.functions import Functions
+from ...program import Functions
 from ...program.graph import Algebra
 from ...program.numeric import ARITHMETIC, BY_ABS, SMOOTH_FUNCTIONS
 

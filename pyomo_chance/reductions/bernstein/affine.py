@@ -6,12 +6,9 @@ import numpy as np
 import scipy.sparse as sp
 from scipy import stats
 
-from ...core import tolerances as tol
-from ...core.arrays import Floats
-from ...core.errors import Refusal
-from ...program.functions import Functions
+from ...core import Floats, Refusal, tolerances as tol
+from ...program import Functions, Program, RandomConstraint
 from ...program.laws import Independent, Marginal, Multivariate, Param
-from ...program.model import Program, RandomConstraint
 
 
 class AffineRow:

@@ -8,13 +8,9 @@ from typing import Any
 import numpy as np
 import scipy.sparse as sp
 
-from ...core import tolerances as tol
-from ...core.arrays import Ints
-from ...core.errors import Refusal
+from ...core import Ints, Refusal, tolerances as tol
+from ...program import Atoms, Functions, Problem, Program, RandomConstraint, Terms
 from ...program.forms import Forms
-from ...program.functions import Atoms, Functions, Terms
-from ...program.model import Program, RandomConstraint
-from ...program.problem import Problem
 from ...program.requirements import require_single_stage
 from .affine import AffineRow
 from .envelopes import Envelope, envelope

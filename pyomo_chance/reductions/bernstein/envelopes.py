@@ -6,7 +6,7 @@ import numpy as np
 from numpy.polynomial import legendre
 from scipy.special import ndtr, ndtri
 
-from ...core.arrays import Floats
+from ...core import Floats
 from ...program.laws import Marginal
 
 _MOST_VALUES = 10_000
