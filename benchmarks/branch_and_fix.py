@@ -1,5 +1,8 @@
 """`bfc` beside `gbd` and SCIP on the extensive form. Run: python benchmarks/branch_and_fix.py [case ...]"""
 
+from functools import partial
+from typing import Any
+
 import numpy as np
 from common import header, row, run_cases, solved, timed
 from mixed_quadratic import SIZES, build
@@ -8,13 +11,16 @@ from mixed_quadratic import SIZES, build
 import day_ahead
 
 RUNS = {
-    "bfc, perspective": ("bfc", {}),
-    "bfc, outer": ("bfc", {"bound": "outer"}),
-    "bfc, qp": ("bfc", {"bound": "qp"}),
-    "bfc, perspective, 5 clusters": ("bfc", {"clusters": 5}),
+    "bfc": ("bfc", {}),
+    "bfc, 1 cluster": ("bfc", {"clusters": 1}),
+    "bfc, 5 clusters": ("bfc", {"clusters": 5}),
     "gbd": ("gbd", {}),
     "SCIP": ("extensive", {"mip_solver": "scip"}),
 }
+
+
+def starred(seconds: float, report: Any) -> str:
+    return f"{seconds:.3g}{'*' * (report.status != 'optimal')}"
 
 
 def compare(name: str, limit: float, *model: object) -> list[float]:
@@ -25,7 +31,7 @@ def compare(name: str, limit: float, *model: object) -> list[float]:
     ]
     proven = [report.objective for _, report in found if report.status == "optimal"]
     assert np.ptp(proven) <= 3e-6 * abs(proven[0])
-    row(name, *(f"{seconds:.3g}{'*' * (report.status != 'optimal')}" for seconds, report in found))
+    row(name, *(starred(*run) for run in found))
     return [min(seconds, limit) for seconds, _ in found]
 
 
@@ -34,6 +40,17 @@ def table_1() -> None:
     header("Seconds", *RUNS)
     times = np.array([compare(name, 5, build, *size) for name, size in SIZES.items()])
     row("mean", *(np.exp(np.log(times + 1).mean(axis=0)) - 1).tolist())
+
+
+def bounds() -> None:
+    """The paper's three bounds on the same problems, capped at 60 s"""
+    kinds = ("perspective", "qp", "outer")
+    header("Problem", *(f"{column}, {kind}" for kind in kinds for column in ("Seconds", "Nodes")))
+    for name, size in SIZES.items():
+        runs = [
+            timed(partial(solved, "bfc", build, *size, bound=k, time_limit=60, rel_gap=1e-6)) for k in kinds
+        ]
+        row(name, *(cell for run in runs for cell in (starred(*run), run[1].nodes)))
 
 
 def large() -> None:
@@ -49,4 +66,4 @@ def commitment() -> None:
 
 
 if __name__ == "__main__":
-    run_cases(table_1, large, commitment)
+    run_cases(table_1, bounds, large, commitment)

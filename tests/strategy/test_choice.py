@@ -184,7 +184,7 @@ def test_a_proof_that_runs_out_of_time_gives_way_to_a_local_answer(monkeypatch):
     assert "'branch_cut' did not finish" in report.notes[0]
 
 
-def test_when_nothing_fits_each_obstacle_is_named():
+def test_when_nothing_fits_each_refusal_is_named():
     m = many_nonconvex()
     m.d.samples, m.x.domain = np.arange(60_000.0), pyo.Integers
     with pytest.raises(
