@@ -72,20 +72,21 @@ class BendersLoop:
             gap: It also ends when the best point that it has tried is within this gap of the bound.
             region: Keeps the steps short, once a feasible point is known.
             local: Whether `within` is only a part of the model, so that its bound is not the model's.
-            least_gain: It gives up when a round closes less than this share of the incumbent's gap.
+            least_gain: It gives up when a feasible point closes less than this share of the incumbent's gap.
         """
-        box, best, bound, changed = SearchBox(*self.boxed), math.inf, -math.inf, True
+        box, best, bound = SearchBox(*self.boxed), math.inf, -math.inf
         free = trial = (
-            Solution(Status.FEASIBLE, start, -math.inf) if start is not None else Solution(Status.FAILED)
+            Solution(Status.FAILED) if start is None else Solution(Status.FEASIBLE, start, -math.inf)
         )
+        refined = Refinement(changed=True)
         while True:
             if trial.has_point:
                 refined = self.relaxation.refine(trial.x, within)
-                best, changed = min(best, refined.cost), refined.changed
+                best = min(best, refined.cost)
                 if region is not None and refined.point is not None:
                     region.observe(refined.point, refined.cost, trial.cost)
                 # If the model's own gap is still open, the new cuts are worth one more solve.
-                if self._is_proven(math.inf if changed else best, bound, gap):
+                if self._is_proven(math.inf if refined.changed else best, bound, gap):
                     return replace(free, status=Status.OPTIMAL, bound=bound)
                 if (status := self._ending(box, trial, free, refined, bound)) is not None:
                     return replace(free, status=status, bound=bound)
@@ -100,11 +101,12 @@ class BendersLoop:
                 self.incumbent.raise_bound(bound)
             if free.status is not Status.INFEASIBLE and self._is_proven(best, bound, gap):
                 return replace(free, status=Status.OPTIMAL, bound=bound)
-            if math.isfinite(before) and bound - before < least_gain * (self.incumbent.cost - bound):
+            gain = bound - before if math.isfinite(before) and refined.point is not None else math.inf
+            if gain < least_gain * (self.incumbent.cost - bound):
                 return replace(free, status=Status.FEASIBLE, bound=bound)
             trial = free
             if region is not None and stabilised:
-                trial = region.step(partial(self._solve_inside, within), free, changed, gap)
+                trial = region.step(partial(self._solve_inside, within), free, refined.changed, gap)
             if not trial.has_point:
                 return replace(trial, bound=bound)
 

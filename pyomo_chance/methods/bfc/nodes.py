@@ -145,13 +145,13 @@ class NodeProblems:
         return found.x[: self._core.width] if found.has_point else None
 
     def solve(self, within: Problem, box: SearchBox) -> Solution:
-        exact = self._all_bounded and bool((within.lower == within.upper)[within.integer].all())
+        exact = self._all_bounded and _is_fixed(within)
         found = self._master.solve(within.lower, within.upper, self.cutoff, exact, SearchBox())
         return box.solve(self._master.session).unless_stopped() if found.status is Status.UNBOUNDED else found
 
     def refine(self, point: Floats, within: Problem) -> Refinement:
         known = len(self._fixed)
-        if self._core.is_whole(point) and (within.lower < within.upper)[within.integer].any():
+        if self._core.is_whole(point) and not _is_fixed(within):
             self.fix(point)
         return self._evaluate(point, within) if len(self._fixed) == known else Refinement(changed=True)
 
@@ -173,7 +173,9 @@ class NodeProblems:
             pool.add(cuts, lasting=True)
         elif len(cuts):  # The row that sums the clusters is the same each time, and is there already.
             pool.add(cuts.take(np.flatnonzero(cuts.linear[:, n:].sum(axis=1) <= 0)))
-        changed = self._master.touch(point) | bool(len(violated(cuts, point, tol.SIMPLEX)))
+        changed = bool(len(violated(cuts, point, tol.SIMPLEX)))
+        if _is_fixed(within):  # Only then must the first stage's own squares be described exactly.
+            changed |= self._master.touch(point)
         self._all_bounded |= completed is not None
         if completed is None or not within.holds(completed):
             return Refinement(changed)
@@ -181,6 +183,10 @@ class NodeProblems:
 
     def describe(self) -> str:
         return f"{self._oracle.evaluations:,} evaluations"
+
+
+def _is_fixed(within: Problem) -> bool:
+    return bool((within.lower == within.upper)[within.integer].all())
 
 
 def _bound(found: Solution) -> float:

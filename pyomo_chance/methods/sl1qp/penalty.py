@@ -17,6 +17,7 @@ _ACCEPTED, _GOOD = 0.02, 0.5
 """A step is taken if it brings the first share of its promised gain, and widens the region at the second."""
 _FIRST_RADIUS, _RESTART_RADIUS = 0.1, 0.01
 _REPAIRS, _MOST_ROUNDS = 2, 12
+"""An iteration tries this many steps, and adds rows after this many solves in all."""
 _NUDGE = 0.03
 """The size, in units, of the move that shows which rows have lost their spread."""
 _LOOSE = 300
@@ -153,7 +154,7 @@ class PenaltyMethod:
 
     def _attempt(self, model: QuadraticModel) -> _Attempt | None:
         """A poor step is tried again with the kinks it overlooked, and then with a second-order term."""
-        best = None
+        best, self._rounds_left = None, _MOST_ROUNDS
         for _ in range(_REPAIRS):
             if (found := self._complete_step(model, lambda: self._steered(model))) is None:
                 return best
@@ -176,14 +177,12 @@ class PenaltyMethod:
         self, model: QuadraticModel, solve: Callable[[], Step | None]
     ) -> tuple[Step, Iterate, bool] | None:
         """Solve until the trial point violates no row that the model lacks. Also says if it met new kinks."""
-        for rounds in range(_MOST_ROUNDS, -1, -1):
+        while (step := solve()) is not None:
             self._clock.check()
-            if (step := solve()) is None:
-                break
-            trial = self._at(model.point.x + step.move)
+            trial, self._rounds_left = self._at(model.point.x + step.move), self._rounds_left - 1
             views = list(zip(self._sets, model.point.views, trial.views, strict=True))
             overtaken = sum(own.learn_kinks(here, there) for own, here, there in views)
-            if not (rounds and sum(own.learn(here, there, self._radius) for own, here, there in views)):
+            if self._rounds_left < 0 or not sum(own.learn(a, b, self._radius) for own, a, b in views):
                 return step, trial, bool(overtaken)
         return None
 

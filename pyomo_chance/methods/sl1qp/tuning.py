@@ -69,14 +69,17 @@ class Tuner:
         chances = [group for group in solver.groups if group.is_chance]
         damping, previous = np.ones(len(chances)), np.zeros(len(chances))
         shifts = np.full(len(chances), float(shift or 0.0))
+        # A quantile is no more exact than the spacing of its scenarios, so later passes ask for no more.
+        size = (self.holdout.program if self.holdout else self._program).scenarios.size
+        spacing = 1 / (1 + size * (1 - np.array([group.probability for group in chances])))
         for count in range(_MOST_PASSES):
             converged, met, margins, levels = self._pass(solver, chances, shifts, count, most)
             if not converged and solver.iterations >= most:
                 return False
             slack = (levels < -10 * _CLOSE) & (margins <= 0)
-            done = shift is not None or (
-                met and ((margins > -_CLOSE) | slack | (damping < _LEAST_DAMPING)).all()
-            )
+            close = np.clip(_CLOSE * 2.0 ** (count + 1 - _RESCALED), _CLOSE, np.maximum(spacing, _CLOSE))
+            tight = (margins > -close) | slack | (damping < _LEAST_DAMPING)
+            done = shift is not None or (met and tight.all())
             if count >= (2 if chances else 0) and converged and done:
                 return met
             if count >= _RESCALED and (levels > _UNREACHABLE).any():
