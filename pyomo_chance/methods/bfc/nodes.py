@@ -25,7 +25,7 @@ _WHOLE_TERMS = 2_000_000
 _WHOLE_QUADRATIC, _WHOLE_LINEAR = 10_000, 120
 """Up to this many recourse variables, so is a relaxed one that has no perspective cuts."""
 _ROOT_GAP, _FIRST_SAMPLE = 1e-4, 4
-_LEAST_GAIN = 0.3
+_LEAST_GAIN = 0.5
 """A node is branched on once an evaluation closes less than this share of its gap."""
 _ALMOST_WHOLE = 1e-3
 _TANGENT_EVERY = 10

@@ -69,28 +69,31 @@ class Tuner:
         chances = [group for group in solver.groups if group.is_chance]
         damping, previous = np.ones(len(chances)), np.zeros(len(chances))
         shifts = np.full(len(chances), float(shift or 0.0))
-        # A quantile is no more exact than the spacing of its scenarios, so later passes ask for no more.
-        size = (self.holdout.program if self.holdout else self._program).scenarios.size
-        spacing = 1 / (1 + size * (1 - np.array([group.probability for group in chances])))
         for count in range(_MOST_PASSES):
             converged, met, margins, levels = self._pass(solver, chances, shifts, count, most)
             if not converged and solver.iterations >= most:
                 return False
             slack = (levels < -10 * _CLOSE) & (margins <= 0)
-            close = np.clip(_CLOSE * 2.0 ** (count + 1 - _RESCALED), _CLOSE, np.maximum(spacing, _CLOSE))
-            tight = (margins > -close) | slack | (damping < _LEAST_DAMPING)
+            tight = (margins > -self._window(chances, count)) | slack | (damping < _LEAST_DAMPING)
             done = shift is not None or (met and tight.all())
             if count >= (2 if chances else 0) and converged and done:
                 return met
             if count >= _RESCALED and (levels > _UNREACHABLE).any():
                 return False
-            errors = np.nan_to_num(margins - np.maximum(levels, 0.0) + _CLOSE / 2)
+            aim = self._window(chances, count + 1) / 2
+            errors = np.nan_to_num(margins - np.maximum(levels, 0.0) + aim)
             errors = errors.clip(-_LONGEST_SHIFT, _LONGEST_SHIFT)
             damping *= np.where((errors > 0) & (previous < 0) & (count > _RESCALED), 0.5, 1.0)
             # Steps towards safety are never damped, so that the search ends on a safe point.
             steps, previous = errors * np.where(errors > 0, 1.0, damping) - np.minimum(levels, 0.0), errors
             shifts += np.where(np.isfinite(levels) & ~slack & (shift is None), steps, 0.0)
         return False
+
+    def _window(self, chances: list[SmoothConstraint], count: int) -> Floats:
+        """How near its limit a quantile must be. Later passes ask no more than the scenarios' spacing."""
+        size = (self.holdout.program if self.holdout else self._program).scenarios.size
+        spacing = 1 / (1 + size * (1 - np.array([group.probability for group in chances])))
+        return np.maximum(np.minimum(_CLOSE * 2.0 ** (count + 1 - _RESCALED), spacing), _CLOSE)
 
     def _pass(
         self, solver: PenaltyMethod, chances: list[SmoothConstraint], shifts: Floats, count: int, most: int
