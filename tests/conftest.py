@@ -6,6 +6,7 @@ os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
 
 import pytest
 from hypothesis import HealthCheck, settings
+from pyomo.core.staleflag import StaleFlagManager
 
 settings.register_profile(
     "seeded",
@@ -18,6 +19,15 @@ settings.register_profile(
 settings.load_profile("seeded")
 
 SHARED = Path(__file__).resolve().parents[2] / "shared" / "data"
+
+
+@pytest.fixture(autouse=True)
+def no_pending_staleness():
+    """After `load_from`, Pyomo marks the Vars of all models stale at the next change of a value.
+
+    That state is global to the process, so it must not pass from one test to the next.
+    """
+    StaleFlagManager.mark_all_as_stale()
 
 
 @pytest.fixture
