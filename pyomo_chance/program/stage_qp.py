@@ -50,6 +50,13 @@ class StageQP:
                 own = np.arange(size * width).reshape(size, width)
                 self.hessian += hessian(placed(rest, own, scenarios, size * width))
 
+    def costs(self, point: Floats) -> Floats:
+        """Each scenario's cost at a point of the problem."""
+        own = self.spread @ point
+        return self.constants + (own * (self.slopes + self.hessian @ own / 2)).reshape(self.size, -1).sum(
+            axis=1
+        )
+
     def weighted(self, weights: Floats) -> tuple[Functions, sp.csr_array]:
         """The weighted sum of the costs over the problem's variables: its affine part and its Hessian."""
         gather = sp.csr_array(self.spread.T * np.repeat(weights, self.width))

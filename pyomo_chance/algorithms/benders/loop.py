@@ -22,11 +22,20 @@ class Refinement:
     Attributes:
         changed: Whether the relaxation has been tightened so that it no longer has that point.
         point, cost: The point with its epigraph columns at their true values, if it is feasible.
+        detour: Whether other points were tried in its place, so that the next bound says nothing of it.
     """
 
     changed: bool
     point: Floats | None = None
     cost: float = math.inf
+    detour: bool = False
+
+    @staticmethod
+    def at(completed: Floats | None, within: Problem, changed: bool) -> "Refinement":
+        """For a point that the subproblems have completed, or have found infeasible."""
+        if completed is None or not within.holds(completed):
+            return Refinement(changed)
+        return Refinement(changed, completed, within.cost(completed))
 
 
 class Relaxation(Protocol):
@@ -93,15 +102,15 @@ class BendersLoop:
             self.clock.check()
             box.is_active, before = False, bound
             stabilised = region is not None and region.cost < math.inf
-            free = self.relaxation.solve(
-                within, SearchBox() if stabilised and isinstance(region, TrustRegion) else box
-            )
+            unboxed = region is not None and stabilised and region.bounds_steps
+            free = self.relaxation.solve(within, SearchBox() if unboxed else box)
             bound = math.inf if free.status is Status.INFEASIBLE else max(bound, free.bound)
             if not local and free.status is not Status.INFEASIBLE:
                 self.incumbent.raise_bound(bound)
             if free.status is not Status.INFEASIBLE and self._is_proven(best, bound, gap):
                 return replace(free, status=Status.OPTIMAL, bound=bound)
-            gain = bound - before if math.isfinite(before) and refined.point is not None else math.inf
+            telling = math.isfinite(before) and refined.point is not None and not refined.detour
+            gain = bound - before if telling else math.inf
             if gain < least_gain * (self.incumbent.cost - bound):
                 return replace(free, status=Status.FEASIBLE, bound=bound)
             trial = free

@@ -61,12 +61,11 @@ class BendersMaster:
         # If a point comes twice, the engine's tolerance has hidden its cut, as it can beside a big-M.
         changed, self._last = len(cuts) > 0 and not np.array_equal(point, self._last), point
         self._all_bounded |= completed is not None
-        if completed is None or not within.holds(completed):
-            return Refinement(changed)
-        if self._on_trial and tree_gap_closed(within.cost(completed), self.floor, 0.0):
-            self._on_trial, self.floor, changed = False, -math.inf, True
+        refined = Refinement.at(completed, within, changed)
+        if self._on_trial and refined.point is not None and tree_gap_closed(refined.cost, self.floor, 0.0):
+            self._on_trial, self.floor, refined = False, -math.inf, replace(refined, changed=True)
             self._session.set_bounds(np.append(self._session.lower[:-1], -np.inf), self._session.upper)
-        return Refinement(changed, completed, within.cost(completed))
+        return refined
 
     def describe(self) -> str:
         return f"{self._oracle.evaluations:,} evaluations"

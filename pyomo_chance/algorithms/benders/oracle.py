@@ -9,11 +9,11 @@ import numpy as np
 import scipy.sparse as sp
 
 from ...core import Bools, Ended, Floats, Status, tolerances as tol
-from ...core.arrays import descending
+from ...core.arrays import descending, unit_vector
 from ...engines import Settings
 from ...engines.scip_tree import Separation
 from ...program import Functions, Incumbent, Program, Risk, no_rows
-from ...reductions.risk_rows import minus_column, tail_mean
+from ...reductions.risk_rows import tail_mean
 from ..convexity import ConvexityGuard
 from ..deterministic import solve
 from ..lazy_rows import holds_everywhere, violated_rows
@@ -134,14 +134,18 @@ class BendersOracle:
         losses = losses + risk.multiple * found.costs if found is not None and risk.multiple else losses
         tail, weights = risk.measure.weights(self._program.scenarios, losses)
         point[risk.column] = weights @ losses[tail]
-        parts = [tail_mean(table, tail, weights, rows[tail]).tangents(x)] if len(table.rows.row) else []
+        slope, constant = -unit_vector(len(point), risk.column), 0.0
+        if len(table.rows.row):
+            tangent = tail_mean(table, tail, weights, rows[tail]).tangents(x)
+            slope[: tangent.width] += tangent.linear.toarray()[0]
+            constant += tangent.constant[0]
         if risk.multiple and risk.is_mean:
-            parts.append(Functions.affine(np.append(0 * x, np.full(self.shares, risk.multiple))))
+            slope[len(x) :] = risk.multiple
         elif risk.multiple and found is not None:
-            weights = risk.multiple * weights[None, :]
-            parts.append(_planes(x, weights @ found.costs[tail], weights @ found.slopes[tail]))
-        total = Functions.stack(parts).total(np.ones(len(parts)))
-        return minus_column(total, risk.column).scaled(np.array([float(risk.direction)]))
+            own = risk.multiple * _significant(weights @ found.slopes[tail])
+            slope[: len(x)] += own
+            constant += risk.multiple * weights @ found.costs[tail] - own @ x
+        return Functions.affine(risk.direction * slope, risk.direction * constant)
 
 
 def _feasibility_cuts(x: Floats, found: RecourseValues) -> Functions:
@@ -156,7 +160,12 @@ def _feasibility_cuts(x: Floats, found: RecourseValues) -> Functions:
 
 
 def _planes(x: Floats, values: Floats, slopes: Floats) -> Functions:
-    """Affine functions with these values and slopes at x. Slopes that are only rounding are dropped."""
-    noise = tol.INTERIOR * np.abs(slopes).max(axis=1, keepdims=True, initial=0.0)
-    slopes = np.where(np.abs(slopes) > noise, slopes, 0.0)
+    """Affine functions with these values and slopes at x."""
+    slopes = _significant(slopes)
     return Functions.affine(slopes, values - slopes @ x)
+
+
+def _significant(slopes: Floats) -> Floats:
+    """The slopes without those that are only rounding."""
+    noise = tol.INTERIOR * np.abs(slopes).max(axis=-1, keepdims=True, initial=0.0)
+    return np.where(np.abs(slopes) > noise, slopes, 0.0)

@@ -30,6 +30,9 @@ class InOut:
     Ben-Ameur and Neto, "Acceleration of Cutting-Plane and Column Generation Algorithms".
     """
 
+    bounds_steps = False
+    """An unbounded master still needs the search box."""
+
     def __init__(self) -> None:
         self.cost, self._pull = math.inf, _FIRST_PULL
         self._centre: Floats = np.zeros(0)
@@ -54,6 +57,8 @@ class TrustRegion:
 
     Linderoth and Wright, "Decomposition Algorithms for Stochastic Programming on a Computational Grid".
     """
+
+    bounds_steps = True
 
     def __init__(self, within: Problem, decisions: Bools, radius: float) -> None:
         self._lower, self._upper = within.lower, within.upper

@@ -44,7 +44,6 @@ class QuadraticRecourse(StageSolver):
             self.engine_solves += 1
             if part is not None:
                 batch.fill(at, part)
-        batch.costs[:] += self.pointwise.values(features, x, batch.y)[0]
         return batch
 
     def _bunch(self, features: Floats) -> _Bunch:
@@ -60,6 +59,7 @@ class _Bunch:
 
     def __init__(self, stage: Stage, whole: StageQP) -> None:
         problem, first, self._stage, self._size = whole.problem, stage.first, stage, whole.size
+        self._costs = whole.costs
         costs, hessian = whole.weighted(np.ones(whole.size))
         self._pairs = pairs = find_pairs(problem, hessian)
         self._paired = pairs.columns - first
@@ -78,7 +78,7 @@ class _Bunch:
         self._matrix = matrix[self._general]
 
     def solve(self, x: Floats, slack: Floats | None, elastic: bool) -> Batch | None:
-        """The batch's costs are only what the perspective adds, or NaN where a row had to break."""
+        """The batch's costs include what the perspective adds. They are NaN where a row had to break."""
         stage, size, pairs, paired = self._stage, self._size, self._pairs, self._paired
         height, count = len(stage.constraints), stage.count
         limits = -self._constants - self._technology @ x
@@ -111,8 +111,9 @@ class _Bunch:
         best = np.clip(-prices[paired] / curvature, pairs.low, pairs.high)
         gains = (curvature * best / 2 + prices[paired]) * best
         perspective[:, paired] = curvature * z[paired] ** 2 * on * (1 - on) / 2, pairs.switches, gains
+        costs = self._costs(np.append(x, y)) + perspective[0].reshape(size, count).sum(axis=1)
         return Batch(
-            np.where(broken, np.nan, perspective[0].reshape(size, count).sum(axis=1)),
+            np.where(broken, np.nan, costs),
             y.reshape(size, count).T,
             np.vstack([np.ones(size), (duals * self._scales).reshape(size, height).T]),
             perspective.reshape(3, size, count).transpose(0, 2, 1) if len(paired) else None,

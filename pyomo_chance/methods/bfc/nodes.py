@@ -28,6 +28,8 @@ _ROOT_GAP, _FIRST_SAMPLE = 1e-4, 4
 _LEAST_GAIN = 0.5
 """A node is branched on once an evaluation closes less than this share of its gap."""
 _ALMOST_WHOLE = 1e-3
+"""An interior-point method leaves a switch this far from off. Its variable then has too little room
+for the recourse to be solved, so the switch is rounded first."""
 _TANGENT_EVERY = 10
 """With `bound="outer"`, the answer of one in this many quadratic programs gives the master new cuts."""
 
@@ -51,6 +53,7 @@ class NodeProblems:
         )
         self._leftovers = [structure.leftover(weights.toarray()) for weights in oracle.weights]
         self._fixed: dict[bytes, float] = {}
+        self._root: Problem | None = None
         self._all_bounded = False  # Until then, some column of the master has no cut yet.
         self._is_unbounded = False  # Then the model is unbounded too, if it is feasible.
         self._in_one_piece = self._size * program.terms_per_scenario <= _WHOLE_TERMS
@@ -73,6 +76,7 @@ class NodeProblems:
         if self._is_small and self._kind != "perspective":
             found, penalties = self._relax_whole(within)
         elif root:
+            self._root = within
             found = self._loop.converge(within, _ROOT_GAP, self._first_point(), InOut())
         else:
             found = self._loop.converge(within, 0.0, local=True, least_gain=_LEAST_GAIN)
@@ -89,7 +93,6 @@ class NodeProblems:
             return found, np.zeros((2, within.width))
         found = self._solve_whole(within)
         if outer and found.has_point and self.whole_solves % _TANGENT_EVERY == 1:
-            # An interior-point method leaves a switch almost off, which gives its variable almost no room.
             x = found.x[: self._core.width]
             is_whole = self._core.integer & (np.abs(x - np.round(x)) < _ALMOST_WHOLE)
             self._evaluate(np.where(is_whole, np.round(x), x), within)
@@ -97,8 +100,7 @@ class NodeProblems:
 
     def fix(self, x: Floats) -> float:
         """QP^TNF: offer the best point with these integer values. Gives a lower bound on its cost."""
-        fixed = self._core.with_integers_at(x := x[: self._core.width])
-        key = (fixed.lower[self._core.integer] + 0.0).tobytes()
+        fixed, key = self._core.with_integers_at(x := x[: self._core.width]), self._key(x)
         if key not in self._fixed:
             self._fixed[key] = -math.inf  # The loop in `_fix` meets the same values again.
             self._fixed[key] = self._fix(
@@ -150,10 +152,13 @@ class NodeProblems:
         return box.solve(self._master.session).unless_stopped() if found.status is Status.UNBOUNDED else found
 
     def refine(self, point: Floats, within: Problem) -> Refinement:
-        known = len(self._fixed)
-        if self._core.is_whole(point) and not _is_fixed(within):
+        if self._core.is_whole(point) and not _is_fixed(within) and self._key(point) not in self._fixed:
             self.fix(point)
-        return self._evaluate(point, within) if len(self._fixed) == known else Refinement(changed=True)
+            return Refinement(changed=True, detour=True)
+        return self._evaluate(point, within)
+
+    def _key(self, x: Floats) -> bytes:
+        return (np.round(x[: self._core.width][self._core.integer]) + 0.0).tobytes()
 
     def _evaluate(self, point: Floats, within: Problem) -> Refinement:
         """Add the cuts at a point, which may lack the master's columns after the first stage."""
@@ -174,12 +179,11 @@ class NodeProblems:
         elif len(cuts):  # The row that sums the clusters is the same each time, and is there already.
             pool.add(cuts.take(np.flatnonzero(cuts.linear[:, n:].sum(axis=1) <= 0)))
         changed = bool(len(violated(cuts, point, tol.SIMPLEX)))
-        if _is_fixed(within):  # Only then must the first stage's own squares be described exactly.
+        # The first stage's own squares must be exact at a fixed node. The root's tangents serve all nodes.
+        if _is_fixed(within) or within is self._root:
             changed |= self._master.touch(point)
         self._all_bounded |= completed is not None
-        if completed is None or not within.holds(completed):
-            return Refinement(changed)
-        return Refinement(changed, completed, within.cost(completed))
+        return Refinement.at(completed, within, changed)
 
     def describe(self) -> str:
         return f"{self._oracle.evaluations:,} evaluations"

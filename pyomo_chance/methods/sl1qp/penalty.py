@@ -1,6 +1,6 @@
 """Algorithm 1: minimise the l1 penalty function by trust-region steps, for fixed widths and shifts."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass
 from typing import Any
 
@@ -154,9 +154,9 @@ class PenaltyMethod:
 
     def _attempt(self, model: QuadraticModel) -> _Attempt | None:
         """A poor step is tried again with the kinks it overlooked, and then with a second-order term."""
-        best, self._rounds_left = None, _MOST_ROUNDS
+        best, rounds = None, iter(range(_MOST_ROUNDS, 0, -1))
         for _ in range(_REPAIRS):
-            if (found := self._complete_step(model, lambda: self._steered(model))) is None:
+            if (found := self._complete_step(model, lambda: self._steered(model), rounds)) is None:
                 return best
             step, trial, overtaken = found
             predicted = float(self.penalties @ (model.point.violations - step.slacks)) - step.value
@@ -169,20 +169,21 @@ class PenaltyMethod:
         with np.errstate(invalid="ignore"):
             levels = np.array([view.level for view in best.trial.views]) - best.step.levels
         errors = (np.nan_to_num(levels, neginf=0.0), self._curved.values(best.trial.x) - best.step.curved)
-        if (found := self._complete_step(model, lambda: self._solve(model, self.penalties, errors))) is None:
+        found = self._complete_step(model, lambda: self._solve(model, self.penalties, errors), rounds)
+        if found is None:
             return best
         return max(best, self._judged(model.point, *found[:2], best.predicted), key=lambda tried: tried.ratio)
 
     def _complete_step(
-        self, model: QuadraticModel, solve: Callable[[], Step | None]
+        self, model: QuadraticModel, solve: Callable[[], Step | None], rounds: Iterator[int]
     ) -> tuple[Step, Iterate, bool] | None:
         """Solve until the trial point violates no row that the model lacks. Also says if it met new kinks."""
         while (step := solve()) is not None:
             self._clock.check()
-            trial, self._rounds_left = self._at(model.point.x + step.move), self._rounds_left - 1
+            trial = self._at(model.point.x + step.move)
             views = list(zip(self._sets, model.point.views, trial.views, strict=True))
             overtaken = sum(own.learn_kinks(here, there) for own, here, there in views)
-            if self._rounds_left < 0 or not sum(own.learn(a, b, self._radius) for own, a, b in views):
+            if not next(rounds, 0) or not sum(own.learn(a, b, self._radius) for own, a, b in views):
                 return step, trial, bool(overtaken)
         return None
 
