@@ -87,10 +87,9 @@ class CuttingPlanes(Session):
         self._previous: Floats = np.zeros(0)
         found = self._outer.minimise(self._separate, _MOST_ROUNDS, SearchBox(np.arange(len(self.lower))))
         if found.status is not Status.OPTIMAL:
-            # An engine drops the tiniest slopes, and may then find a feasible problem infeasible.
-            doubtful = found.status is Status.INFEASIBLE and self._linear.has_tiny_coefficients
-            failed = doubtful or found.status is Status.FEASIBLE
-            return Solution(Status.FAILED if failed else found.status, bound=found.bound)
+            return Solution(
+                Status.FAILED if found.status is Status.FEASIBLE else found.status, bound=found.bound
+            )
         x = np.clip(found.x[: len(self.lower)], self.lower, self.upper)
         cost, owned = float(self._objective.values(x)[0]), self._pool.keys >= 0
         if not np.isfinite(cost) or self._violated(x, 1.0).any():
@@ -98,7 +97,7 @@ class CuttingPlanes(Session):
         proven = gap_closed(cost - _PROVEN * tolerances(self._objective, x)[0], found.cost, 0.0)
         duals = sums(self._pool.keys[owned], found.duals[owned], len(self._rows))
         status = Status.OPTIMAL if proven else Status.FEASIBLE
-        return Solution(status, x, cost, min(found.bound, cost), duals, self._rows.values(x))
+        return Solution(status, x, cost, min(found.bound, cost), duals, self._rows.values(x), found.has_duals)
 
     def _violated(self, x: Floats, share: float) -> Bools:
         with np.errstate(invalid="ignore"):
@@ -148,9 +147,13 @@ class CuttingPlanes(Session):
         keys = [
             (terms.atoms, a, w > 0) for a, w in zip(terms.atom.tolist(), terms.weight.tolist(), strict=True)
         ]
-        new = {key: w for key, w in zip(keys, terms.weight.tolist(), strict=True) if key not in self._columns}
+        # A column's error grows with the rows' weights over its unit, so that unit must not be a small weight.
+        new: dict[tuple[Atoms, int, bool], float] = {}
+        for key, weight in zip(keys, np.abs(terms.weight).tolist(), strict=True):
+            if key not in self._columns:
+                new[key] = max(new.get(key, 1.0), weight)
         if new:
-            count, weights = len(new), np.array(list(new.values()))
+            count, weights = len(new), np.array([unit if key[2] else -unit for key, unit in new.items()])
             atoms = Terms(terms.atoms, np.arange(count), np.array([key[1] for key in new]), weights)
             columns = self._define(Functions(np.zeros(count), sp.csr_array((count, width)), (atoms,)))
             self._columns.update(zip(new, zip(columns.tolist(), np.abs(weights), strict=True), strict=True))

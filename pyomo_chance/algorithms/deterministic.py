@@ -6,26 +6,32 @@ from functools import partial
 
 import numpy as np
 
-from ..core import Floats, NotConvexError, Status, gap_closed, tolerances as tol
+from ..core import Floats, NotConvexError, Status, Stop, gap_closed, tolerances as tol
 from ..engines import Rebuilt, Session, Settings, Solution, gurobi, qp, scip
 from ..engines.gurobi import Gurobi
 from ..engines.highs import Highs
 from ..engines.scaling import Scaling
 from ..engines.sessions import open_linear
-from ..program import Functions, Problem
+from ..program import Problem
 from ..program.bounds import propagated
 from ..program.curvature import Convexity
+from ..reductions.squares import as_squares
 from .cutting_planes import CuttingPlanes
 from .integers import solve_exactly
 from .local import solve_locally
 
 
-def open_session(problem: Problem, settings: Settings, linear: bool, cuts: bool = False) -> Session:
-    """A session for a convex problem. `linear` promises that it will stay linear."""
+def open_session(
+    problem: Problem, settings: Settings, linear: bool, cuts: bool = False, checked: bool = True
+) -> Session:
+    """A session for a convex problem. `linear` promises that it will stay linear.
+
+    Unless `checked`, a linear engine's bounds and claims of infeasibility are taken on its word.
+    """
     if cuts and not linear:
-        return CuttingPlanes(problem, lambda flat: open_session(flat, settings, linear=True))
+        return CuttingPlanes(problem, lambda flat: open_session(flat, settings, True, checked=checked))
     if linear and not problem.integer.any() and problem.width and (problem.lower <= problem.upper).all():
-        return open_linear(problem, settings)
+        return open_linear(problem, settings, checked)
     return Rebuilt(problem, lambda current, start: solve(current, settings, start=start))
 
 
@@ -42,7 +48,7 @@ def solve(problem: Problem, settings: Settings, convex: bool = True, start: Floa
         search = partial(_branch_and_bound, settings=settings, convex=convex)
         return solve_exactly(problem, search, partial(_polish, settings.unlimited(), convex))
     if problem.is_linear:
-        return open_linear(problem, settings).solve()
+        return open_linear(problem, settings, checked=True).solve()
     return _solve_convex(problem, settings, start) if convex else solve_locally(problem, settings, start)
 
 
@@ -62,15 +68,6 @@ def solve_any(problem: Problem, settings: Settings) -> Solution:
                 status = Status.LOCAL if local.status is Status.OPTIMAL else local.status
                 return replace(local, status=status, bound=-np.inf)
     return found or solve(problem, settings, convex=False)
-
-
-def improving_ray(problem: Problem, settings: Settings) -> Floats | None:
-    """A direction in which a linear problem's cost falls and no row or bound is ever met, if there is one."""
-    sides = [np.where(np.isinf(side), side, 0.0) for side in (problem.row_lower, problem.row_upper)]
-    cone = Problem.box(-1.0 * np.isinf(problem.lower), 1.0 * np.isinf(problem.upper))
-    cone = cone.with_rows(Functions.affine(problem.rows.linear), *sides)
-    found = solve(replace(cone, objective=Functions.affine(problem.objective.linear)), settings)
-    return found.x if found.cost < 0 else None
 
 
 def _polish(settings: Settings, convex: bool, problem: Problem, start: Floats) -> Solution:
@@ -119,7 +116,18 @@ def _branch_and_bound(problem: Problem, settings: Settings, convex: bool) -> Sol
 
 
 def _by_scip(problem: Problem, settings: Settings, convex: bool = True) -> Solution:
-    return Scaling.of(problem).solve(problem, lambda scaled: scip.solve(scaled, settings, convex))
+    lifted = as_squares(problem) if convex else problem
+    try:
+        found = Scaling.of(lifted).solve(lifted, lambda scaled: scip.solve(scaled, settings, convex))
+    except Stop:  # Time was up while SCIP's model was being written.
+        return Solution(Status.STOPPED)
+    return _cut_back(problem, found)
+
+
+def _cut_back(problem: Problem, found: Solution) -> Solution:
+    if not found.has_point:
+        return found
+    return replace(Solution.at(problem, found.status, found.x[: problem.width]), bound=found.bound)
 
 
 def _convex_by_scip(problem: Problem, settings: Settings) -> Solution:
@@ -141,7 +149,4 @@ def _with_root_tangents(problem: Problem, settings: Settings) -> Solution:
     tangents = lifted.curved_sides()[0].tangents(np.append(relaxed.x, relaxed.cost)[: lifted.width])
     if not np.abs(np.append(tangents.linear.data, tangents.constant)).max() < tol.FAR / 10:
         return _by_scip(problem, settings)
-    found = _by_scip(lifted.with_rows(tangents), settings)
-    if not found.has_point:
-        return found
-    return replace(Solution.at(problem, found.status, found.x[: problem.width]), bound=found.bound)
+    return _cut_back(problem, _by_scip(lifted.with_rows(tangents), settings))

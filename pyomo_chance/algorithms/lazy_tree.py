@@ -8,7 +8,7 @@ import numpy as np
 
 from ..core import Floats
 from ..engines import Settings, Solution, gurobi, scip
-from ..engines.scaling import Scaling, column_units
+from ..engines.scaling import Scaling
 from ..engines.scip_tree import Oracle, Separation, TreeOptions, search_tree, violated
 from ..program import Problem
 
@@ -21,23 +21,19 @@ def has_lazy_tree(problem: Problem, settings: Settings) -> bool:
 def solve_lazily(problem: Problem, oracle: Oracle, settings: Settings, options: TreeOptions) -> Solution:
     """The problem must be bounded as it is given. The engine sees it scaled, and with a linear objective."""
     n, lifted = problem.width, problem.epigraph() if problem.objective.terms else problem
-    units: Floats = np.ones(lifted.width)
-    if options.typical is not None and problem.is_linear:
-        units = column_units(np.abs(options.typical) * ~problem.integer)
-    scaling, separator = Scaling.of(lifted, units), options.separator
+    scaling, separator = Scaling.of(lifted), options.separator
 
     def inward(x: Floats | None) -> Floats | None:
-        return None if x is None else np.append(x, problem.cost(x))[: lifted.width] / units
+        return None if x is None else np.append(x, problem.cost(x))[: lifted.width]
 
     def ask(whom: Callable[..., Separation], point: Floats, *depth: int) -> Separation:
-        found = whom((point * units)[:n], *depth)
-        return Separation(found.cuts.in_units(units), inward(found.completed), found.cutoff * scaling.cost)
+        found = whom(point[:n], *depth)
+        return Separation(found.cuts, inward(found.completed), found.cutoff * scaling.cost)
 
     options = replace(
         options,
         start=inward(options.start),
         cutoff=options.cutoff * scaling.cost,
-        dormant=options.dormant.in_units(units),
         separator=separator and partial(ask, separator),
     )
     scaled = scaling.apply(lifted)
@@ -48,5 +44,4 @@ def solve_lazily(problem: Problem, oracle: Oracle, settings: Settings, options: 
         )
     else:
         found = search_tree(scaled, partial(ask, oracle), settings, options)
-    x = (found.x * units)[:n] if found.has_point else found.x
-    return Solution(found.status, x, found.cost / scaling.cost, found.bound / scaling.cost)
+    return Solution(found.status, found.x[:n], found.cost / scaling.cost, found.bound / scaling.cost)

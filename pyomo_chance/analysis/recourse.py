@@ -18,6 +18,7 @@ from ..core import Floats, Ints
 from ..engines import Settings
 from ..program import Program
 from ..program.check import clean_recourse
+from ..reductions.scaling.program import scale
 
 
 def current_point(
@@ -60,7 +61,10 @@ def _best_modes(compiled: Compiled, x: Floats, settings: Settings) -> Floats:
 
     def solved(scenarios: Ints, holding: dict[str, bool], costly: bool) -> RecourseValues:
         part = replace(program.subsample(scenarios), recourse=with_rows(holding, costly))
-        return RecourseEvaluator(part, settings, RecourseChoices(convex)).solve(x, complete=True)
+        scaled = scale(part)
+        evaluator = RecourseEvaluator(scaled.program, settings, RecourseChoices(convex))
+        found = evaluator.solve(x / scaled.units[: len(x)], complete=True)
+        return replace(found, y=found.y * scaled.units[len(x) :])
 
     everyone = np.arange(program.scenarios.size)
     y = np.full((len(everyone), program.recourse.stage.count), np.nan)
@@ -88,6 +92,12 @@ def _best_modes(compiled: Compiled, x: Floats, settings: Settings) -> Floats:
 
 def best_recourse(program: Program, x: Floats, settings: Settings) -> Floats:
     """The best recourse for a first stage; NaN in the scenarios that have none."""
+    scaled = scale(program)
+    first, later = np.split(scaled.units, [len(x)])
+    return _best_in_units(scaled.program, x / first, settings) * later
+
+
+def _best_in_units(program: Program, x: Floats, settings: Settings) -> Floats:
     recourse = program.recourse
     assert recourse is not None
     if recourse.coupling is None:

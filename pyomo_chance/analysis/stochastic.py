@@ -14,6 +14,7 @@ from ..core import ModelError, Status, UnsupportedModelError
 from ..engines import Settings
 from ..program import Program
 from ..program.check import clean_decision, recheck
+from ..reductions.scaling.program import scale
 from ..strategy.registry import METHODS
 from .recourse import best_recourse
 
@@ -47,7 +48,7 @@ def stochastic_value(model: Any, solver: str | None = None, **options: Any) -> S
         solver: Solves the model itself; by default `gbd` where it fits, else `extensive`.
         **options: For that solver.
     """
-    program = compile_model(model, average=False).program
+    program = scale(compile_model(model, average=False).program).program
     _refuse_other_risk(program)
     recourse, convex, settings = program.recourse, is_convex(program), Settings()
     solver = solver or ("gbd" if recourse and METHODS["gbd"].accepts(program) else "extensive")
@@ -56,8 +57,8 @@ def stochastic_value(model: Any, solver: str | None = None, **options: Any) -> S
         raise ModelError(
             f"The model has no stochastic value, as its solve ended {report.status}. Make it solvable."
         )
-    optimum = program.sign * report.objective
-    foreseen = wait_and_see(compile_model(model, anticipative=True).program, settings, convex)
+    anticipative = scale(compile_model(model, anticipative=True).program).program
+    foreseen = anticipative.objective(wait_and_see(anticipative, settings, convex))
     mean, eev = expected_value(program, settings), math.inf
     if mean.has_point:
         x = mean.x[: program.core.width]
@@ -65,9 +66,10 @@ def stochastic_value(model: Any, solver: str | None = None, **options: Any) -> S
         if y is None or not np.isnan(y).any():
             check = recheck(program, clean_decision(program, x, y), y)
             eev = math.inf if check.broken else check.cost
-    values = (optimum, foreseen, -math.inf if mean.status is Status.UNBOUNDED else mean.cost, eev)
-    gains = [max(eev - optimum, 0.0), max(optimum - foreseen, 0.0)]
-    return StochasticValue(*(program.sign * value for value in values), *gains)
+    planned, eev = map(program.objective, (-math.inf if mean.status is Status.UNBOUNDED else mean.cost, eev))
+    optimum, sense = report.objective, math.copysign(1.0, program.sign)
+    gains = [max(sense * (eev - optimum), 0.0), max(sense * (optimum - foreseen), 0.0)]
+    return StochasticValue(optimum, foreseen, planned, eev, *gains)
 
 
 def _refuse_other_risk(program: Program) -> None:

@@ -9,6 +9,7 @@ from pyomo.common.collections import ComponentMap
 from ..components.construction import Shared
 from ..components.scenario_block import ScenarioBlock
 from ..core import Floats, Report
+from .data import random_params
 from .expressions import Auxiliary, component_of
 from .model import Compiled
 
@@ -46,7 +47,8 @@ class Answer:
             variable.set_value(value, skip_validation=True)
         if self.x is not None and self.y is not None:
             self.y.flags.writeable = False
-            samples = [(param, param._table) for param in self.compiled.compiler.translator.params]
+            compiler = self.compiled.compiler  # An unused param counts too, as its labels may order the rows.
+            samples = [(p, p._table) for p in (*compiler.translator.params, *random_params(compiler.model))]
             stored = StoredRecourse(self.values(), samples, recourse_positions(self.compiled), Shared(self.y))
             for component in stored.columns:
                 home_block(component)._answer = stored

@@ -153,7 +153,11 @@ class Translator(pe.StreamBasedExpressionVisitor):
     def _measure(self, body: Form, measure: RiskMeasure) -> Form:
         if self._anticipative:
             return body
-        known, body = self._average(body, self._owner) if measure == Expectation() else (Form({}), body)
+        if measure == Expectation():
+            known, body = self._average(body, self._owner)
+        else:  # A constant moves every loss alike, so it can stand outside, where it hides no other term.
+            known = self.forms.constant(body.terms.get(self.forms.unit, 0.0))
+            body = self.forms.subtract(body, known) if known.terms else body
         return self.forms.add((known, self.risk(body, measure, f"{measure.name} in {self._owner}")))
 
     def risk(self, body: Form, measure: RiskMeasure, name: str) -> Form:

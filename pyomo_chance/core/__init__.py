@@ -2,7 +2,14 @@
 
 from .arrays import Bools, Floats, Ints
 from .clock import Clock, Progress, Stop
-from .errors import ModelError, NotConvexError, Refusal, SolverUnavailableError, UnsupportedModelError
+from .errors import (
+    EngineError,
+    ModelError,
+    NotConvexError,
+    Refusal,
+    SolverUnavailableError,
+    UnsupportedModelError,
+)
 from .gap import cutoff, gap_closed, tree_gap_closed
 from .report import Report
 from .status import Ended, Status, status_of

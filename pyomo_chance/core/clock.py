@@ -31,7 +31,8 @@ class Clock:
     """Started when a solve is called, so that compiling counts towards the time limit.
 
     Attributes:
-        sign: Turns a cost into the user's objective.
+        is_catching: Whether Ctrl-C is ours to handle. If not, no engine may take it from the user either.
+        sign, offset: They turn a cost into the user's objective.
     """
 
     def __init__(self, time_limit: float | None = None, tee: bool = False) -> None:
@@ -39,8 +40,8 @@ class Clock:
         self.limit = math.inf if time_limit is None else time_limit
         self._last_line = -math.inf
         self.tee = tee
-        self.interrupted = False
-        self.sign, self.history = 1.0, list[Progress]()
+        self.interrupted = self.is_catching = False
+        self.sign, self.offset, self.history = 1.0, 0.0, list[Progress]()
         self._task: str | None = None
 
     @property
@@ -62,7 +63,9 @@ class Clock:
 
     def step(self, cost: float, bound: float, detail: str) -> None:
         """Record a method's best cost and bound, and log them unless a line has only just been printed."""
-        point = Progress(self.elapsed, self.sign * cost, self.sign * min(bound, cost))
+        point = Progress(
+            self.elapsed, *(self.sign * value + self.offset for value in (cost, min(bound, cost)))
+        )
         unknown = self.sign * math.inf
         last = self.history[-1] if self.history else Progress(0.0, unknown, -unknown)
         if self._task is not None:
@@ -128,7 +131,9 @@ class Clock:
             signal.signal(signal.SIGINT, signal.default_int_handler)
 
         signal.signal(signal.SIGINT, interrupt)
+        self.is_catching = True
         try:
             yield
         finally:
+            self.is_catching = False
             signal.signal(signal.SIGINT, signal.default_int_handler)

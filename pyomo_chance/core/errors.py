@@ -43,6 +43,10 @@ class NotConvexError(Exception):
         self.row = row
 
 
+class EngineError(Exception):
+    """An engine has refused a problem or broken down on it. `strategy` then tries other units."""
+
+
 class SolverUnavailableError(RuntimeError):
     """A solver that was asked for by name is not installed or not licensed."""
 

@@ -4,10 +4,13 @@ import math
 
 from . import tolerances as tol
 
+_INSIDE = 0.999
+"""A search stops this far inside its gap, so that the cleaned answer is still within it."""
+
 
 def cutoff(cost: float, gap: float) -> float:
     """The least bound that proves an answer of this cost optimal, within a relative gap."""
-    return cost - gap * abs(cost) - tol.ABSOLUTE_GAP if math.isfinite(cost) else cost
+    return cost - max(_INSIDE * gap * abs(cost), tol.ABSOLUTE_GAP) if math.isfinite(cost) else cost
 
 
 def gap_closed(cost: float, bound: float, gap: float) -> bool:

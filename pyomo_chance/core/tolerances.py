@@ -55,7 +55,9 @@ GAP = 1e-7
 TREE_GAP = 1e-6
 """The finest relative gap that a search with lazy cuts can close, as it accepts each within `TREE`."""
 ABSOLUTE_GAP = 1e-9
-"""Closes the gap where the optimum is zero, which no relative gap can."""
+"""Closes the gap where the optimum is zero, which no relative gap can. It is in the scaled cost's unit."""
+RESOLUTION = 1e-8
+"""No proof is asked for a gap below this share of the objective's terms, as engines cannot resolve it."""
 
 KKT = 1e-5
 """A stationary point's error as a share of the cost's gradient. The gain left is about its square."""
@@ -82,6 +84,8 @@ DIFFERENCE = 1e-6
 
 # Distance from the origin.
 
+NO_BOUND = 1e6
+"""From this size on, a bound may be what a user has written for "none"."""
 FAR = 1e13
 """Beyond this a unit step drowns in rounding, so an optimum cannot be told from an unbounded model."""
 FARTHEST = 1e18

@@ -4,13 +4,14 @@ from __future__ import annotations
 
 import math
 from abc import ABC, abstractmethod
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
 from dataclasses import dataclass, field, replace
 from typing import Any
 
 import numpy as np
 
-from ..core import Clock, Floats, Ints, Status, Stop, errors, tolerances as tol
+from ..core import Clock, EngineError, Floats, Ints, Status, Stop, errors, tolerances as tol
 from ..core.workers.pool import WorkerPool
 from ..program import Functions, Problem
 
@@ -26,9 +27,24 @@ _INSTALL = {
 }
 
 
+_SMALL = 2000
+
+
 def library(solver: str) -> Any:
     package, remedy = _INSTALL[solver]
     return errors.library(package, f"The solver '{solver}'", remedy)
+
+
+@contextmanager
+def guarded(engine: str) -> Iterator[None]:
+    """Turn whatever an engine raises into an `EngineError`. Several raise only a plain Exception."""
+    try:
+        yield
+    except Exception as error:
+        if type(error).__module__.startswith(__name__.split(".")[0]):
+            raise
+        *_, cause = (type(error).__name__, *str(error).strip().splitlines())
+        raise EngineError(f"{engine} reported '{cause}'.") from error
 
 
 @dataclass(frozen=True)
@@ -39,6 +55,12 @@ class Settings:
     mip_solver: str | None = None
     nlp_solver: str | None = None
     workers: WorkerPool | None = None
+    retry: int = 0
+    """How many solves of the model have gone before. A later one sets its engines differently."""
+
+    def presolves(self, problem: Problem) -> bool:
+        """Presolve is where an engine most often errs, so a later solve of a small problem does without."""
+        return not self.retry or problem.width > _SMALL
 
     def check_installed(self) -> None:
         for solver in {self.lp_solver, self.mip_solver, self.nlp_solver} & _INSTALL.keys():
@@ -57,6 +79,7 @@ class Solution:
         duals: Multipliers y of the Lagrangian `objective + y @ rows`: positive at a row's
             upper bound and negative at its lower bound, in every engine.
         values: The rows at x.
+        has_duals: False if the engine has set no multipliers, so that `duals` holds only zeros.
     """
 
     status: Status
@@ -65,6 +88,7 @@ class Solution:
     bound: float = -math.inf
     duals: Floats = field(default_factory=lambda: np.zeros(0))
     values: Floats = field(default_factory=lambda: np.zeros(0))
+    has_duals: bool = True
 
     @property
     def has_point(self) -> bool:
@@ -79,13 +103,10 @@ class Solution:
     def at(problem: Problem, status: Status, x: Floats, duals: Floats | None = None) -> Solution:
         x = np.clip(x, problem.lower, problem.upper)
         cost = problem.cost(x)
+        known = duals is not None or bool((problem.lower == problem.upper).all())
         duals = np.zeros(len(problem.rows)) if duals is None else duals
         bound = cost if status is Status.OPTIMAL else -math.inf
-        return Solution(status, x, cost, bound, duals, problem.rows.values(x))
-
-
-def is_tiny(coefficients: Floats) -> bool:
-    return bool(((coefficients != 0) & (np.abs(coefficients) < 10 * tol.SMALLEST_COEFFICIENT)).any())
+        return Solution(status, x, cost, bound, duals, problem.rows.values(x), known)
 
 
 class Session(ABC):
@@ -93,13 +114,11 @@ class Session(ABC):
 
     Attributes:
         dual_noise: The share of the largest multiplier that its engine may leave on a slack row.
-        has_tiny_coefficients: Whether a row has had a coefficient that its engine may have dropped.
     """
 
     lower: Floats
     upper: Floats
     dual_noise = 0.0
-    has_tiny_coefficients = False
 
     @abstractmethod
     def add_rows(self, rows: Functions, lower: Any = -np.inf, upper: Any = 0.0) -> None: ...
@@ -139,7 +158,6 @@ class Rebuilt(Session):
 
     def add_rows(self, rows: Functions, lower: Any = -np.inf, upper: Any = 0.0) -> None:
         self._problem = self._problem.with_rows(rows, lower, upper)
-        self.has_tiny_coefficients |= is_tiny(rows.linear.data)
 
     def delete_rows(self, rows: Ints) -> None:
         self._problem = self._problem.keeping_rows(np.delete(np.arange(len(self._problem.rows)), rows))

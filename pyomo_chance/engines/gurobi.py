@@ -1,6 +1,8 @@
 """Gurobi, as a named alternative for linear, mixed-integer and mixed-integer quadratic programs."""
 
 import math
+import os
+import threading
 from collections.abc import Callable
 from dataclasses import replace
 from typing import Any
@@ -8,30 +10,45 @@ from typing import Any
 import numpy as np
 import scipy.sparse as sp
 
-from ..core import Floats, Ints, SolverUnavailableError, Status, Stop, tolerances as tol
+from ..core import EngineError, Floats, Ints, SolverUnavailableError, Status, Stop, tolerances as tol
 from ..program import Functions, Problem
 from ..program.quadratic import hessian
-from .base import Settings, Solution, library
+from .base import Settings, Solution, guarded, library
 from .linear import LinearSession
+
+_local = threading.local()
+
+
+def _environment() -> Any:
+    """Each environment holds a licence, and is for one thread. So a thread's models share one."""
+    if getattr(_local, "process", None) != os.getpid():
+        gp = library("gurobi")
+        try:
+            _local.environment, _local.process = gp.Env(params={"OutputFlag": 0}), os.getpid()
+        except gp.GurobiError as error:
+            raise _unlicensed(error) from error
+    return _local.environment
 
 
 class Gurobi(LinearSession):
     """Each row is `a @ x - s == 0` with the row's bounds on s, so that both sides can change."""
 
-    def __init__(self, problem: Problem, settings: Settings) -> None:
+    def __init__(self, problem: Problem, settings: Settings, checked: bool = False) -> None:
         self._gp = library("gurobi")
-        try:
-            self._environment = self._gp.Env(params={"OutputFlag": 0})
-        except self._gp.GurobiError as error:
-            raise _unlicensed(error) from error
-        self._model = self._gp.Model(env=self._environment)
+        self._model = self._gp.Model(env=_environment())
         options = self._model.Params
+        options.InfUnbdInfo, options.Seed, options.Presolve = (
+            int(checked),
+            settings.retry,
+            -int(settings.presolves(problem)),
+        )
         options.FeasibilityTol = options.OptimalityTol = tol.SIMPLEX
         options.IntFeasTol, options.MIPGap, options.MIPGapAbs = tol.TREE, settings.rel_gap, tol.ABSOLUTE_GAP
         self.callback: Any = None
         self._columns: list[Any] = []
         self._rows: list[tuple[Any, Any]] = []
-        super().__init__(problem, settings)
+        with guarded("Gurobi"):
+            super().__init__(problem, settings, checked)
         for column in np.flatnonzero(problem.integer):
             self._columns[column].VType = "I"
 
@@ -44,7 +61,7 @@ class Gurobi(LinearSession):
         except self._gp.GurobiError as error:
             if error.errno in (codes.Error.NO_LICENSE, codes.Error.SIZE_LIMIT_EXCEEDED):
                 raise _unlicensed(error) from error
-            raise
+            raise EngineError(f"Gurobi reported '{error}'.") from error
         if model.Status in (codes.INF_OR_UNBD, codes.UNBOUNDED):
             return None
         clock.interrupted |= model.Status == codes.INTERRUPTED
@@ -62,10 +79,17 @@ class Gurobi(LinearSession):
         x = np.array(model.getAttr("X", self._columns))
         values = np.array([slack.X for _, slack in self._rows])
         if model.IsMIP or model.IsQCP:
-            return Solution(status, x, model.ObjVal, bound, 0 * values, values)
+            return Solution(status, x, model.ObjVal, bound, 0 * values, values, False)
         duals = -np.array([row.Pi for row, _ in self._rows])
         return Solution(status, x, model.ObjVal, model.ObjVal, duals, values)
 
+    def _dual_ray(self) -> Floats | None:
+        try:
+            return np.array([row.FarkasDual for row, _ in self._rows])
+        except (AttributeError, self._gp.GurobiError):  # Its presolve has settled the matter.
+            return None
+
+    @guarded("Gurobi")
     def _add_rows(self, starts: Ints, columns: Ints, values: Floats, lower: Floats, upper: Floats) -> None:
         count = len(lower)
         slacks = self._model.addMVar(count, lb=lower, ub=upper).tolist()
@@ -114,9 +138,10 @@ def solve_quadratic(problem: Problem, settings: Settings) -> Solution:
     """A mixed-integer problem whose objective and rows are at most quadratic."""
     session = Gurobi(problem.linear_part().with_costs(0.0), settings)
     sides = problem.curved_sides()[0]
-    for i in range(len(sides)):
-        session._model.addConstr(session._quadratic(sides.take(np.array([i]))) <= 0)
-    session._model.setObjective(session._quadratic(problem.objective))
+    with guarded("Gurobi"):
+        for i in range(len(sides)):
+            session._model.addConstr(session._quadratic(sides.take(np.array([i]))) <= 0)
+        session._model.setObjective(session._quadratic(problem.objective))
     found = session.solve()
     if not found.has_point:
         return found

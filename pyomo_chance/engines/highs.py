@@ -6,7 +6,7 @@ from typing import Any
 import highspy
 import numpy as np
 
-from ..core import Floats, Ints, ModelError, Status, tolerances as tol
+from ..core import EngineError, Floats, Ints, Status, tolerances as tol
 from ..program import Problem
 from .base import Settings, Solution
 from .linear import LinearSession
@@ -36,20 +36,18 @@ _OPTIONS = {
 
 def _checked(status: Any) -> None:
     if status == highspy.HighsStatus.kError:
-        raise ModelError(
-            "HiGHS rejected the problem, most likely for a coefficient above 1e15 or a right-hand "
-            "side above 1e20. Rescale the model's data or variables."
-        )
+        raise EngineError("HiGHS takes no coefficient above 1e15, and no right-hand side above 1e20.")
 
 
 class Highs(LinearSession):
-    def __init__(self, problem: Problem, settings: Settings) -> None:
+    def __init__(self, problem: Problem, settings: Settings, checked: bool = False) -> None:
         self._highs: Any = highspy.Highs()
-        self._set(**_OPTIONS, mip_rel_gap=float(settings.rel_gap))
-        super().__init__(problem, settings)
+        self._set(**_OPTIONS, mip_rel_gap=float(settings.rel_gap), random_seed=settings.retry)
+        super().__init__(problem, settings, checked)
         columns = np.flatnonzero(problem.integer)
         self._is_mip = bool(len(columns))
         if self._is_mip:
+            self._set(presolve="on" if settings.presolves(problem) else "off")
             kinds = np.ones(len(columns), np.uint8)
             _checked(self._highs.changeColsIntegrality(len(columns), columns, kinds))
 
@@ -76,6 +74,8 @@ class Highs(LinearSession):
         if status is not Status.OPTIMAL:
             return Solution(status)
         found, cost = highs.getSolution(), highs.getObjectiveValue()
+        if not (found.value_valid and found.dual_valid):
+            return Solution(Status.FAILED)
         duals = -np.array(found.row_dual)
         return Solution(status, np.array(found.col_value), cost, cost, duals, np.array(found.row_value))
 
@@ -113,7 +113,11 @@ class Highs(LinearSession):
             return Solution(status, bound=bound)
         found = self._highs.getSolution()
         x, values = np.array(found.col_value), np.array(found.row_value)
-        return Solution(status, x, info.objective_function_value, bound, 0 * values, values)
+        return Solution(status, x, info.objective_function_value, bound, 0 * values, values, False)
+
+    def _dual_ray(self) -> Floats | None:
+        status, found, ray = self._highs.getDualRay()
+        return np.array(ray) if found and status != highspy.HighsStatus.kError else None
 
     def _add_rows(self, starts: Ints, columns: Ints, values: Floats, lower: Floats, upper: Floats) -> None:
         _checked(self._highs.addRows(len(lower), lower, upper, len(values), starts[:-1], columns, values))

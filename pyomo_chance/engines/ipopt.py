@@ -1,12 +1,13 @@
 """Ipopt, for smooth nonlinear problems: CasADi's build by default, or the user's own by cyipopt."""
 
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
 
 from ..core import Floats, Status, tolerances as tol
 from ..program import Problem
-from .base import Settings, Solution, library
+from .base import Settings, Solution, guarded, library
 from .derivatives import Derivatives
 
 _OPTIONS = {
@@ -19,6 +20,7 @@ _OPTIONS = {
     "bound_relax_factor": tol.INTERIOR / 10,
     "diverging_iterates_tol": tol.FAR,
     "max_iter": 500,
+    "option_file_name": "",  # It would otherwise obey any ipopt.opt in the working folder.
 }
 # Ipopt's ApplicationReturnStatus, by number (cyipopt) and by name (CasADi).
 _STATUS = {
@@ -29,11 +31,28 @@ _STATUS = {
 }
 
 
+_LONG_RUN = 2000
+"""Terms from which a solve is worth watching for Ctrl-C."""
+
+
+@guarded("Ipopt")
 def solve(problem: Problem, settings: Settings, start: Floats, units: Floats) -> Solution:
     """Ipopt's last point, feasible or not, with its local status. It sees x in the given units."""
     run = _run_cyipopt if settings.nlp_solver == "cyipopt" else _run_casadi
-    box = problem.within(problem.lower / units, problem.upper / units)
-    code, x, duals = run(box, Derivatives(problem, units), settings, start / units)
+    box, derivatives = (
+        problem.within(problem.lower / units, problem.upper / units),
+        Derivatives(problem, units),
+    )
+    # Ipopt takes its equations to be independent. With one for each variable it ignores the cost, and with
+    # more it gives up. As narrow ranges they get a slack each, which makes them independent.
+    equal = box.row_lower == box.row_upper
+    ranged = replace(
+        box, row_upper=box.row_upper + equal * tol.ROUNDING * (1 + np.abs(np.where(equal, box.row_upper, 0)))
+    )
+    is_crowded = np.count_nonzero(equal) >= np.count_nonzero(box.lower < box.upper)
+    code, x, duals = run(ranged if is_crowded else box, derivatives, settings, start / units)
+    if equal.any() and not is_crowded and _STATUS.get(code, Status.INFEASIBLE) is Status.INFEASIBLE:
+        code, x, duals = run(ranged, derivatives, settings, start / units)
     found = Solution.at(problem, _STATUS.get(code, Status.FAILED), x * units, duals)
     return found if np.isfinite(found.cost) else Solution(Status.FAILED)
 
@@ -50,11 +69,27 @@ def _run_casadi(
         **dict.fromkeys(("print_time", "show_eval_warnings", "calc_lam_p", "inputs_check"), False),
         "no_nlp_grad": True,
     }
+    if len(problem.rows.coefficient_sizes[0]) + len(problem.objective.coefficient_sizes[0]) > _LONG_RUN:
+        options["iteration_callback"] = _watcher(problem, settings)
     solver = library("ipopt").nlpsol("solver", "ipopt", derivatives.nlp, options)
     found = solver(
         x0=start, lbx=problem.lower, ubx=problem.upper, lbg=problem.row_lower, ubg=problem.row_upper
     )
     return solver.stats()["return_status"], found["x"].full().ravel(), found["lam_g"].full().ravel()
+
+
+def _watcher(problem: Problem, settings: Settings) -> Any:
+    """CasADi calls this after each iteration, and stops if it gives one."""
+    ca, n, m = library("ipopt"), problem.width, len(problem.rows)
+    sizes = [{"x": n, "f": 1, "g": m, "lam_x": n, "lam_g": m}.get(name, 0) for name in ca.nlpsol_out()]
+    methods = {
+        "get_n_in": lambda _: len(sizes),
+        "get_sparsity_in": lambda _, i: ca.Sparsity.dense(sizes[i], min(sizes[i], 1)),
+        "eval": lambda *_: [float(settings.clock.interrupted)],
+    }
+    watcher = type("Watcher", (ca.Callback,), methods)()
+    watcher.construct("watcher", {})
+    return watcher
 
 
 def _run_cyipopt(

@@ -13,7 +13,7 @@ from ..core import Floats, Status, tolerances as tol
 from ..core.arrays import sums
 from ..program import Problem
 from ..program.quadratic import hessian
-from .base import Solution
+from .base import Solution, guarded
 
 _ALWAYS_DENSE, _EVER_DENSE = 60, 2000
 """Between these numbers of variables, the dense mode is used if a tenth of the entries are filled."""
@@ -27,6 +27,7 @@ def solve(problem: Problem) -> Solution:
     return Solution(Status.FAILED) if found is None else Solution.at(problem, Status.OPTIMAL, *found)
 
 
+@guarded("PIQP")
 def minimise(
     curvature: sp.csr_array,
     slope: Floats,

@@ -1,6 +1,7 @@
-"""The scaling of a problem, which makes an engine's absolute tolerances follow the problem's own sizes.
+"""Factors for the rows and the cost of one problem, such as cuts, just before an engine gets them.
 
-All factors that are chosen here are powers of two, so scaling adds no rounding error.
+The variables have their units from `reductions.scaling`. All factors are powers of two, so they add no
+rounding error.
 """
 
 from __future__ import annotations
@@ -16,6 +17,9 @@ from ..program import Functions, Problem
 from ..program.feasibility import nearest_to_one
 from .base import Solution
 
+TYPICAL = 8.0
+"""The size that variables are scaled to. Above one, an engine's absolute tolerance is finer than the
+relative one by which large values are rechecked."""
 LARGE = 1e4
 """From this size on a variable's coefficients are so small that an engine may take them for zero."""
 
@@ -33,11 +37,6 @@ def row_scales(functions: Functions) -> Floats:
     return 1 / power_of_two(nearest_to_one(*functions.coefficient_sizes, len(functions)))
 
 
-def column_units(sizes: Floats, above: float = LARGE, wanted: float = 100.0) -> Floats:
-    """Units in which the variables whose sizes are above a limit have about the wanted size."""
-    return np.where(sizes > above, power_of_two(sizes / wanted), 1.0)
-
-
 def cost_scale(marginals: Floats) -> float:
     """What to divide a quadratic cost by. Tolerances must follow its small terms, and not a penalty."""
     sizes = np.abs(marginals[np.abs(marginals) > tol.ROUNDING * np.abs(marginals).max(initial=0.0)])
@@ -46,20 +45,17 @@ def cost_scale(marginals: Floats) -> float:
 
 @dataclass(frozen=True)
 class Scaling:
-    """A factor for each row and for the cost. A linear problem may also take the variables `x / units`."""
+    """A factor for each row and for the cost."""
 
     rows: Floats
     cost: float
-    units: Floats | None = None
 
     @staticmethod
-    def of(problem: Problem, units: Floats | None = None) -> Scaling:
-        problem = problem if units is None else problem.in_units(units)
-        return Scaling(row_scales(problem.rows), float(row_scales(problem.objective)[0]), units)
+    def of(problem: Problem) -> Scaling:
+        return Scaling(row_scales(problem.rows), float(row_scales(problem.objective)[0]))
 
     def apply(self, problem: Problem) -> Problem:
         """The scaled problem, with the rows' constants moved into their bounds."""
-        problem = problem if self.units is None else problem.in_units(self.units)
         rows = problem.rows
         return replace(
             problem,
@@ -74,9 +70,8 @@ class Scaling:
         cost, bound = found.cost / self.cost, found.bound / self.cost
         if not found.has_point:
             return Solution(found.status, bound=bound)
-        x = found.x if self.units is None else found.x * self.units
         duals, values = found.duals * self.rows / self.cost, found.values / self.rows + constants
-        return Solution(found.status, x, cost, bound, duals, values)
+        return Solution(found.status, found.x, cost, bound, duals, values, found.has_duals)
 
     def solve(self, problem: Problem, engine: Callable[[Problem], Solution]) -> Solution:
         return self.invert(engine(self.apply(problem)), problem.rows.constant)

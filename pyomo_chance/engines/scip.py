@@ -6,19 +6,20 @@ from typing import Any
 
 import numpy as np
 
-from ..core import Floats, Status, tolerances as tol
-from ..program import Functions, Problem, Terms
+from ..core import Status, tolerances as tol
+from ..core.arrays import slices
+from ..program import Functions, Problem
 from ..program.graph import Algebra
 from ..program.numeric import ARITHMETIC, BY_ABS
-from .base import Settings, Solution, library
-from .scaling import column_units
+from .base import Settings, Solution, guarded, library
 
 _FUNCTIONS = ("exp", "log", "sin", "cos")
 _OPERATIONS = frozenset((*ARITHMETIC, *_FUNCTIONS, "abs", "max", "min"))
 _MOST_FOR_NLP = 1000
 """On larger problems the Ipopt inside PySCIPOpt's wheel can corrupt memory, so SCIP does without it."""
-_LOOSE_BOUND = 1e5
-"""A larger bound says nothing about the size of its variable."""
+_INFINITY = 1e20
+"""SCIP takes any number from this on for infinity, and gives this one for it."""
+_ROWS_AT_ONCE = 2000
 _STATUS = {
     "optimal": Status.OPTIMAL,
     "gaplimit": Status.OPTIMAL,
@@ -32,24 +33,30 @@ def accepts(problem: Problem) -> bool:
     return (problem.objective.operations | problem.rows.operations) <= _OPERATIONS
 
 
-def build(problem: Problem, settings: Settings, units: Floats | None = None) -> tuple[Any, list[Any]]:
-    """A SCIP model of the problem, and its variables; with `units`, multiples of SCIP's own."""
+@guarded("SCIP")
+def build(problem: Problem, settings: Settings) -> tuple[Any, list[Any]]:
+    """A SCIP model of the problem, and its variables."""
     scip = library("scip")
     model = scip.Model()
     model.hideOutput()
     model.setParams({"limits/gap": settings.rel_gap, "limits/absgap": tol.ABSOLUTE_GAP})
     # SCIP would otherwise tighten this tolerance past what its LP solver can do.
     model.setParams({"numerics/feastol": tol.FALLBACK, "constraints/nonlinear/tightenlpfeastol": False})
+    model.setParams(
+        {"randomization/randomseedshift": settings.retry, "misc/catchctrlc": settings.clock.is_catching}
+    )
+    if not settings.presolves(problem):
+        model.setPresolve(scip.SCIP_PARAMSETTING.OFF)
     if problem.width > _MOST_FOR_NLP:
         model.setParam("nlp/disable", True)
-    units = np.ones(problem.width) if units is None else units
-    columns = zip(problem.lower / units, problem.upper / units, problem.integer, strict=True)
+    columns = zip(problem.lower, problem.upper, problem.integer, strict=True)
     x = [model.addVar(lb=_finite(a), ub=_finite(b), vtype="I" if whole else "C") for a, b, whole in columns]
-    x = [v if unit == 1 else unit * v for v, unit in zip(x, units.tolist(), strict=True)]
-    rows = expressions(problem.rows, x)
-    for row, low, high in zip(rows, problem.row_lower, problem.row_upper, strict=True):
-        if np.isfinite(low) or np.isfinite(high):
-            model.addCons(scip.ExprCons(row, lhs=_finite(low), rhs=_finite(high)))
+    for part in slices(len(problem.rows), _ROWS_AT_ONCE):
+        settings.clock.check()
+        rows = expressions(problem.rows.take(np.arange(part.start, part.stop)), x)
+        for row, low, high in zip(rows, problem.row_lower[part], problem.row_upper[part], strict=True):
+            if low > -_INFINITY or high < _INFINITY:
+                model.addCons(scip.ExprCons(row, lhs=_finite(low), rhs=_finite(high)))
     (objective,) = expressions(problem.objective, x)
     if problem.objective.terms:
         epigraph = model.addVar(lb=None)
@@ -60,14 +67,10 @@ def build(problem: Problem, settings: Settings, units: Floats | None = None) -> 
 
 
 def solve(problem: Problem, settings: Settings, convex: bool = False) -> Solution:
-    model, x = build(problem, settings, _units(problem))
+    model, x = build(problem, settings)
     if convex:
         # Bounds from linear programs serve only spatial branching, and beside a big-M they can be wrong.
         model.setParam("propagating/obbt/freq", -1)
-        # SCIP may not see that cross terms are convex. Told so, it no longer cuts square by square.
-        both = Functions.stack([problem.objective, problem.rows])
-        crossed = both.is_quadratic and any(map(_has_products, both.terms))
-        model.setParam("constraints/nonlinear/assumeconvex", crossed)
     if not problem.is_linear:  # Heuristics that solve nonlinear programs cost more than they bring.
         model.setHeuristics(library("scip").SCIP_PARAMSETTING.FAST)
     solution = run(model, x, problem, settings)
@@ -78,18 +81,12 @@ def solve(problem: Problem, settings: Settings, convex: bool = False) -> Solutio
     return solution
 
 
-def _has_products(terms: Terms) -> bool:
-    nodes = (terms.atoms.nodes[atom] for atom in np.unique(terms.atom))
-    return any(node.op == "mul" and all(arg.degree for arg in node.args) for node in nodes)
+def dual_bound(model: Any) -> float:
+    bound = float(model.getDualbound())
+    return bound if abs(bound) < _INFINITY else -math.inf
 
 
-def _units(problem: Problem) -> Floats:
-    """SCIP gives each power a variable, and one that reaches 1e10 defeats its linear programs."""
-    sizes = np.maximum(np.abs(problem.lower), np.abs(problem.upper))
-    telling = problem.curved_columns & ~problem.integer & (sizes < _LOOSE_BOUND)
-    return column_units(np.where(telling, sizes, 0.0), above=32.0, wanted=11.0)
-
-
+@guarded("SCIP")
 def run(
     model: Any, x: list[Any], problem: Problem, settings: Settings, has_callbacks: bool = False
 ) -> Solution:
@@ -104,8 +101,7 @@ def run(
     settings.clock.interrupted |= model.getStatus() == "userinterrupt"
     if status not in (Status.OPTIMAL, Status.STOPPED, Status.FEASIBLE):
         return Solution(status)
-    bound = model.getDualbound()
-    bound = bound if abs(bound) < model.infinity() else -math.inf
+    bound = dual_bound(model)
     if not model.getNSols():
         return Solution(status, bound=bound)
     best = model.getBestSol()
@@ -128,4 +124,4 @@ def _algebra(scip: Any) -> Algebra:
 
 
 def _finite(bound: float) -> float | None:
-    return float(bound) if math.isfinite(bound) else None
+    return float(bound) if abs(bound) < _INFINITY else None

@@ -9,7 +9,7 @@ import numpy as np
 from ..core import Floats, Status, Stop, tolerances as tol
 from ..program import Functions, Problem, no_rows
 from . import scip
-from .base import Settings, Solution, library
+from .base import Settings, Solution, guarded, library
 from .scaling import row_scales
 
 _ROOT_ROUNDS, _NODE_ROUNDS = 30, 2
@@ -64,7 +64,6 @@ class TreeOptions:
         dormant: Rows `<= 0` that stay out of the linear program until they are violated.
         separator: It is asked about fractional points, and is told the depth of their node.
         stride: Below this depth, the separator is asked only at multiples of it.
-        typical: A point that shows how large the variables get.
         lean: Spend nothing on the engine's own cuts and heuristics, as suits big-M rows.
     """
 
@@ -73,7 +72,6 @@ class TreeOptions:
     dormant: Functions = field(default_factory=lambda: no_rows(0))
     separator: Callable[[Floats, int], Separation] | None = None
     stride: int = 1
-    typical: Floats | None = None
     lean: bool = False
 
 
@@ -92,8 +90,10 @@ def search_tree(problem: Problem, oracle: Oracle, settings: Settings, options: T
     if options.lean:
         model.setSeparating(levels.OFF)
     model.setParams(_LAZY | _LEAN if options.lean else _LAZY)
-    for row in scip.expressions(options.dormant.scaled(row_scales(options.dormant)), x):
-        model.addCons(row <= 0, initial=False, dynamic=True, removable=True, propagate=False)
+    with guarded("SCIP"):
+        for row in scip.expressions(options.dormant.scaled(row_scales(options.dormant)), x):
+            settings.clock.check()
+            model.addCons(row <= 0, initial=False, dynamic=True, removable=True, propagate=False)
     callbacks = _Callbacks(model, x, oracle, problem, options)
     handler, frequency = callbacks.handler(), -1 if options.separator is None else 1
     priorities = {"sepapriority": -1, "enfopriority": _LAST, "chckpriority": _LAST}
@@ -124,7 +124,7 @@ class _Callbacks:
         self.bound = -np.inf
 
     def handler(self) -> Any:
-        def guarded(method: Callable[..., Any], fallback: Any) -> Callable[..., dict[str, Any]]:
+        def caught(method: Callable[..., Any], fallback: Any) -> Callable[..., dict[str, Any]]:
             def callback(_: Any, *arguments: Any) -> dict[str, Any]:
                 try:
                     return {"result": fallback if self.error else method(*arguments)}
@@ -136,10 +136,10 @@ class _Callbacks:
             return callback
 
         methods = {
-            "conscheck": guarded(self._check, self._result.INFEASIBLE),
-            "consenfolp": guarded(self._enforce, self._result.CUTOFF),
-            "consenfops": guarded(self._enforce, self._result.CUTOFF),
-            "conssepalp": guarded(self._separate, self._result.DIDNOTRUN),
+            "conscheck": caught(self._check, self._result.INFEASIBLE),
+            "consenfolp": caught(self._enforce, self._result.CUTOFF),
+            "consenfops": caught(self._enforce, self._result.CUTOFF),
+            "conssepalp": caught(self._separate, self._result.DIDNOTRUN),
             "conslock": lambda _, *arguments: self._lock(*arguments),
         }
         return type("OracleHandler", (library("scip").Conshdlr,), methods)()
@@ -155,19 +155,20 @@ class _Callbacks:
         return self._result.INFEASIBLE if len(cuts) else self._result.FEASIBLE
 
     def _enforce(self, *_: Any) -> Any:
-        self.bound = self._model.getDualbound()
+        self.bound = scip.dual_bound(self._model)
         cuts = self._ask(self._oracle)
         if not len(cuts):
             return self._result.FEASIBLE
         pending, self._pending = [cuts, *self._pending], []
-        for row in scip.expressions(Functions.stack(pending), self._x):
-            self._model.addCons(row <= 0, removable=True)
+        with guarded("SCIP"):
+            for row in scip.expressions(Functions.stack(pending), self._x):
+                self._model.addCons(row <= 0, removable=True)
         self._offer()
         return self._result.CONSADDED
 
     def _separate(self, *_: Any) -> Any:
         model, separator, stride = self._model, self._options.separator, self._options.stride
-        self.bound, node, depth = model.getDualbound(), model.getCurrentNode().getNumber(), model.getDepth()
+        self.bound, node, depth = scip.dual_bound(model), model.getCurrentNode().getNumber(), model.getDepth()
         self._rounds = {node: self._rounds.get(node, 0) + 1}
         self._offer()
         spent = self._rounds[node] > (_NODE_ROUNDS if depth else _ROOT_ROUNDS)

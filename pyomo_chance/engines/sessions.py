@@ -7,5 +7,5 @@ from .highs import Highs
 from .linear import LinearSession
 
 
-def open_linear(problem: Problem, settings: Settings) -> LinearSession:
-    return (Gurobi if settings.lp_solver == "gurobi" else Highs)(problem, settings)
+def open_linear(problem: Problem, settings: Settings, checked: bool = False) -> LinearSession:
+    return (Gurobi if settings.lp_solver == "gurobi" else Highs)(problem, settings, checked)

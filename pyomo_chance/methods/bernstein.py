@@ -146,7 +146,7 @@ def _record(
     if found.x is not None:
         x = clean_decision(program, found.x)
         check, (shares, enough) = recheck(program, x), task.holdout.measure(x)
-        missed, objective = () if task.options.validation else check.missed, program.sign * check.cost
+        missed, objective = () if task.options.validation else check.missed, program.objective(check.cost)
         judged = zip(levels, enough, strict=True)
         holds = [(ok or not task.options.tune) and n not in missed for n, ok in judged]
         seen = [min(p, check.reliability[n]) if n in missed else p for n, p in shares.items()]

@@ -18,8 +18,7 @@ from ..core import ModelError, Refusal, Report, Status, tree_gap_closed
 from ..core.arrays import NO_INDICES
 from ..engines import Settings
 from ..program import Outcome, Program
-from ..reductions.expectations import with_expectations, write_expectations
-from ..reductions.rescaling import rescale
+from ..reductions.expectations import with_expectations
 from .base import Method, Options, Promise, Task, option
 
 _MOST_SWITCHES = 50_000
@@ -165,6 +164,4 @@ def _report(search: CutSearch) -> BranchCutReport:
 
 
 _SUMMARY = "Proven optima for chance constraints, by branch and cut"
-METHOD = Method(
-    "branch_cut", _SUMMARY, BranchCutOptions, promise, run, lambda *_: (write_expectations, rescale)
-)
+METHOD = Method("branch_cut", _SUMMARY, BranchCutOptions, promise, run)

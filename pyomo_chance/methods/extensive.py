@@ -5,14 +5,13 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from ..algorithms.big_m import big_m_form
-from ..algorithms.deterministic import improving_ray, solve_any
+from ..algorithms.deterministic import solve_any
 from ..algorithms.recourse.evaluator import RecourseEvaluator
 from ..algorithms.recourse.local import RecourseChoices
 from ..core import Floats, Report, Status
 from ..core.arrays import unit_vector
 from ..engines import Settings
 from ..program import Functions, Outcome, Problem, Program
-from ..reductions.base import cut_back
 from ..reductions.extensive import require_small
 from .base import Method, Options, Promise, Task, option
 
@@ -46,16 +45,14 @@ def run(task: Task) -> Outcome:
     settings.clock.log(f"{variables:,} variables, {integers:,} integer, {rows:,} rows")
     found = solve_any(problem, settings)
     if found.status is Status.FAILED:
-        report.notes.append(
-            "The engine found no answer. Bounds on all variables and better scaled data help it."
-        )
+        report.notes.append("The engine found no answer. Bounds on all variables help it.")
     if not found.has_point:
-        has_ray = found.status is Status.UNBOUNDED and problem.is_linear
-        ray = improving_ray(problem, settings) if has_ray else None
-        return cut_back(program, Outcome(found.status, report, bound=found.bound, ray=ray))
+        return Outcome(found.status, report, bound=found.bound)
     x = found.x[: core.width]
     y = None if form.copies is None else _best_recourse(program, x, found.x[form.copies.columns], settings)
-    return Outcome(found.status, report, x, found.bound, y, multipliers=found.duals[: len(core.rows)])
+    return Outcome(
+        found.status, report, x, found.bound, y, found.duals[: len(core.rows)] if found.has_duals else None
+    )
 
 
 def _with_costs_in_the_objective(program: Program, problem: Problem) -> Problem:

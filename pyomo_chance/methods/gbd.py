@@ -105,7 +105,7 @@ def run(task: Task) -> Outcome:
             )
         finally:
             if master.floor > -math.inf:
-                report.warm_start_bound = program.sign * floor
+                report.warm_start_bound = program.objective(floor)
             elif floor > -math.inf:
                 report.notes.append("The EV cut was left out in a restart, as an answer reached its value.")
 
@@ -144,7 +144,8 @@ def _warm_start(task: Task) -> tuple[Floats | None, float, float]:
     if kind == "ev":
         floor = mean.bound
     elif kind == "ws" and program.anticipative is not None:
-        floor = wait_and_see(program.anticipative, settings, convex=True)
+        foreseen = program.anticipative.objective(wait_and_see(program.anticipative, settings, convex=True))
+        floor = (foreseen - program.offset) / program.sign
     floor = floor if math.isfinite(floor) else -math.inf
     return (mean.x[:width], _MEAN_RADIUS, floor) if mean.has_point else (None, 1.0, floor)
 

@@ -9,8 +9,7 @@ from ..compiler.model import compile_model
 from ..core import Clock
 from ..core.workers.pool import worker_pool
 from ..methods.base import Method, Options
-from ..strategy.certification import certify
-from ..strategy.pipeline import run_method
+from ..strategy.attempts import solve_certified
 from ..strategy.solvers import explaining_refusals
 
 logger = logging.getLogger("pyomo_chance")
@@ -28,10 +27,8 @@ def solve_model(method: Method, model: Any, options: Options) -> Answer:
             changes: dict[str, Any] = {"validation": compiled.compiler.scenarios(held_out, "validation")}
             options = replace(options, **changes)
         clock.log(f"{method.name}: {program.core.width:,} variables, {program.scenarios.size:,} scenarios")
-        clock.sign = program.sign
         with clock.catching_interrupts(), explaining_refusals(method.name, program):
-            outcome = run_method(method, program, options, settings)
-        outcome = certify(program, outcome, clock, validated=held_out is not None)
+            outcome = solve_certified(method, program, options, settings)
     report = outcome.report
     report.method = report.method or method.name
     clock.show(report.progress[-1], "no answer" if outcome.x is None else "rechecked")

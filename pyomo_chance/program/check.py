@@ -52,7 +52,7 @@ def with_risks(program: Program, x: Floats, y: Floats | None = None) -> Floats:
 
 def recheck(program: Program, x: Floats, y: Floats | None = None) -> Check:
     scenarios = program.scenarios
-    broken = _broken_rows(program, x)
+    broken = _broken_rows(program, x, y)
     if program.recourse is not None and y is not None:
         broken += _broken_recourse(program, program.recourse, x, y)
     reliability, missed = {}, []
@@ -74,8 +74,14 @@ def recheck(program: Program, x: Floats, y: Floats | None = None) -> Check:
     return Check(cost, reliability, tuple(missed), tuple(broken))
 
 
-def _broken_rows(program: Program, x: Floats) -> list[str]:
+def _broken_rows(program: Program, x: Floats, y: Floats | None) -> list[str]:
     violated = np.flatnonzero(program.core.violations(x) > tol.LENIENT)
+    if len(violated) and program.risks:  # A risk near zero is no more exact than the losses that make it up.
+        errors = np.zeros(len(x))
+        for risk in program.risks:
+            errors[risk.column] = program.table(risk.rows).tolerances(x, y).max()
+        inherited = np.nan_to_num(abs(program.core.rows.jacobian(x)) @ errors, posinf=0.0)
+        violated = np.flatnonzero(program.core.violations(x, inherited) > tol.LENIENT)
     broken = [f"constraint '{program.row_names[i]}'" for i in violated]
     for constraint in program.robust:
         table = program.table(constraint.rows)

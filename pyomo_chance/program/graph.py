@@ -18,7 +18,7 @@ class Node:
 
     __slots__ = ("args", "degree", "op", "order", "random", "recourse", "value")
 
-    def __init__(self, op: str, args: tuple[Node, ...], value: Any, order: int) -> None:
+    def __init__(self, op: str, args: tuple[Node, ...], value: Any, order: float) -> None:
         self.op = op
         self.args = args
         self.value = value

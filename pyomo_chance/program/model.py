@@ -28,6 +28,7 @@ class RandomConstraint:
         paired: The rows that form an equation with the next.
         switch: For a block, the recourse variable that is 1 where the rows are on.
         recovery: The rows that hold where that variable is 0.
+        factors: What scaling has multiplied the user's rows by.
     """
 
     name: str
@@ -36,6 +37,7 @@ class RandomConstraint:
     paired: tuple[int, ...] = ()
     switch: int | None = None
     recovery: RandomConstraint | None = None
+    factors: Floats | float = 1.0
 
     @property
     def modes(self) -> tuple[RandomConstraint, ...]:
@@ -56,7 +58,7 @@ class Program:
 
     Attributes:
         core: The variables, the objective and the rows without random data.
-        sign: -1 if the user maximises, so that their objective is `sign * core.objective`.
+        sign, offset: The user's objective is `sign * cost + offset`. The sign is negative if they maximise.
         chances: The chance constraints.
         robust: The ordinary constraints with random data, which hold in every scenario.
         risks: The columns that stand for risk measures; an inner one comes before its outer one.
@@ -81,6 +83,7 @@ class Program:
     auxiliary: tuple[int, ...] = ()
     start: Floats | None = None
     anticipative: Program | None = None
+    offset: float = 0.0
     _tables: dict[Rows, Table] = field(default_factory=dict, repr=False)
     _derived: dict[Any, Any] = field(default_factory=dict, repr=False, init=False)
 
@@ -90,6 +93,19 @@ class Program:
             # The result may hold its argument, and a cycle would keep large tables alive after the solve.
             self._derived[compute] = compute(replace(self))
         return self._derived[compute]
+
+    def objective(self, cost: float) -> float:
+        """A cost as the user's objective."""
+        return self.sign * cost + self.offset
+
+    @property
+    def columns(self) -> tuple[Floats, Floats, Bools]:
+        """The bounds of the first-stage and then the recourse variables, and which are integer."""
+        parts = [self.core, *([self.recourse.stage] if self.recourse else [])]
+        lower, upper, integer = (
+            np.hstack([getattr(p, n) for p in parts]) for n in ("lower", "upper", "integer")
+        )
+        return lower, upper, integer
 
     @property
     def cvars(self) -> list[Risk]:

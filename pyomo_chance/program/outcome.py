@@ -17,6 +17,8 @@ class Outcome:
         y: The recourse values, one row per scenario.
         multipliers: Those of the core's rows, positive at a row's upper bound. None if they are not known.
         ray: If it is unbounded, the first-stage part of a direction in which the cost falls for ever.
+            It is `strategy` that finds and checks one.
+        is_cut_short: Whether a proof was given up for the time that it would take.
     """
 
     status: Status
@@ -26,6 +28,7 @@ class Outcome:
     y: Floats | None = None
     multipliers: Floats | None = None
     ray: Floats | None = None
+    is_cut_short: bool = False
 
     def without_proof(self) -> Outcome:
         """What is left of this outcome if it was found for a restriction of the model."""

@@ -86,11 +86,6 @@ class Problem:
             unit_vector(wider.width, self.width)
         )
 
-    def in_units(self, units: Floats) -> Problem:
-        """A linear problem in the variables `x / units`."""
-        scaled = replace(self, objective=self.objective.in_units(units), rows=self.rows.in_units(units))
-        return scaled.within(self.lower / units, self.upper / units)
-
     def within(self, lower: Floats, upper: Floats) -> Problem:
         return replace(self, lower=lower, upper=upper)
 
@@ -135,12 +130,12 @@ class Problem:
         parts = Functions.stack([self.objective, self.curved_sides()[0]])
         return Convexity(classify(parts, self.lower, self.upper, probe).max())
 
-    def violations(self, x: Floats) -> Floats:
-        """Each row's violation, as a multiple of its tolerance."""
+    def violations(self, x: Floats, more: Floats | float = 0.0) -> Floats:
+        """Each row's violation, as a multiple of its tolerance, which `more` is added to."""
         values = self.rows.values(x)
         with np.errstate(invalid="ignore"):
             excess = np.maximum(values - self.row_upper, self.row_lower - values)
-        allowed = tolerances(self.rows, x) + tol.TINY
+        allowed = tolerances(self.rows, x) + more + tol.TINY
         return np.where(np.isfinite(values), np.clip(excess, 0, tol.HUGE * allowed) / allowed, np.inf)
 
     def holds(self, x: Floats, share: float = 1.0) -> bool:

@@ -1,5 +1,6 @@
 """Rows written for one symbolic scenario, laid out for matrix products."""
 
+import copy
 from collections import defaultdict
 from collections.abc import Sequence
 from itertools import accumulate
@@ -101,6 +102,19 @@ class Rows:
     @property
     def is_affine_in_data(self) -> bool:
         return not self.mixed and all(node.op == "data" for node in self.derived.roots)
+
+    def scaled(self, factors: Floats) -> "Rows":
+        rows = copy.copy(self)
+        rows.coefficient = self.coefficient * factors[self.row]
+        return rows
+
+    def linear_terms(self) -> "Rows":
+        """These rows without their constants and their atoms."""
+        rows, is_linear = copy.copy(self), (self.factor > 0) & (self.factor <= self.width)
+        rows.coefficient, rows.factor = self.coefficient * is_linear, self.factor * is_linear
+        rows.atoms, rows.mixed, rows.leaves, rows.first_mixed = Atoms([]), [], [], 1 + self.width
+        rows._lay_out_products()
+        return rows
 
     def has_fixed_left_side(self, first_stage: int) -> Bools:
         """Which rows have the form h(x) <= f(data), without recourse."""

@@ -54,6 +54,19 @@ class Table:
         """A compact copy for some scenarios."""
         return Table(self.rows, len(scenarios), [self._primitives(scenarios)])
 
+    def for_rows(self, rows: Rows) -> Table:
+        """The same data, for rows that differ from these only in their coefficients and atoms."""
+        table = Table(rows, self.size, self._blocks, self._source)
+        table.__dict__.update(_pilot_features=self._pilot_features, feature_sizes=self.feature_sizes)
+        return table
+
+    @cached_property
+    def feature_sizes(self) -> Floats:
+        """Each feature's typical size where it is not zero. It is a median, which outliers do not move."""
+        ordered = np.sort(np.abs(self._pilot_features), axis=1)
+        middle = ordered.shape[1] - 1 - np.count_nonzero(ordered, axis=1) // 2
+        return np.asarray(ordered[np.arange(len(ordered)), middle])
+
     @cached_property
     def pilot(self) -> Table:
         """A small fixed sample, from which scales are read."""
@@ -186,10 +199,9 @@ class Table:
     @cached_property
     def _sizes(self) -> tuple[Ints, Floats, Floats, Floats]:
         """The terms with variables, their coefficients' typical sizes, each row's scale, and the
-        rounding of its other terms. A typical size is a median, which outliers do not inflate."""
-        rows, ordered = self.rows, np.sort(np.abs(self._pilot_features), axis=1)
-        middle = ordered.shape[1] - 1 - np.count_nonzero(ordered, axis=1) // 2
-        sizes = np.abs(rows.coefficient) * ordered[np.arange(len(ordered)), middle][rows.feature]
+        rounding of its other terms."""
+        rows = self.rows
+        sizes = np.abs(rows.coefficient) * self.feature_sizes[rows.feature]
         terms = np.flatnonzero(rows.factor)
         rounding = tol.ROUNDING * np.bincount(rows.row, sizes * (rows.factor == 0), len(rows)) + tol.TINY
         scales = nearest_to_one(rows.row[terms], sizes[terms], len(rows))

@@ -12,12 +12,10 @@ class Reduced:
 
     Attributes:
         invert: Turns an outcome of this program into one of the given program.
-        is_optional: Whether the method can also do without this reduction.
     """
 
     program: Program
     invert: Callable[[Outcome], Outcome] = lambda outcome: outcome
-    is_optional: bool = False
 
 
 Reduction = Callable[[Program], Reduced]

@@ -16,7 +16,10 @@ def approximate_chances(program: Program) -> Reduced:
     core, risks, names = program.core, list(program.risks), [c.name for c in program.chances]
     for chance in program.chances:
         measure = CVaR(min(chance.probability, 1 - tol.ROUNDING))
-        risks.append(Risk(f"ChanceConstraint '{chance.name}'", core.width, chance.rows, measure))
+        # Which row is the worst depends on the rows' units, and it is the user's that count.
+        ratios = np.median(chance.factors) / np.broadcast_to(chance.factors, len(chance.rows))
+        rows = chance.rows if (ratios == 1).all() else chance.rows.scaled(ratios)
+        risks.append(Risk(f"ChanceConstraint '{chance.name}'", core.width, rows, measure))
         core = core.with_columns(1, -np.inf, np.inf)
         core = core.with_rows(Functions.affine(unit_vector(core.width, core.width - 1)))
 

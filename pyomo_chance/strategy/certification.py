@@ -1,54 +1,118 @@
-"""The last step of every solve: the answer is checked against all scenarios, and the report is completed."""
+"""The checks of what one run of a method claims. They are made on the user's own program."""
 
 import math
-from dataclasses import replace
+from collections.abc import Iterator
+from dataclasses import dataclass, field, replace
 
 import numpy as np
 
-from ..core import Clock, Floats, Progress, Status, tolerances as tol
+from ..core import Floats, Status, tolerances as tol
+from ..engines.scaling import TYPICAL
 from ..program import Outcome, Program
-from ..program.check import clean_answer, recheck
+from ..program.check import Check, clean_answer, recheck
+from ..reductions.scaling.program import Scaled
+
+_TINY_UNIT = 2.0**-10
+"""For a variable with a smaller unit, the user's own program tolerates too much."""
+_FAINT = 1e-3
+"""Where the scaled cost's terms are smaller than this at an answer, the scaling has misjudged them."""
 
 
-def certify(program: Program, outcome: Outcome, clock: Clock, validated: bool) -> Outcome:
-    """An answer that fails is withheld. One that was chosen on held-out samples may miss in sample."""
-    report, status = outcome.report, outcome.status
-    if outcome.x is None and status in (Status.OPTIMAL, Status.LOCAL, Status.FEASIBLE):
-        outcome = replace(outcome, status=Status.FAILED)
-    report.scenarios, report.status = program.scenarios.size, outcome.status.value
-    if status is Status.STOPPED and clock.interrupted:
-        report.status = "userInterrupt"
-    if outcome.x is not None:
-        outcome = _rechecked(program, outcome, *clean_answer(program, outcome.x, outcome.y), validated)
-    report.bound, report.seconds = program.sign * outcome.bound, clock.elapsed
-    objective = program.sign * math.inf if report.objective is None else report.objective
-    # A method that has proven nothing in the end had no bounds on the way either.
-    history = [p if math.isfinite(report.bound) else replace(p, bound=report.bound) for p in clock.history]
-    report.progress = [*history, Progress(report.seconds, objective, report.bound)]
-    return outcome
+@dataclass(frozen=True)
+class Attempt:
+    """One run of a method. Its outcome is in the user's units, and has a point only if that holds.
+
+    Attributes:
+        found: The outcome as the method gave it, be its point feasible or not.
+        doubt: A sentence on the check that the run has failed, if any.
+    """
+
+    scaled: Scaled
+    found: Outcome
+    outcome: Outcome
+    cost: float = math.inf
+    reliability: dict[str, float] = field(default_factory=dict)
+    doubt: str = ""
+
+    @property
+    def terms(self) -> float:
+        """The size of the objective's terms at the point."""
+        if self.found.x is None:
+            return 0.0
+        objective, x = self.scaled.program.core.objective, self.found.x
+        atoms = sum(np.abs(t.weight * t.atom_values(x)).sum() for t in objective.terms)
+        return float(np.abs(objective.linear.data) @ np.abs(x[objective.linear.indices]) + atoms)
+
+    @property
+    def is_out_of_scale(self) -> bool:
+        return 0 < self.terms < _FAINT
+
+    def slack(self, gap: float) -> float:
+        """How far below this cost a bound may be, and still prove it to a relative gap."""
+        finest = tol.RESOLUTION * max(self.terms, TYPICAL) * self.scaled.cost_unit
+        return max(gap * abs(self.cost), finest + tol.NOISE * abs(self.scaled.offset))
+
+    def beats(self, bound: float) -> bool:
+        """Whether this point is cheaper than a bound, by more than its rows' tolerances explain."""
+        return bound - self.cost > tol.TREE_GAP / tol.RESOLUTION * self.slack(0.0)
 
 
-def _rechecked(program: Program, outcome: Outcome, x: Floats, y: Floats | None, validated: bool) -> Outcome:
-    report, check = outcome.report, recheck(program, x, y)
-    missed = [f"the probability of '{name}'" for name in check.missed]
-    if faults := [*check.broken, *([] if validated else missed)]:
-        report.status = "error"
-        report.notes.append(
-            f"The answer failed the recheck and was withheld: it violates {', '.join(faults[:3])}. "
-            "Badly scaled data is the usual cause."
-        )
-        return Outcome(Status.FAILED, report)
+def checked(program: Program, scaled: Scaled, found: Outcome, validated: bool) -> Attempt:
+    """A point that fails is withheld. One that was chosen on held-out samples may miss in sample."""
+    outcome = scaled.invert(found)
+    if found.x is None:
+        has_claim = found.status in (Status.OPTIMAL, Status.LOCAL, Status.FEASIBLE)
+        return Attempt(scaled, found, replace(outcome, status=Status.FAILED) if has_claim else outcome)
+    for x, y in _readings(program, scaled, found):
+        check = _strictest(program, scaled, x, y)
+        missed = [f"the probability of '{name}'" for name in check.missed]
+        if not (faults := [*check.broken, *([] if validated else missed)]):
+            break
+    else:
+        doubt = f"The answer failed the recheck and was withheld: it violates {', '.join(faults[:3])}."
+        return Attempt(scaled, found, Outcome(Status.FAILED, found.report), doubt=doubt)
     if missed:
-        report.notes.append(
+        found.report.notes.append(
             f"The answer holds on the held-out samples, but misses {' and '.join(missed)} in sample."
         )
-    far = (np.abs(x) > tol.FAR) & np.isinf(np.where(x > 0, program.core.upper, program.core.lower))
+    attempt = Attempt(scaled, found, replace(outcome, x=x, y=y), check.cost, check.reliability)
+    if doubt := _far_out(program, scaled, outcome):
+        return replace(attempt, outcome=attempt.outcome.without_proof(), doubt=doubt)
+    return attempt
+
+
+def _readings(program: Program, scaled: Scaled, found: Outcome) -> Iterator[tuple[Floats, Floats | None]]:
+    """The answer as it is, and then without what an engine has left of zeros, which a large unit inflates."""
+    for least in (0.0, tol.TREE):
+        x, y = (v if v is None or not least else v * (np.abs(v) > least) for v in (found.x, found.y))
+        outcome = scaled.invert(replace(found, x=x, y=y))
+        assert outcome.x is not None
+        yield clean_answer(program, outcome.x, outcome.y)
+
+
+def _strictest(program: Program, scaled: Scaled, x: Floats, y: Floats | None) -> Check:
+    check, (first, later) = recheck(program, x, y), np.split(scaled.units, [len(x)])
+    if not check.holds or scaled.units[: len(x)][~program.is_risk].min(
+        initial=1.0
+    ) >= _TINY_UNIT <= later.min(initial=1.0):
+        return check
+    return replace(recheck(scaled.program, x / first, None if y is None else y / later), cost=check.cost)
+
+
+def _far_out(program: Program, scaled: Scaled, outcome: Outcome) -> str:
+    """What is wrong with an answer that the scaled program has not held back, if anything."""
+    assert outcome.x is not None
+    (lower, upper, _), x, n = program.columns, outcome.x, program.core.width
+    ends = [x, x] if outcome.y is None else [np.append(x, f(outcome.y, axis=0)) for f in (np.min, np.max)]
+    if scaled.is_relaxed and ((ends[0] < lower - scaled.units) | (ends[1] > upper + scaled.units)).any():
+        return "The answer is for the model without its loosest bounds, moved back inside them."
+    far = (np.abs(x) > tol.FAR * np.maximum(scaled.units[:n], 1.0)) & np.isinf(
+        np.where(x > 0, upper[:n], lower[:n])
+    )
     far[list(program.auxiliary)] = False
     if far.any() and outcome.status in (Status.OPTIMAL, Status.LOCAL):
-        outcome, report.status = outcome.without_proof(), Status.FEASIBLE.value
-        report.notes.append(
+        return (
             f"'{program.variable_names[far.argmax()]}' is {x[far.argmax()]:.3g}, where engines "
-            "cannot tell an optimum from an unbounded model. Give it a bound, or larger units."
+            "cannot tell an optimum from an unbounded model. Give it a bound."
         )
-    report.objective, report.reliability = program.sign * check.cost, check.reliability
-    return replace(outcome, x=x, y=y, bound=min(outcome.bound, check.cost))
+    return ""

@@ -177,7 +177,8 @@ def _best(program: Program, outcomes: list[Outcome], clock: Clock) -> Outcome:
             best = replace(best, status=Status.STOPPED)
         elif best.status is Status.STOPPED:
             best = replace(best, status=Status.FAILED if best.x is None else Status.FEASIBLE)
-    return replace(best, bound=max(found.bound for found in outcomes))
+    stopped = any(found.status is Status.STOPPED for found in outcomes)
+    return replace(best, bound=max(found.bound for found in outcomes), is_cut_short=stopped)
 
 
 _SUMMARY = "Chooses a method from the model's structure and size"

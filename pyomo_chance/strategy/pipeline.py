@@ -9,7 +9,6 @@ from ..core import Report, Status, Stop
 from ..engines import Settings
 from ..methods.base import Method, Options, Task
 from ..program import Outcome, Program
-from ..program.check import clean_answer, recheck
 from ..reductions.base import Reduction
 from .chaining import hand_over, start_for
 from .registry import METHODS
@@ -37,19 +36,8 @@ def _run_other(
 def _reduce_and_run(method: Method, task: Task, reductions: Sequence[Reduction]) -> Outcome:
     if not reductions:
         return _run(method, task)
-    program, clock, reduced = task.program, task.settings.clock, reductions[0](task.program)
-    sign, clock.sign = clock.sign, clock.sign * reduced.program.sign / program.sign
-    try:
-        inner = replace(task, program=reduced.program)
-        outcome = reduced.invert(_reduce_and_run(method, inner, reductions[1:]))
-    finally:
-        clock.sign = sign
-    if reduced.is_optional and outcome.x is not None and outcome.status is not Status.STOPPED:
-        # Near zero, the model's own units may ask for more accuracy than a scaled program does.
-        x, y = clean_answer(program, outcome.x, outcome.y)
-        if not recheck(program, x, y).holds:
-            return _reduce_and_run(method, task, reductions[1:])
-    return outcome
+    reduced = reductions[0](task.program)
+    return reduced.invert(_reduce_and_run(method, replace(task, program=reduced.program), reductions[1:]))
 
 
 def _run(method: Method, task: Task) -> Outcome:

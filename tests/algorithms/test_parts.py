@@ -114,7 +114,7 @@ def test_a_row_maximum_and_a_scaled_solve_agree_with_scipy(seed):
     limit = row_maximum(open_linear(problem, Settings()), Functions.affine(row, 2.0), 0)
     assert 0 <= limit - (2 - expected.fun) < 1e-7
     problem = problem.with_costs(-row * 1e-6)
-    scaling = Scaling.of(problem, np.array([1.0, 1024.0, 0.125]))
+    scaling = Scaling.of(problem)
     found = scaling.solve(problem, lambda scaled: open_linear(scaled, Settings()).solve())
     assert found.x == pytest.approx(expected.x)
     assert found.duals * 1e6 == pytest.approx(-expected.ineqlin.marginals)

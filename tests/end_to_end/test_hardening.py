@@ -1,13 +1,14 @@
 """Quick slices of the differential test and of the fuzzing."""
 
 import pytest
-from differential import disagreements
+from differential import trials
 from fuzzing import is_read
 
 
-@pytest.mark.parametrize("seed", range(48))
-def test_exact_methods_agree_on_random_models_with_badly_scaled_rows(seed):
-    assert list(disagreements(seed)) == []
+@pytest.mark.parametrize("seed", range(120))
+def test_solvers_are_right_about_random_models_in_any_units(seed):
+    faults = {name: faults for name, _, faults in trials(seed)}
+    assert faults == {name: {} for name in faults} != {}
 
 
 def test_damaged_smps_files_are_read_or_refused(tmp_path):

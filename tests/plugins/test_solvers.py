@@ -14,9 +14,6 @@ from pyomo.contrib.solver.common.factory import SolverFactory as ModernFactory
 from pyomo.contrib.solver.common.results import SolutionStatus
 
 from pyomo_chance import ModelError, SolverUnavailableError
-from pyomo_chance.core.report import Report
-from pyomo_chance.core.status import Status
-from pyomo_chance.program.outcome import Outcome
 
 SOLVERS = ["pnd", "extensive"]
 
@@ -133,7 +130,12 @@ def test_no_objective_and_no_free_variable(m, solver):
 
 def test_the_recheck_withholds_a_wrong_answer(m):
     solver = pyo.SolverFactory("pnd")
-    solver.method = replace(solver.method, run=lambda *_: Outcome(Status.OPTIMAL, Report(), np.array([88.9])))
+
+    def nearly(task):
+        found = run(task)
+        return replace(found, x=found.x * 0.999)
+
+    run, solver.method = solver.method.run, replace(solver.method, run=nearly)
     results = solver.solve(m)
     assert (status(results), m.x.value) == ("error", None)
     assert "probability of 'enough'" in results.solver.message

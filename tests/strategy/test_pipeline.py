@@ -11,7 +11,8 @@ from pyomo_chance.core.status import Status
 from pyomo_chance.engines.base import Settings
 from pyomo_chance.reductions.cvar_approximation import approximate_chances
 from pyomo_chance.reductions.expectations import write_expectations
-from pyomo_chance.reductions.rescaling import rescale
+from pyomo_chance.reductions.scaling.program import scale
+from pyomo_chance.strategy.attempts import solve_certified
 from pyomo_chance.strategy.pipeline import run_method
 from pyomo_chance.strategy.registry import METHODS
 
@@ -32,24 +33,24 @@ def curved(least):
     return m
 
 
-@pytest.mark.parametrize("reduction", [None, write_expectations, rescale])
+@pytest.mark.parametrize("reduction", [None, write_expectations, scale])
 def test_multipliers_are_the_slopes_of_the_optimum(reduction):
     m = curved(0.5)
-    if reduction is rescale:
+    if reduction is scale:
         m.obj.expr = 1e3 * m.x**2
     outcome = outcome_of(m, reduction)
-    slope = 1e3 + (reduction is not rescale) * (np.exp(0.5) + 2 * np.exp(1.0)) / 2
+    slope = 1e3 + (reduction is not scale) * (np.exp(0.5) + 2 * np.exp(1.0)) / 2
     assert outcome.multipliers == pytest.approx([slope], rel=1e-5)
     assert outcome.bound == pytest.approx(compile_model(m).program.core.cost(outcome.x), rel=1e-6)
 
 
-@pytest.mark.parametrize("reduction", [None, rescale, approximate_chances])
-def test_an_unbounded_outcome_has_a_ray_in_the_models_own_units(reduction):
+@pytest.mark.parametrize("name", ["extensive", "pnd", "cvar_reduction", "branch_cut"])
+def test_an_unbounded_outcome_has_a_ray_in_the_models_own_units(name):
     m = cover(1e6 * np.arange(1.0, 6.0), 0.8)
     m.y = pyo.Var(domain=pyo.Integers)
     m.link = pyo.Constraint(expr=m.x == 3 * m.y)
     m.obj.sense = pyo.maximize
-    outcome = outcome_of(m, reduction)
+    outcome = solve_certified(METHODS[name], compile_model(m).program, METHODS[name].options(), Settings())
     assert (outcome.status, len(outcome.ray)) == (Status.UNBOUNDED, 2)
     assert outcome.ray[0] == pytest.approx(3 * outcome.ray[1])
     assert outcome.ray[0] > 0

@@ -14,6 +14,22 @@ from scipy.optimize import LinearConstraint, milp, minimize
 from pyomo_chance import ChanceConstraint, RandomParam, ScenarioBlock
 
 
+def linear_optimum(cost, a, b, bounds, integer):
+    """The least cost with `a @ x <= b`: inf if that is infeasible, and -inf if it is unbounded."""
+
+    def solve(cost, integer):
+        options = {"mip_rel_gap": 0, "presolve": False}
+        return milp(
+            cost, constraints=LinearConstraint(a, ub=b), integrality=integer, bounds=bounds, options=options
+        )
+
+    relaxed = solve(cost, 0)
+    if relaxed.status == 0:
+        found = solve(cost, integer) if np.any(integer) else relaxed
+        return found.fun if found.status == 0 else np.inf
+    return -np.inf if solve(0 * cost, integer).status == 0 else np.inf
+
+
 @dataclass
 class Joint:
     """Rows a[s] @ shape(x) <= b[s] that hold together with a probability; None means always."""
@@ -99,15 +115,11 @@ class Case:
     def _solve(self, a, b):
         n = len(self.cost)
         if self.shape == "linear" and not self.curvature:
-            whole = np.isin(range(n), self.integers)
-            found = milp(
-                self.cost,
-                constraints=LinearConstraint(a, ub=b),
-                integrality=whole,
-                bounds=self.bounds,
-                options={"mip_rel_gap": 0},
-            )
-            return found.fun if found.status == 0 else np.inf
+            box = np.nan_to_num(np.array(self.bounds, dtype=float), nan=np.inf) * [
+                1 if self.bounds[0] is not None else -1,
+                1,
+            ]
+            return linear_optimum(self.cost, a, b, tuple(box), np.isin(range(n), self.integers))
         best = np.inf
         for values in itertools.product(range(self.bounds[0], self.bounds[1] + 1), repeat=len(self.integers)):
             bounds = [self.bounds] * n

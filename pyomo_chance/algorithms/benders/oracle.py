@@ -86,6 +86,12 @@ class BendersOracle:
         cuts = [rows.tangents(x) for rows in violated_rows(program, self._guard, x)]
         holds, point = not cuts or holds_everywhere(program, x), np.pad(x, (0, self.shares))
         found = None if self.evaluator is None else self.evaluator.solve(x)
+        if (
+            found is not None
+            and np.isnan(found.slopes.sum())
+            and np.isnan(found.slopes[~np.isnan(found.costs)]).any()
+        ):
+            raise Ended(Status.FAILED)
         if found is not None and found.infeasible.any():
             return Separation(Functions.stack([*cuts, _feasibility_cuts(x, found)]).widen(width))
         if found is not None:

@@ -52,6 +52,7 @@ class PooledProblem:
 
     Attributes:
         proven: Whether the engine vouches for the last answer.
+        bound: The last solve's bound on the cost or, if not all kept scenarios can hold, on the shortfall.
         unfinished: The incumbent of a solve that was cut short.
     """
 
@@ -60,13 +61,13 @@ class PooledProblem:
     ) -> None:
         self._program, self._groups, self._guard = program, groups, guard
         self._core = core = program.core.with_columns(1, 0.0, 0.0)  # The last column is the shortfall.
-        self._session = open_session(core, settings, program.is_linear, cuts)
+        self._session = open_session(core, settings, program.is_linear, cuts, not program.uncertain_chances)
         self._pool, self.box = CutPool(self._session, len(core.rows)), SearchBox(np.arange(core.width - 1))
         # A pooled row's key is its scenario times the number of all groups' rows, plus its place among these.
         self._starts = np.cumsum([0, *(len(group.table.rows) for group in groups)])
         self._shortfall_cost = Functions.affine(unit_vector(core.width, core.width - 1))
         self._cost_floor = _COST_FLOOR * float(np.abs(core.objective.linear.data).max(initial=tol.SIMPLEX))
-        self._elastic, self.solves, self.proven = False, 0, True
+        self._elastic, self.solves, self.proven, self.bound = False, 0, True, -np.inf
         self.unfinished: Floats | None = None
         self._on, self._last = np.zeros(0, dtype=bool), Solution(Status.FAILED)
         self._members = [self._find_members(index) for index in range(len(groups))]
@@ -109,13 +110,14 @@ class PooledProblem:
         found = self._run()
         if self._elastic and found.has_point and found.x[-1] <= tol.SIMPLEX:
             found = self._run(elastic=False)
-        if found.status is Status.INFEASIBLE and not self._elastic:
+        if found.status in (Status.INFEASIBLE, Status.FAILED) and not self._elastic:
             found = self._run(elastic=True)
         if found.status is Status.STOPPED and found.has_point:
             self.unfinished = found.x[:-1]
         if not found.unless_stopped().has_point:
             raise Ended(found.status)
         self._last, self.proven = self._pool.observe(found), found.status is Status.OPTIMAL
+        self.bound = found.bound
         shortfall = max(float(found.x[-1]), tol.SIMPLEX) if self._elastic else 0.0
         resolution = (
             2 * tol.RELATIVE * (abs(found.cost - self._core.objective.constant[0]) + self._cost_floor)

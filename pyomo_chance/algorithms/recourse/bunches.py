@@ -50,6 +50,10 @@ class BunchedRecourse(StageSolver):
         if not found.unless_stopped().has_point:
             batch.costs[bunch] = COST_OF.get(found.status, np.nan) if len(bunch) == 1 else np.nan
             return found.status
-        duals = np.vstack([np.ones(len(bunch)), found.duals.reshape(len(bunch), -1).T])
+        # Multipliers that no engine has set, or that belong to no optimum, would give false cuts.
+        known = found.has_duals and found.status is not Status.FEASIBLE
+        duals = np.vstack(
+            [np.ones(len(bunch)), found.duals.reshape(len(bunch), -1).T * (1.0 if known else np.nan)]
+        )
         batch.fill(bunch, Batch(functions.values(found.x)[row == 0], found.x[copies.columns].T, duals))
         return None

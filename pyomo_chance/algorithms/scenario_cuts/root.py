@@ -79,7 +79,7 @@ class Root:
         problem = self._master.bounded.relaxed().with_rows(self._written_rows())
         if (problem.lower > problem.upper).any():
             raise Ended(Status.INFEASIBLE)
-        self._session: LinearSession = open_linear(problem.with_rows(self._rows), self._search.settings)
+        self._session: LinearSession = open_linear(problem.with_rows(self._rows), self._search.settings, True)
 
     def add(self, rows: Functions) -> None:
         self._session.add_rows(rows)
@@ -96,10 +96,10 @@ class Root:
         found = box.refine(solve, lambda s: box.is_active and self._cut_ray(s.x, box), _MOST_BOXED_ROUNDS)
         if found.status not in (Status.OPTIMAL, Status.INFEASIBLE):
             raise Ended(Status.FAILED)
-        if found.cost >= self._search.cutoff:
+        if found.status is Status.INFEASIBLE or found.bound >= self._search.cutoff:
             raise Ended(Status.INFEASIBLE)
         self.point = found.x
-        self._search.log(found.cost)
+        self._search.log(found.bound)
         return found
 
     def _cut_ray(self, point: Floats, box: SearchBox) -> bool:
@@ -209,7 +209,6 @@ class Root:
             dormant=rows.take(np.flatnonzero(~tight)),
             separator=separate if separates and search.choices.fractional is not False else None,
             stride=1 if everywhere else _STRIDE,
-            typical=self.point,
             lean=not master.has_integers,
         )
         problem = master.bounded.with_rows(rows.take(np.flatnonzero(tight)))

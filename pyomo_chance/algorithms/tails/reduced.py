@@ -48,10 +48,10 @@ class ReducedProblem(ABC):
         set_first_bounds(session, within.lower, within.upper)
         self._last = found = box.solve(session)
         if found.has_point:
-            best, sign = self.incumbent, self.program.sign
+            best, objective = self.incumbent, self.program.objective
             is_part = (within.lower > self.fixed.lower).any() or (within.upper < self.fixed.upper).any()
             bound = best.bound if is_part else max(best.bound, found.bound)
-            self.iterations.append(Iteration(groups, sign * bound, sign * best.cost))
+            self.iterations.append(Iteration(groups, objective(bound), objective(best.cost)))
         return found
 
     def describe(self) -> str:
@@ -59,4 +59,4 @@ class ReducedProblem(ABC):
 
     def _offer(self, cost: float, x: Floats, y: Floats | None = None) -> None:
         if not self._is_relaxed and self.incumbent.offer(cost, x, y):
-            self.iterations[-1] = replace(self.iterations[-1], objective=self.program.sign * cost)
+            self.iterations[-1] = replace(self.iterations[-1], objective=self.program.objective(cost))

@@ -77,7 +77,7 @@ class LinearRelaxation:
         costs = lifted.objective.plus(
             sp.csr_array(np.append(np.zeros(self._n), np.ones(squares.count))[None, :])
         )
-        self.session = open_linear(replace(lifted, objective=costs), settings)
+        self.session = open_linear(replace(lifted, objective=costs), settings, checked=True)
         self.session.expect_changes()
         self.outer = OuterApproximation(self.session, len(lifted.rows), squares, _PATIENCE + self._n)
         for end in squares.ends:  # These are the two cuts that section 3.1 starts with.

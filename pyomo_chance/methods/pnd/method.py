@@ -19,9 +19,7 @@ from ...engines import Settings
 from ...program import Outcome, Program
 from ...program.check import clean_decision, recheck
 from ...program.requirements import require_single_stage
-from ...reductions.base import Reduction
-from ...reductions.expectations import with_expectations, write_expectations
-from ...reductions.rescaling import rescale
+from ...reductions.expectations import with_expectations
 from ..base import Method, Promise, Task, proof_if_convex
 from .allowances import discard_while_valid
 from .fast import descend, discard_fast
@@ -52,10 +50,6 @@ def promise(program: Program, options: PoolAndDiscardOptions) -> Promise:
     return Promise.LOCAL if program.uncertain_chances or options.validation is not None else convex
 
 
-def reductions(program: Program, options: PoolAndDiscardOptions) -> list[Reduction]:
-    return [write_expectations, rescale] if program.chances_with_recourse else [write_expectations]
-
-
 def run(task: Task) -> Outcome:
     program, options, settings = task.program, task.options, task.settings
     if program.chances_with_recourse:
@@ -74,14 +68,13 @@ def run(task: Task) -> Outcome:
     if status is Status.UNBOUNDED and not validated:
         return Outcome(status, report)
     if path.best is None:
-        return _without_answer(
-            pool, report, Status.INFEASIBLE if status is Status.LOCAL and exact else status, path
-        )
+        clashes = status is Status.LOCAL and exact and pool.master.bound > 0
+        return _without_answer(pool, report, Status.INFEASIBLE if clashes else status, path)
     if status not in (Status.LOCAL, Status.STOPPED):
         report.notes.append("An engine failed while discarding; this is the last answer before that.")
         status = Status.FEASIBLE
     if exact and status is Status.LOCAL:
-        return Outcome(Status.OPTIMAL, report, path.best.point.x, path.best.point.cost)
+        return Outcome(Status.OPTIMAL, report, path.best.point.x, pool.master.bound)
     return Outcome(status, report, path.best.point.x)
 
 
@@ -148,4 +141,4 @@ def _discard_by_cuts(program: Program, settings: Settings) -> Outcome:
 
 
 _SUMMARY = "Pool & Discard, for convex models with chance constraints"
-METHOD = Method("pnd", _SUMMARY, PoolAndDiscardOptions, promise, run, reductions)
+METHOD = Method("pnd", _SUMMARY, PoolAndDiscardOptions, promise, run)

@@ -32,7 +32,7 @@ class ReliabilityPath:
         names, point, mass = self._names, state.point, self._program.scenarios.mass
         shares, holds = self.holdout.measure(point.x) if self.holdout else ({}, (True,) * len(names))
         counts = {name: len(d) for name, d in zip(names, state.discarded, strict=True)}
-        objective = self._program.sign * point.cost
+        objective = self._program.objective(point.cost)
         shown = PathPoint(objective, counts, dict(zip(names, state.reliability, strict=True)), shares)
         step = PathStep(point.cost, tuple(float(mass[d].sum()) for d in state.discarded), holds, shown)
         self.steps.append(step)

@@ -114,7 +114,7 @@ class PenaltyMethod:
                 self._radius = max(min(self._radius, length) / 3, tol.INTERIOR)
             elif tried.ratio > _GOOD:
                 self._radius = max(self._radius, min(3 * length, tol.FAR))
-            with self._clock.aside(f"at {self._program.sign * point.cost:.8g}"):
+            with self._clock.aside(f"at {self._program.objective(point.cost):.8g}"):
                 self._clock.step(np.inf, -np.inf, f"violation {point.violations.max():.2g}")
         return False
 

@@ -33,7 +33,8 @@ def starts(task: Task, tuner: Tuner) -> Iterator[Floats]:
         return
     only_values, seen = task.options.start == "values", list[Floats]()
     sampled = None if only_values else _sampled(program)
-    for point in _points(program, 0 if only_values else _SCATTERED):
+    # A method that needs convexity has given the start, so other points would lead to the same places.
+    for point in _points(program, 0 if only_values else _SCATTERED if start is None else 1):
         settings.clock.check()
         x = with_risks(program, _onto_linear_rows(program.core, point, settings))
         tuner.offer(x)

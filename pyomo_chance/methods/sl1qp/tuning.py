@@ -111,6 +111,6 @@ class Tuner:
         margins = np.array([g.margin(judged.table(g.source.rows), judged.scenarios, x) for g in chances])
         names, columns = [g.source.name for g in chances], ([g.width for g in chances], shifts, margins)
         by_name = (dict(zip(names, map(float, values), strict=True)) for values in columns)
-        self.passes.append(TuningPass(self._program.sign * self._program.core.cost(x), *by_name))
+        self.passes.append(TuningPass(self._program.objective(self._program.core.cost(x)), *by_name))
         met = bool((margins <= 0).all()) and self.offer(x, self.passes[-1])
         return converged, met, margins, np.array([g.at(x).level for g in chances])

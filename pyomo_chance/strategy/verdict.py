@@ -1,0 +1,100 @@
+"""What the attempts at a program prove between them, and the report that says so."""
+
+import math
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from ..core import Clock, Progress, Status
+from ..program import Outcome, Program
+from ..program.check import clean_decision, recheck
+from .certification import Attempt
+
+
+@dataclass(frozen=True)
+class Verdict:
+    """The outcome for the user, and the attempt that it comes from.
+
+    Attributes:
+        doubt: A sentence on why its status is weaker than a method has claimed, if it is.
+    """
+
+    outcome: Outcome
+    source: Attempt
+    doubt: str = ""
+
+
+def verdict_on(program: Program, attempts: list[Attempt], gap: float) -> Verdict:
+    """The best answer, with the best bound that no known feasible point contradicts."""
+    last, best = attempts[-1], min(attempts, key=lambda attempt: attempt.cost)
+    if last.outcome.status is Status.UNBOUNDED:
+        return Verdict(last.outcome, last)
+    # Where two answers are equally good, the one that comes with a proof has the report that fits.
+    proven = (
+        a for a in attempts if a.outcome.status is Status.OPTIMAL and a.cost - best.cost <= best.slack(0.0)
+    )
+    best = next(proven, best)
+    if best.outcome.x is None:
+        return _without_answer(program, attempts)
+    claims = [a.outcome.bound for a in attempts if not a.doubt and a.outcome.bound > -math.inf]
+    rival = _cost_of_own_values(program, best, max(claims, default=-math.inf))
+    standing = [bound for bound in claims if not replace(best, cost=min(best.cost, rival)).beats(bound)]
+    bound, status = min(max(standing, default=-math.inf), best.cost), best.outcome.status
+    outcome, doubt = replace(best.outcome, bound=bound), best.doubt
+    if any(a.outcome.status is Status.OPTIMAL for a in attempts) and best.cost - bound <= best.slack(gap):
+        return Verdict(replace(outcome, status=Status.OPTIMAL), best)
+    if status is Status.OPTIMAL:
+        status, doubt = Status.FEASIBLE, "A bound was withdrawn, as a feasible point is better than it."
+        if len(standing) == len(claims):
+            share = (best.cost - bound) / abs(best.cost) if best.cost else math.inf
+            doubt = f"The proof stops at a relative gap of {share:.2g}. Accept that with rel_gap=."
+    return Verdict(
+        replace(outcome, status=Status.STOPPED if last.found.status is Status.STOPPED else status),
+        best,
+        doubt,
+    )
+
+
+def _cost_of_own_values(program: Program, best: Attempt, bound: float) -> float:
+    """That of the variables' values before the solve, if they are feasible and might beat the bound."""
+    if program.start is None or program.recourse is not None or bound == -math.inf:
+        return math.inf
+    x = np.where(program.is_risk, 0.0, program.start)
+    if np.isnan(x).any():
+        return math.inf
+    cost = program.core.cost(x := clean_decision(program, x))
+    return cost if replace(best, cost=cost).beats(bound) and recheck(program, x).holds else math.inf
+
+
+def _without_answer(program: Program, attempts: list[Attempt]) -> Verdict:
+    last, claims = attempts[-1], [a for a in attempts if a.outcome.status is Status.INFEASIBLE]
+    # A linear engine's certificate is checked. Any other claim needs a second solve to agree.
+    simple = program.is_linear and not (
+        program.uncertain_chances or program.recourse or program.core.integer.any()
+    )
+    if len(claims) > (0 if simple else 1):
+        return Verdict(claims[0].outcome, claims[0])
+    status = Status.STOPPED if last.found.status is Status.STOPPED else Status.FAILED
+    doubt = next((a.doubt for a in reversed(attempts) if a.doubt), "")
+    doubt = "One solve found the model infeasible, but no second one has confirmed that." if claims else doubt
+    bound = last.outcome.bound if len(attempts) == 1 and not claims else -math.inf
+    return Verdict(Outcome(status, last.outcome.report, bound=bound), last, doubt)
+
+
+def reported(program: Program, verdict: Verdict, clock: Clock) -> Outcome:
+    """The verdict's outcome, with its report completed."""
+    outcome, source, report = verdict.outcome, verdict.source, verdict.outcome.report
+    report.scenarios, report.status = program.scenarios.size, outcome.status.value
+    report.notes += [verdict.doubt] if verdict.doubt else []
+    if outcome.status is Status.STOPPED and clock.interrupted:
+        report.status = "userInterrupt"
+    if outcome.x is not None:
+        report.objective, report.reliability = program.objective(source.cost), source.reliability
+    elif source.found.x is not None and outcome.status is Status.FAILED:
+        report.status = "error"
+    report.bound, report.seconds = program.objective(outcome.bound), clock.elapsed
+    objective = program.objective(math.inf) if report.objective is None else report.objective
+    # A method that has proven nothing in the end had no bounds on the way either.
+    history = [p if math.isfinite(report.bound) else replace(p, bound=report.bound) for p in clock.history]
+    report.progress = [*history, Progress(report.seconds, objective, report.bound)]
+    return outcome
