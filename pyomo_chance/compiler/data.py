@@ -1,15 +1,22 @@
 """Gathering a model's scenarios, or others that stand in for them."""
 
-from collections.abc import Iterable, Mapping, Sequence
+import logging
+from collections.abc import Iterable, Iterator, Mapping, Sequence
+from itertools import pairwise
 from typing import Any
+from weakref import WeakKeyDictionary
 
 import numpy as np
 from pyomo.core.base.param import Param
 
 from ..components.random_param import RandomParam
+from ..components.rows import RowLabels, checked_leader, in_order, model_leader
 from ..components.scenario_block import ScenarioBlock
 from ..core import Floats, ModelError, tolerances as tol
 from ..program import Scenarios
+
+_WARNED: WeakKeyDictionary[Any, set[str]] = WeakKeyDictionary()
+"""The scenarios are gathered many times in one solve, but each model hears each warning once."""
 
 
 def random_params(model: Any) -> list[Any]:
@@ -20,7 +27,7 @@ def own_scenarios(model: Any, params: Sequence[Any]) -> Scenarios:
     """The samples of `params`, with the weights of the whole model that `model` is part of."""
     weighted = [b for b in _scenario_blocks(model.model()) if b.probabilities is not None]
     trees = [b for b in _scenario_blocks(model) if b._labels is not None]
-    counts = [(p._title, len(p.samples)) for p in (*params, *random_params(model))]
+    counts = [(p._title, len(p._as_given)) for p in (*params, *random_params(model))]
     counts += [(f"ScenarioBlock '{b.name}'", len(b.probabilities)) for b in weighted]
     size = _common_size(counts + [(f"ScenarioBlock '{b.name}' (its nodes=)", len(b._labels)) for b in trees])
     streams: dict[Any, Any] = {}
@@ -30,7 +37,54 @@ def own_scenarios(model: Any, params: Sequence[Any]) -> Scenarios:
                 f"{streams[param._stream]._title} and {param._title} were drawn under one name and "
                 "seed, in copies of a block, so they are not independent. Give them different seeds."
             )
-    return Scenarios(size, tuple(p._table.value for p in params), _common_weights(weighted))
+    leader = _row_order(model.model(), params, size)
+    _warn(model, _tree_faults(trees))
+    arrays = tuple(in_order(p._as_given, p._rows, leader) for p in params)
+    return Scenarios(size, arrays, _common_weights(weighted))
+
+
+def _row_order(model: Any, params: Sequence[Any], size: int) -> RowLabels | None:
+    """The labels that order a model's scenarios. Drawn samples are independent, so any order fits them."""
+    given = {id(p): p for p in (*random_params(model), *params) if p._stream is None}.values()
+    inputs = [(p._title, p._rows) for p in given if len(p._as_given) == size]
+    arrays = [title for title, _ in inputs] if all(rows is None for _, rows in inputs) else []
+    for block in _scenario_blocks(model):
+        parts = (
+            ("probabilities", block.probabilities, block._weight_rows),
+            ("nodes", block._labels, block._node_rows),
+        )
+        for name, values, rows in parts:
+            if values is not None and len(values) == size:
+                inputs.append((f"ScenarioBlock '{block.name}' (its {name}=)", rows))
+    leader, doubts = checked_leader(inputs)
+    if arrays and leader is not None and leader.are_row_numbers and not leader.is_default:
+        doubts.append(
+            f"{next(title for title, rows in inputs if rows is leader)} has the row labels {leader}, but "
+            f"{arrays[0]} has none, so the rows were paired by position. If the labels number the "
+            "scenarios, call sort_index() first. Otherwise pass an array to confirm this."
+        )
+    _warn(model, doubts[:1])
+    return leader
+
+
+def _tree_faults(trees: Sequence[Any]) -> Iterator[str]:
+    """In a tree, each node lies within one node of every block that has fewer."""
+    stages = sorted(((b.name, b._labels) for b in trees), key=lambda stage: stage[1].max())
+    for (early, parents), (late, nodes) in pairwise(stages):
+        firsts = np.unique(nodes, return_index=True)[1][nodes]
+        for s in np.flatnonzero(parents != parents[firsts])[:1]:
+            yield (
+                f"The nodes= of ScenarioBlocks '{early}' and '{late}' form no tree: scenarios {firsts[s]} "
+                f"and {s} (from 0) share a node of '{late}' but not of '{early}', so a decision "
+                "forgets what an earlier one knew. Label each node by its whole path, as in ('dry', 'wet')."
+            )
+
+
+def _warn(model: Any, messages: Iterable[str]) -> None:
+    for message in messages:
+        if message not in (heard := _WARNED.setdefault(model.model(), set())):
+            heard.add(message)
+            logging.getLogger("pyomo_chance").warning("%s", message)
 
 
 def _scenario_blocks(model: Any) -> list[Any]:
@@ -64,11 +118,28 @@ def other_scenarios(model: Any, params: Sequence[Any], samples: Any, argument: s
         if param.name not in given:
             raise ModelError(f"{argument}= has no samples for {param._title}. Pass {example}.")
     try:
-        arrays = {name: known[name]._checked(table) for name, table in given.items()}
-        size = _common_size((known[name]._title, len(array)) for name, array in arrays.items())
+        tables = {name: known[name]._checked(table) for name, table in given.items()}
+        size = _common_size((known[name]._title, len(array)) for name, (array, _) in tables.items())
+        leader, doubts = checked_leader([(known[name]._title, rows) for name, (_, rows) in tables.items()])
+        _check_order_of_nodes(model, leader)
     except ModelError as error:
         raise ModelError(f"In {argument}=: {error}") from None
-    return Scenarios(size, tuple(arrays[p.name] for p in params))
+    _warn(model, (f"In {argument}=: {doubt}" for doubt in doubts[:1]))
+    return Scenarios(
+        size, tuple(in_order(array, rows, leader) for array, rows in (tables[p.name] for p in params))
+    )
+
+
+def _check_order_of_nodes(model: Any, rows: RowLabels | None) -> None:
+    """Other samples take a tree's nodes row by row, so they must not list its scenarios in another order."""
+    for block in (b for b in _scenario_blocks(model) if b._labels is not None):
+        if rows is not None and len(rows) == len(block._labels):
+            own = model_leader(block, len(rows))
+            if own is not None and rows.match(own).order is not None:
+                raise ModelError(
+                    f"The rows have the labels of the model's scenarios in another order, so they do not fit "
+                    f"the nodes= of ScenarioBlock '{block.name}'. Put them in the order {own}."
+                )
 
 
 def _common_size(counts: Iterable[tuple[str, int]]) -> int:

@@ -15,6 +15,8 @@ from ..core.arguments import whole_number
 from ..program import laws
 from .construction import Shared, removed_on_error
 from .distributions import as_law
+from .labels import Axes
+from .rows import RowLabels, in_model_order, replacing
 from .samples import as_samples
 
 
@@ -47,15 +49,18 @@ class RandomParam(Param):
         samples: Axis 0 is the scenario; the other axes follow the sets in order, or are one
             flat axis. Arrays and lists go by position, DataFrames and `{index: column}` by
             label. A function of the parent block may return any of these. Row s of every
-            RandomParam in a model is the same scenario. A float array is not copied.
+            RandomParam in a model is the same scenario, and labelled rows are matched by label.
+            A float array is not copied.
         distribution: Instead of samples, a `scipy.stats` distribution: scalar, with one
             parameter per index, or multivariate; or a list or dict with a scalar one per index.
+            A parameter that is a Series, DataFrame or dict goes by label.
         size: The number of scenarios to draw from it.
         seed: Makes the draw repeatable. It is mixed with the param's name, so two params with
             one seed are independent.
     """
 
     _ComponentDataClass = RandomParamData
+    _rows: RowLabels | None = None
 
     def __new__(cls, *sets: Any, **keywords: Any) -> Any:
         if cls is not RandomParam:
@@ -112,7 +117,7 @@ class RandomParam(Param):
             self._given = Shared(None)
 
     def _sample(self, distribution: Any, size: Any, seed: Any) -> None:
-        law = as_law(distribution, list(self._columns), self._shape, self._title)
+        law = as_law(distribution, list(self._columns), self._axes, self._title)
         size = whole_number(size, f"The size= of {self._title}, its number of scenarios,", 1)
         if seed is None or isinstance(seed, np.random.Generator):
             seed = np.random.default_rng(seed).integers(2**62)
@@ -135,29 +140,35 @@ class RandomParam(Param):
         return None if self._law.value is None else self._draw.value[0]
 
     @property
-    def _shape(self) -> tuple[int, ...]:
-        return tuple(len(s) for s in self.index_set().subsets(False)) if self.is_indexed() else ()
+    def _axes(self) -> Axes:
+        return [list(s) for s in self.index_set().subsets(False)] if self.is_indexed() else []
 
     @property
     def samples(self) -> Floats:
-        """The read-only samples: one row per scenario and, if indexed, one column per index."""
-        table: Floats = self._table.value
-        if table is None:
-            raise ModelError(f"{self._title} is not constructed yet. Call create_instance() first.")
+        """The read-only samples: a row per scenario, in the model's order, and a column per index if any."""
+        table: Floats = in_model_order(self._as_given, self._rows, self)
         return table if self.is_indexed() else table[:, 0]
 
     @samples.setter
     def samples(self, samples: Any) -> None:
-        self._table = Shared(self._checked(samples))
+        table, rows = self._checked(samples)
+        self._table, self._rows = Shared(table), replacing(self, self._rows, rows, len(table))
         self._law, self._stream = Shared(None), None
+
+    @property
+    def _as_given(self) -> Floats:
+        table: Floats = self._table.value
+        if table is None:
+            raise ModelError(f"{self._title} is not constructed yet. Call create_instance() first.")
+        return table
 
     @property
     def _title(self) -> str:
         return f"RandomParam '{self.name}'"
 
-    def _checked(self, samples: Any) -> Floats:
-        """Any accepted kind of samples as a (scenarios, indices) array."""
-        return as_samples(samples, list(self._columns), self._shape, self._title)
+    def _checked(self, samples: Any) -> tuple[Floats, RowLabels | None]:
+        """Any accepted kind of samples as a (scenarios, indices) array, and its rows' labels."""
+        return as_samples(samples, list(self._columns), self._axes, self._title)
 
     def _getitem_when_not_present(self, index: Any) -> Any:
         raise ModelError(

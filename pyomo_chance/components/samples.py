@@ -1,28 +1,37 @@
 """From what users pass as samples or probabilities to checked arrays."""
 
+import logging
 import math
-import unicodedata
 from collections.abc import Iterator, Mapping, Sequence
 from typing import Any
 
 import numpy as np
 
 from ..core import Floats, ModelError, tolerances as tol
+from .labels import Axes, by_index, few, labels_of, matched
+from .rows import RowLabels, checked_leader, in_order, split
 
 
-def as_samples(samples: Any, keys: Sequence[Any], shape: tuple[int, ...], owner: str) -> Floats:
-    """A (scenarios, len(keys)) array. A float array is viewed, not copied, where possible.
-
-    `shape` has the sizes of the index sets; it is empty for a scalar param.
-    """
+def as_samples(samples: Any, keys: Sequence[Any], axes: Axes, owner: str) -> tuple[Floats, RowLabels | None]:
+    """A (scenarios, len(keys)) array and its rows' labels. A float array is not copied."""
+    shape, rows = tuple(map(len, axes)), None if isinstance(samples, Mapping) else split(samples)[1]
     headerless = hasattr(samples, "columns") and getattr(samples, "attrs", {}).get("positional")
     if headerless and list(samples.columns) == list(
         range(len(samples.columns))
     ):  # Its columns have not been named since.
         samples = samples.to_numpy()
     if isinstance(samples, Mapping) or hasattr(samples, "columns"):
-        array = _by_label(samples, keys, owner) if shape else _only_column(samples, owner)
+        columns = _columns(list(samples.keys()), keys if shape else None, owner)
+        if isinstance(samples, Mapping):
+            array, rows = _stacked({label: samples[label] for label in columns}, owner)
+        else:
+            array = _numbers(samples if list(samples.keys()) == columns else samples[columns], owner)
+            if array.shape[1] != len(keys):
+                raise ModelError(f"{owner} has samples with a repeated column label. Keep one of each.")
     else:
+        samples = list(samples) if isinstance(samples, Iterator) else samples
+        if isinstance(samples, (list, tuple)) and samples and labels_of(samples[0]) is not None:
+            samples = [by_index(row, keys, axes, f"{owner} has a scenario") for row in samples]
         array = _numbers(samples, owner)
         fits = array.shape[1:] in (shape, (len(keys),)) or (array.ndim == 1 and len(keys) == 1)
         if array.ndim == 0 or not fits:
@@ -33,7 +42,7 @@ def as_samples(samples: Any, keys: Sequence[Any], shape: tuple[int, ...], owner:
     check_finite(array, keys, owner)
     view = array.view()
     view.flags.writeable = False
-    return view
+    return view, rows
 
 
 def check_finite(array: Floats, keys: Sequence[Any], owner: str) -> None:
@@ -53,8 +62,6 @@ def check_finite(array: Floats, keys: Sequence[Any], owner: str) -> None:
 
 def as_probabilities(probabilities: Any, owner: str) -> Floats:
     """Scenario probabilities that sum to one exactly."""
-    if isinstance(probabilities, Mapping):
-        probabilities = list(probabilities.values())
     weights = np.array(_numbers(probabilities, owner, "probabilities"), dtype=float)
     if weights.ndim != 1 or not len(weights):
         raise ModelError(f"{owner} has probabilities of shape {weights.shape}. Pass one number per scenario.")
@@ -88,58 +95,38 @@ def _numbers(values: Any, owner: str, what: str = "samples") -> Floats:
         ) from None
 
 
-def _only_column(table: Any, owner: str) -> Floats:
-    labels = list(table.keys())
-    if len(labels) != 1:
+def _columns(labels: list[Any], keys: Sequence[Any] | None, owner: str) -> list[Any]:
+    """The label of each index's column. A scalar param has no `keys`, and takes the only column."""
+    if keys is None and len(labels) != 1:
         raise ModelError(
             f"{owner} has no index, but its samples have {len(labels)} columns. Pass one "
             "column, or index the param by a set of the column labels."
         )
-    return _by_label(table, labels, owner)
-
-
-def loosely(label: Any) -> str:
-    """A label as it is compared where no column has it exactly: as text, whatever its case and spacing."""
-    return " ".join(unicodedata.normalize("NFKC", str(label)).casefold().split())
-
-
-def _matched(labels: list[Any], keys: Sequence[Any], owner: str) -> list[Any]:
-    """The label of each index's column."""
-    known, similar = set(labels), dict[str, list[Any]]()
-    for label in labels if not known.issuperset(keys) else ():
-        similar.setdefault(loosely(label), []).append(label)
-    found = [
-        similar[loosely(k)][0] if k not in known and len(similar.get(loosely(k), ())) == 1 else k
-        for k in keys
-    ]
-    if missing := [key for key in (keys if len(set(found)) < len(found) else found) if key not in known]:
+    found, missing = matched(labels, labels if keys is None else keys)
+    if missing:
         raise ModelError(
-            f"{owner} has no column of samples for index {_few(missing)}; the columns are "
-            f"{_few(labels)}. Tables are matched by label: rename the columns, or pass an "
+            f"{owner} has no column of samples for index {few(missing)}; the columns are "
+            f"{few(labels)}. Tables are matched by label: rename the columns, or pass an "
             "array to match by position."
         )
     return found
 
 
-def _by_label(table: Any, keys: Sequence[Any], owner: str) -> Floats:
-    keys = _matched(labels := list(table.keys()), keys, owner)
-    if not isinstance(table, Mapping):
-        array = _numbers(table if labels == list(keys) else table[list(keys)], owner)
-        if array.shape[1] != len(keys):
-            raise ModelError(f"{owner} has samples with a repeated column label. Keep one of each.")
-        return array
-    columns = [_numbers(table[key], owner) for key in keys]
+def _stacked(table: Mapping[Any, Any], owner: str) -> tuple[Floats, RowLabels | None]:
+    """Separate columns as one array, with their rows matched."""
+    values, labels = zip(*map(split, table.values()), strict=True)
+    keys, columns = list(table), [_numbers(column, owner) for column in values]
     for key, column in zip(keys, columns, strict=True):
         if column.ndim != 1 or column.shape != columns[0].shape:
             raise ModelError(
                 f"{owner} has samples of shape {column.shape} for index {key!r} and "
                 f"{columns[0].shape} for {keys[0]!r}. Give every index one number per scenario."
             )
-    return np.column_stack(columns)
-
-
-def _few(items: Sequence[Any]) -> str:
-    return ", ".join(repr(item) for item in items[:5]) + (", ..." if len(items) > 5 else "")
+    titles = [f"{owner} at index {key!r}" for key in keys]
+    leader, doubts = checked_leader(list(zip(titles, labels, strict=True)) if len(columns[0]) else [])
+    for doubt in doubts[:1]:
+        logging.getLogger("pyomo_chance").warning("%s", doubt)
+    return np.column_stack([in_order(*pair, leader) for pair in zip(columns, labels, strict=True)]), leader
 
 
 def _shape_message(got: tuple[int, ...], shape: tuple[int, ...], owner: str) -> str:

@@ -8,6 +8,7 @@ from pyomo.core.base.component import ModelComponentFactory
 
 from ..core import Floats, ModelError
 from .construction import Shared, removed_on_error
+from .rows import RowLabels, in_model_order, replacing, split
 from .samples import as_probabilities
 
 
@@ -21,13 +22,18 @@ class ScenarioBlock(ScalarBlock):
         nodes: A label for each scenario, or a function that returns them. Scenarios with one
             label share the block's Vars, which gives scenario trees.
         rule: A function that fills the block, as for a Block.
+
+    A Series or dict of probabilities or nodes is matched to the row labels of the samples.
     """
+
+    _weight_rows: RowLabels | None = None
+    _node_rows: RowLabels | None = None
 
     def __init__(self, probabilities: Any = None, nodes: Any = None, **keywords: Any) -> None:
         super().__init__(**keywords)
         self._weights = Shared(probabilities)
         self._nodes = Shared(nodes)
-        self._labels: Any = None
+        self.__dict__["_labels"] = None
         self._is_plain = False  # It is set once the block stands for the mean scenario only.
         self._answer: Any = None
 
@@ -47,12 +53,14 @@ class ScenarioBlock(ScalarBlock):
             self.probabilities = given(self.parent_block()) if callable(given) else given
             nodes = self._nodes.value
             if nodes is not None:
-                self._labels = self._numbered(nodes(self.parent_block()) if callable(nodes) else nodes)
+                nodes, self._node_rows = split(nodes(self.parent_block()) if callable(nodes) else nodes)
+                self.__dict__["_labels"] = self._numbered(nodes)
             super().construct(data)
 
     def _numbered(self, nodes: Any) -> Any:
         numbers: dict[Any, int] = {}
         try:
+            nodes = nodes.to_numpy() if hasattr(nodes, "columns") else nodes  # Each row is a path.
             labels = nodes.tolist() if hasattr(nodes, "tolist") else list(nodes)
             keys = (tuple(label) if isinstance(label, list) else label for label in labels)
             return np.array([numbers.setdefault(key, len(numbers)) for key in keys], dtype=np.intp)
@@ -63,15 +71,21 @@ class ScenarioBlock(ScalarBlock):
             ) from None
 
     @property
+    def _labels(self) -> Any:
+        """The number of each scenario's node, or None. Pickles hold them as given, under the same name."""
+        return in_model_order(self.__dict__["_labels"], self._node_rows, self)
+
+    @property
     def probabilities(self) -> Floats | None:
-        """The scenarios' probabilities, or None if they were not given."""
-        weights: Floats | None = self._weights.value
+        """The scenarios' probabilities in the model's order, or None if they were not given."""
+        weights: Floats | None = in_model_order(self._weights.value, self._weight_rows, self)
         return weights
 
     @probabilities.setter
     def probabilities(self, probabilities: Any) -> None:
-        weights = None
-        if probabilities is not None:
-            weights = as_probabilities(probabilities, f"ScenarioBlock '{self.name}'")
+        weights, rows = split(probabilities)
+        if weights is not None:
+            weights = as_probabilities(weights, f"ScenarioBlock '{self.name}'")
             weights.flags.writeable = False
-        self._weights = Shared(weights)
+            rows = replacing(self, self._weight_rows, rows, len(weights))
+        self._weights, self._weight_rows = Shared(weights), rows

@@ -7,7 +7,9 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from ...components.samples import as_probabilities, loosely
+from ...components.labels import loosely
+from ...components.rows import LabelledArray
+from ...components.samples import as_probabilities
 from ...core import Floats, ModelError, tolerances as tol
 from .grid import LABEL_NAMES
 
@@ -23,7 +25,8 @@ class ScenarioTable(pd.DataFrame):
     """A DataFrame whose columns are found whatever their letter case. What is derived from it is a plain one.
 
     Attributes:
-        probabilities: For `ScenarioBlock(probabilities=)`; None if the file has none.
+        probabilities: For `ScenarioBlock(probabilities=)`; None if the file has none. They
+            remember the rows' labels, so they also fit the table once it is sorted.
     """
 
     _metadata = ["probabilities"]  # noqa: RUF012
@@ -49,6 +52,8 @@ def finished(table: Any, weights: Any, name: str) -> ScenarioTable:
     column, probabilities = _weight_column(table, weights), None
     if column is not None:
         probabilities = _probabilities(table[column].to_numpy(), column, named=weights is not None)
+        probabilities = probabilities.view(LabelledArray)
+        probabilities.row_labels = table.index
         table = table.drop(columns=column)
         if weights is None and np.ptp(probabilities) > tol.ROUNDING:
             warn(
