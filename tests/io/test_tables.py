@@ -10,7 +10,7 @@ import pyomo.environ as pyo
 import pytest
 from hypothesis import given, strategies as st
 
-from pyomo_chance import ModelError, RandomParam, read_scenarios
+from pyomo_chance import ModelError, RandomParam, ScenarioBlock, read_scenarios
 
 CLEAN = "north,south\n0.5,1200.25\n-0.125,3\n"
 VALUES = [[0.5, 1200.25], [-0.125, 3]]
@@ -41,6 +41,22 @@ def read(tmp_path):
         "Load scenarios, winter, 2031\n\n" + CLEAN,
         "Load scenarios,\n" + CLEAN + "Source: our own meters\n",
         "# made by a script\n" + CLEAN,
+        "# winter, 2031\n# meters, as read, in kW, rounded\n" + CLEAN,
+        "# winter; cold, dry\n// 1; 2; 3\n" + CLEAN.replace(",", ";"),
+        "# loads, winter 2031\n# 2 towns, 2 days\n" + CLEAN.replace(",", " "),
+        CLEAN.replace("\n-", "\n# 7.5,8.5\n# checked, twice\n-") + "# end, of, file\n",
+        "# " + CLEAN,
+        "Loads\n# " + CLEAN.replace("th\n", "th\n# rounded\n"),
+        "run,day,north,south\nbase,Mon,0.5,1200.25\n#2,Tue,-0.125,3\n",
+        "# " + CLEAN.replace(",", " "),
+        "```csv\n" + CLEAN + "```\n",
+        "#,north,south\n1,0.5,1200.25\n2,-0.125,3\n",
+        "run,north,south\n#1,0.5,1200.25\n#2,-0.125,3\n",
+        *(
+            CLEAN.replace("th\n", f"th\n{units}\n")
+            for units in ("kW,EUR/MWh", "[any],(thing)", "m³/s,", "-,%")
+        ),
+        "Loads\n\nday,north,south\nUTC,GWh,GWh\n2031-01-02,0.5,1200.25\n2031-01-03,-0.125,3\n",
         " North , SOUTH\n0.5,1200.25\n-0.125,3",
         "date,north,south\n2031-01-02,0.5,1200.25\n03.01.2031,-0.125,3\n",
         "north,name,south\n0.5,wet year,1200.25\n-0.125,dry year,3\n",
@@ -83,6 +99,31 @@ def test_a_first_row_of_numbers(read):
     assert len(read("2031-01-01,1,2\n2031-01-02,1,2\n")) == 2
 
 
+def test_comments_above_a_table_without_a_header(read, caplog):
+    for comment in ("# one, two, three", "// made 2031", "# loads, in kW", "# load of the towns, rounded"):
+        table = read(f"{comment}\n0.5,1200.25\n-0.125,3\n")
+        assert table.to_numpy().tolist() == VALUES and table.attrs["positional"]
+    assert "Row 1 was skipped as a comment" in caplog.text
+    assert len(read("0.25,0.5,0.75\n1.25,1.5,1.75\n")) == 2
+
+
+@pytest.mark.parametrize("header", [None, True, 0])
+def test_units_and_a_comment_in_a_long_file(read, header):
+    lines = [f"day {i},{i}.5,2" for i in range(1000)]
+    for extra in ([], ["# day 0,9.5,9"]):
+        content = "\n".join(["name,a,b", ",t,t/h", *lines[:900], *extra, *lines[900:]])
+        assert read(content, header=header)["a"].tolist() == [i + 0.5 for i in range(1000)]
+
+
+def test_probabilities_follow_their_rows_when_the_table_is_sorted(read):
+    table = read("year,rain,probability\nwet,9.5,0.75\ndry,1.5,0.25\n", weights="probability")
+    m = pyo.ConcreteModel()
+    m.rain = RandomParam(samples=table.sort_index())
+    m.years = ScenarioBlock(probabilities=table.probabilities)
+    assert m.years.probabilities @ m.rain.samples == 7.5
+    assert isinstance(table.probabilities.sum(), float) and type(2 * table.probabilities) is np.ndarray
+
+
 def test_wind_dispatch(shared_data):
     path = shared_data / "wind_dispatch" / "discrete_wind.csv"
     with pytest.raises(ModelError, match=r"\(64, 65\) could be a header"):
@@ -120,7 +161,10 @@ def test_weights(read, caplog):
         ("a;b\n1.234;2\n", r"decimal="),
         ("a;b\n1,5;2\n1.5;2\n", r"row 3, column 1.*decimal mark"),
         ("a,b\n5%,1\n7,1\n", r"mixes percentages"),
-        ("a,b\nMW,EUR\n1,2\n", r"rows 1 and 2 could both"),
+        ("a,b\nwind,sun\n1,2\n", r"rows 1 and 2 could both"),
+        ("a,b\ntbd,tbd\n1,2\n", r"rows 1 and 2 could both"),
+        ("a,b\n1,2\nMW,MW\n3,4\n", r"row 3, column 1"),
+        (gzip.compress(CLEAN.encode(), mtime=0)[:10] + b"\xff" * 20, r"damaged"),
         ("a\n#DIV/0!\n1.5\n", r"row 2, column 1 \('a'\) holds"),
         ("a\nto come\n1.5\n", r"rows 1 and 2 could both"),
         ("about 1.5,2.25\n3.5,4\n5,6\n", r"row 1, column 1 holds"),

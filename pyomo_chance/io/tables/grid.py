@@ -10,6 +10,7 @@ import pandas as pd
 
 from ...core import ModelError, tolerances as tol
 from . import cells
+from .remarks import Row, is_units
 
 LABEL_NAMES = re.compile(
     r"(scenario|sample|row|case|draw)?[ _-]?(id|name|no\.?|nr\.?|number|index|#)?"
@@ -17,8 +18,6 @@ LABEL_NAMES = re.compile(
     re.IGNORECASE,
 )
 _REMARKS = re.compile(r"(note|comment|remark)s?", re.IGNORECASE)
-Row = tuple[int, list[Any]]
-"""Its number in the file, from 1, and its cells."""
 
 
 @dataclass(frozen=True)
@@ -53,18 +52,6 @@ class Layout:
         return table
 
 
-def without_blanks(rows: list[Row]) -> list[Row]:
-    """Without empty rows and comments, and all of one length."""
-    rows = [(n, [cells.cleaned(cell) for cell in row]) for n, row in rows]
-    rows = [(n, row) for n, row in rows if any(cell is not None for cell in row)]
-    width = max((len(row) for _, row in rows), default=0)
-    return [(n, row + [None] * (width - len(row))) for n, row in rows if not _is_comment(row)]
-
-
-def _is_comment(row: list[Any]) -> bool:
-    return isinstance(row[0], str) and bool(re.match(r"#(?![A-Z/0]+[!?]?$)|//", row[0])) and not any(row[1:])
-
-
 class _Kinds:
     """What each cell is, and which columns hold numbers, going by the rows after any titles."""
 
@@ -89,6 +76,8 @@ def find_layout(
         rows, header = [(n, row) for n, row in rows if n > header], True
     kinds = _Kinds(rows)
     top, body = _header_and_body(rows, kinds, header)
+    if top is not None and body < len(rows) and is_units(rows[body][1], kinds.numeric):
+        body += 1
     if body >= len(rows):
         raise ModelError("there is a header, but no scenario below it.")
     names = None if top is None else [_name(cell) for cell in rows[top][1]]
@@ -114,7 +103,7 @@ def _header_and_body(rows: list[Row], kinds: _Kinds, header: bool | None) -> tup
     if not named and start and header is not False:  # A header may have an empty cell.
         named = [start - 1] if kinds.filled[start - 1].sum() > 1 and not kinds.number[start - 1].any() else []
     if named:
-        top = _only_header([rows[i] for i in named], header)
+        top = _only_header([rows[i] for i in named], header, kinds.numeric)
         return named[top], named[top] + 1
     if start < len(rows) and (header or (header is None and _names_columns(rows[start:], kinds.numeric))):
         return start, start + 1
@@ -122,7 +111,7 @@ def _header_and_body(rows: list[Row], kinds: _Kinds, header: bool | None) -> tup
     return None, next((i for i in range(start) if numbers[i].any() and kinds.filled[i].sum() > 2), start)
 
 
-def _only_header(named: list[Row], header: bool | None) -> int:
+def _only_header(named: list[Row], header: bool | None, numeric: Any) -> int:
     """Which of the rows of text above the numbers names the columns. Those before it are titles."""
     if header is False:
         raise ModelError(
@@ -130,9 +119,11 @@ def _only_header(named: list[Row], header: bool | None) -> int:
         )
     if len(named) == 1:
         return 0
-    (above, words), (line, _) = named[-2:]
+    (above, words), (line, last) = named[-2:]
     if above + 1 < line or (not any(words[1:]) and len(str(words[0]).split()) > 2):
         return len(named) - 1
+    if is_units(last, numeric):
+        return _only_header(named[:-1], header, numeric)
     if header is None:
         raise ModelError(
             f"rows {above} and {line} could both name the columns. Delete one, or pass header={line - 1} for "
@@ -173,15 +164,23 @@ def _names_columns(rows: list[Row], numeric: Any) -> bool:
     own = [row[j] for j in np.flatnonzero(numeric)]
     if own[0] is None and len(own) > 1 and None not in own[1:]:
         own = own[1:]
-    values = np.array([cells.number(c, (cells.marks(c) or ".")[0]) for c in own], dtype=float)
-    whole = all(isinstance(_name(c), int) for c in own) and len(set(values)) == len(values)
-    steps = np.diff(values)
-    if whole or (len(values) > 2 and steps[0] > 0 and np.allclose(steps, steps[0], tol.RELATIVE, atol=0)):
+    steps = _steps(own)
+    whole = all(isinstance(_name(c), int) for c in own) and len(set(map(_name, own))) == len(own)
+    even = len(own) > 2 and steps[0] > 0 and np.allclose(steps, steps[0], tol.RELATIVE, atol=0)
+    # Even steps do not set a row apart if all rows below have them too.
+    below = (_steps([other[j] for j in np.flatnonzero(numeric)]) for _, other in rows[1:])
+    if even and len(rows) > 1:
+        even = not all(len(s) == len(steps) and np.allclose(s, steps, tol.RELATIVE, atol=0) for s in below)
+    if whole or even:
         raise ModelError(
             f"row {line} ({', '.join(map(str, own[:4]))}{', ...' * (len(own) > 4)}) could be a header "
             "of numbers or the first scenario. Pass header=True or header=False."
         )
     return False
+
+
+def _steps(row: list[Any]) -> Any:
+    return np.diff(np.array([cells.number(c, (cells.marks(c) or ".")[0]) for c in row], dtype=float))
 
 
 def parsed(rows: list[Row], layout: Layout) -> Any:

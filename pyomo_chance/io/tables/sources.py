@@ -4,6 +4,7 @@ import gzip
 import io
 import re
 import zipfile
+import zlib
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
@@ -14,7 +15,8 @@ import pandas as pd
 from ...core import ModelError
 from ...core.errors import library
 from . import cells, text
-from .grid import Layout, Row, find_layout, parsed, without_blanks
+from .grid import Layout, find_layout, parsed
+from .remarks import Row, without_blanks
 
 _HEAD = 300
 """Lines from which the layout of a long file is found."""
@@ -48,8 +50,8 @@ def _text(file: Path, hints: Hints) -> Any:
     data = file.read_bytes()
     try:
         data = gzip.decompress(data) if data.startswith(b"\x1f\x8b") else data
-    except EOFError:
-        raise ModelError("the compressed file is cut short. Copy it again.") from None
+    except (EOFError, zlib.error):
+        raise ModelError("the compressed file is cut short or damaged. Copy it again.") from None
     content = text.decoded(data, hints.encoding, file.name)
     del data
     match = re.match(rf"(?:.*\n){{{_HEAD}}}", content)
@@ -67,9 +69,12 @@ def _text(file: Path, hints: Hints) -> Any:
 def _quickly(content: str, delimiter: str, layout: Layout) -> Any:
     """By pandas' parser. None unless every cell is a plain number."""
     kinds = {**dict.fromkeys(layout.numbers, float), **dict.fromkeys(layout.labels, str)}
+    body = content.split("\n", layout.first - 1)[-1].encode()
+    if b"\n# " in body or b"\n//" in body:  # A comment might pass for a scenario with a label.
+        return None
     try:
         table = pd.read_csv(
-            io.BytesIO(content.split("\n", layout.first - 1)[-1].encode()),
+            io.BytesIO(body),
             sep=delimiter,
             header=None,
             dtype=kinds,

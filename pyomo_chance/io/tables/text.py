@@ -9,7 +9,7 @@ from collections import Counter
 
 from ...core import ModelError
 from . import cells
-from .grid import Row
+from .remarks import Row
 
 _BYTE_ORDER_MARKS = (
     *((mark, "utf-32") for mark in (codecs.BOM_UTF32_LE, codecs.BOM_UTF32_BE)),
@@ -54,6 +54,8 @@ def find_delimiter(text: str) -> str:
     """The first that splits most rows alike. A comma or a space may instead be part of a number."""
     if declared := re.match(r"sep=(.)\n", text):
         return declared[1]
+    bare = re.sub(r"(?m)^[ \t]*(#(?![,;|\t])|//).*$", "", text)
+    text = bare if re.search(r"\d", bare) and not re.search(r"(?m)^#\S*\d[,;|\t ]", text) else text
     for delimiter in "\t;|, ":
         rows = [row for _, row in split(text, delimiter) if any(cell.strip() for cell in row)]
         body = [row for row in rows if re.search(r"\d", "".join(row))][-50:]
