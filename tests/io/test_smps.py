@@ -109,6 +109,66 @@ def test_an_explicit_time_file(files):
     assert optimum(*files(time=time)) == OPTIMUM
 
 
+@pytest.mark.parametrize(
+    "stoch",
+    [
+        STOCH,
+        f"{HEAD}BLOCKS DISCRETE\n BL B TWO .5\n RHS DEMAND 10\n BL B TWO .5\n RHS DEMAND 20\nENDATA",
+        f"{HEAD}SCENARIOS\n SC A ROOT .5 TWO\n RHS DEMAND 10\n SC B ROOT .5 TWO\n RHS DEMAND 20\nENDATA",
+    ],
+)
+@pytest.mark.parametrize(
+    "time",
+    [TIME, "TIME\nPERIODS EXPLICIT\n ONE\n TWO\nROWS\n LAND ONE\nCOLUMNS\n BUY ONE\n SELL TWO\nENDATA"],
+)
+def test_periods_whose_names_have_spaces(files, time, stoch):
+    time, stoch = (t.replace("ONE", "Year 1").replace("TWO", "Year 1 and 2") for t in (time, stoch))
+    assert optimum(*files(time=time, stoch=stoch)) == OPTIMUM
+
+
+@pytest.mark.parametrize(
+    ("old", "new", "expected"),
+    [
+        ("ENDATA", " UP TIGHT BUY 1\n BV TIGHT SELL\n UP BND BUY 12\nENDATA", 12 - 3 * 11),
+        ("BOUNDS", " TIGHT LAND 1\n STOCK -9\nBOUNDS", OPTIMUM),
+        ("BOUNDS", "RANGES\n WIDE LAND 70\n TIGHT LAND 1\nBOUNDS", 30 - 3 * 15),
+    ],
+)
+def test_sets_after_the_first_are_left_out_with_a_warning(files, caplog, old, new, expected):
+    assert optimum(*files(CORE.replace(old, new))) == pytest.approx(expected)
+    assert caplog.text.count("only the first") == 1
+
+
+def test_a_set_that_is_left_out_cannot_be_random(files):
+    core = CORE.replace("BOUNDS", " RHS2 DEMAND 1\nBOUNDS")
+    with pytest.raises(ModelError, match="line 3: 'RHS2' is not the first RHS set"):
+        read_smps(*files(core, stoch=STOCH.replace("RHS ", "RHS2")))
+
+
+@pytest.mark.parametrize("core", ["a.b.mps.gz", "a.b.cor.gz", "a.b.MPS.GZ"])
+def test_any_gzipped_file_names_the_instance(tmp_path, core):
+    names = (core, "a.b.tim.gz", "a.b.sto.gz", "all.smps.gz")
+    for name, text in zip(names, (CORE, TIME, STOCH, f"{core}\na.b.tim\na.b.sto.gz"), strict=True):
+        (tmp_path / name).write_bytes(gzip.compress(text.encode()))
+    for name in (*names, "a.b", "all"):
+        assert optimum(tmp_path / name) == OPTIMUM
+
+
+def test_the_named_file_is_read_and_not_its_sibling(files, tmp_path):
+    files()
+    (tmp_path / "news.mps").write_text(CORE.replace("-3.0", "-4.0"))
+    assert optimum(tmp_path / "news.mps") == 20 - 4 * 15
+
+
+def test_a_lone_mps_file_is_deterministic(tmp_path, caplog):
+    (path := tmp_path / "news.mps.gz").write_bytes(gzip.compress(CORE.encode()))
+    assert optimum(path) == solve(read_smps(path), "chance").report.objective == 4 - 3 * 4
+    assert "deterministic" in caplog.text
+    (tmp_path / "news.sto").write_text(STOCH)
+    with pytest.raises(ModelError, match=r"no file .*news\.tim"):
+        read_smps(path)
+
+
 def test_too_many_scenarios_are_sampled(files):
     entries = ["RHS DEMAND", "RHS STOCK", "SELL COST", "BUY STOCK"]
     lines = [f" {entry} {value} 0.025" for entry in entries for value in range(40)]
@@ -134,6 +194,7 @@ def test_continuous_entries_need_a_size(files):
         ("core", "-3.0", "-3,0", r"cor, line 10: expected a number.*-3,0"),
         ("core", "SELL      DEMAND", "SELL      DEMANT", r"cor, line 11: row 'DEMANT'"),
         ("core", "STOCK     -1.0", "STOCK", r"cor, line 9: expected 'column row value"),
+        ("core", "BOUNDS", " RHS LAND 5\nBOUNDS", r"cor, line 14: row 'LAND' already has another"),
         ("core", "BOUNDS", "SOS", r"cor, line 14: 'SOS'"),
         ("core", " UP", " SC", r"cor, line 15: bound type"),
         ("core", "ENDATA\n", "", r"cor, line \d+: the file ends without ENDATA"),

@@ -33,6 +33,17 @@ class Core:
     rhs: dict[str, float] = field(default_factory=dict)
     ranges: dict[str, float] = field(default_factory=dict)
     set_names: dict[str, str] = field(default_factory=dict)
+    other_sets: dict[tuple[str, str], Line] = field(default_factory=dict)
+    periods: list[str] = field(default_factory=list)
+    _last_set: dict[str, str] = field(default_factory=dict)
+
+    def counts(self, line: Line, name: str) -> bool:
+        """Whether a line is of its section's first set. One without a name continues the set before it."""
+        name = self._last_set[line.section] = name.upper() or self._last_set.get(line.section, "")
+        if not name or self.set_names.setdefault(line.section, name) == name:
+            return True
+        self.other_sets.setdefault((line.section, name), line)
+        return False
 
     def row(self, line: Line, index: int) -> str:
         if line.fields[index] not in self.rows:
@@ -111,12 +122,12 @@ def _read_vector(core: Core, line: Line) -> None:
     """Of several right-hand sides or ranges, the first counts."""
     line.expect((2, 3, 4, 5), "[name] row value [row value]")
     start = len(line.fields) % 2
-    name = line.fields[0] if start else ""
-    if core.set_names.setdefault(line.section, name).upper() != name.upper():
-        raise line.error(f"'{name}' is a second {line.section} vector. Keep only the one that applies.")
+    counts = core.counts(line, line.fields[0] if start else "")
     vector = core.rhs if line.section == "RHS" else core.ranges
     for at in range(start, len(line.fields), 2):
-        vector[core.row(line, at)] = line.value(at + 1, finite=False)
+        row, value = core.row(line, at), line.value(at + 1, finite=False)
+        if counts and vector.setdefault(row, value) != value:
+            raise line.error(f"row '{row}' already has another value under {line.section}. Keep one.")
 
 
 def _read_bound(core: Core, line: Line) -> None:
@@ -129,6 +140,8 @@ def _read_bound(core: Core, line: Line) -> None:
     has_value = kind not in _WITHOUT_VALUE or len(line.fields) == 4 or line.fields[-1] not in core.columns
     column = core.column(line, -2 if has_value else -1)
     value = line.value(-1, finite=False) if has_value else 0.0
+    if not core.counts(line, line.fields[1] if len(line.fields) - has_value == 3 else ""):
+        return
     if kind in ("UP", "UI") and value < 0 and column.lower == 0 and not column.has_bounds:
         column.lower = -math.inf
     lower = {"LO": value, "LI": value, "FX": value, "FR": -math.inf, "MI": -math.inf, "BV": 0.0}
@@ -137,22 +150,34 @@ def _read_bound(core: Core, line: Line) -> None:
     column.integer, column.has_bounds = column.integer or kind in ("BV", "LI", "UI"), True
 
 
+def _names_before_period(line: Line, core: Core) -> int:
+    """The rest of the line is the period's name, which may hold spaces."""
+    if line.section in ("ROWS", "COLUMNS"):
+        names, layout = 1, "name period"
+    elif len(line.fields) == 1 or ("EXPLICIT" in line.heading and line.fields[0] not in core.columns):
+        names, layout = 0, "period"
+    else:
+        names, layout = 2, "column row period"
+    if len(line.fields) <= names:
+        line.expect((), layout)
+    return names
+
+
 def read_time(path: Path, core: Core, fixed: bool) -> None:
     """Mark the second stage's columns. A column that is not listed follows the one before it."""
-    periods: list[str] = []
+    periods = core.periods
     listed: dict[str, str] = {}
     for line in read_lines(path, ("TIME", "NAME", "PERIODS", "ROWS", "COLUMNS"), fixed):
         if line.is_heading:
             continue
-        explicit = line.section != "PERIODS" or len(line.fields) == 1
-        line.expect((1, 2) if explicit else (3,), "name period" if explicit else "column row period")
-        period = line.fields[-1]
+        names = _names_before_period(line, core)
+        period = " ".join(line.fields[names:])
         periods += [period] if period not in periods else []
         if len(periods) > 2:
             raise line.error(f"'{period}' is a third period, but only two-stage problems can be read.")
-        if line.section == "ROWS" or not explicit:
-            core.row(line, -2)
-        if line.section == "COLUMNS" or not explicit:
+        if line.section == "ROWS" or names == 2:
+            core.row(line, names - 1)
+        if line.section == "COLUMNS" or names == 2:
             core.column(line, 0)
             listed[line.fields[0]] = period
     if len(periods) < 2 or periods[1] not in listed.values():

@@ -4,8 +4,9 @@ import codecs
 import gzip
 import math
 import re
+import zlib
 from collections.abc import Iterator
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from pathlib import Path
 
 from ...core import ModelError
@@ -44,6 +45,14 @@ class Line:
             )
         return number if abs(number) < _INFINITE else math.copysign(math.inf, number)
 
+    def with_period(self, start: int, periods: list[str]) -> "Line":
+        """The line with the words of a period's name, if they begin at `start`, as one field."""
+        for words in sorted((period.upper().split() for period in periods), key=len, reverse=True):
+            end = start + len(words)
+            if len(words) > 1 and [field.upper() for field in self.fields[start:end]] == words:
+                return replace(self, fields=[*self.fields[:start], " ".join(words), *self.fields[end:]])
+        return self
+
     def expect(self, counts: tuple[int, ...], layout: str) -> None:
         if len(self.fields) not in counts:
             raise self.error(
@@ -56,7 +65,7 @@ def read_text(path: Path) -> str:
     try:
         data = path.read_bytes()
         data = gzip.decompress(data) if data[:2] == b"\x1f\x8b" else data
-    except (OSError, EOFError) as error:
+    except (OSError, EOFError, zlib.error) as error:
         raise ModelError(f"Cannot read {path}: {error}. Check the path.") from None
     if data[:2] in (codecs.BOM_UTF16_LE, codecs.BOM_UTF16_BE):
         return data.decode("utf-16", "replace").translate(_INVISIBLE)

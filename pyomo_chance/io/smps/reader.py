@@ -1,5 +1,6 @@
 """Two-stage stochastic programs in the SMPS format."""
 
+import logging
 import math
 import os
 from collections.abc import Sequence
@@ -26,7 +27,8 @@ def read_smps(*paths: Any, size: int | None = None, seed: Any = None) -> pyo.Con
 
     Args:
         *paths: The core, time and stoch files, separately or as one sequence. Or one path: a
-            `.smps` file that lists them, their common stem, or one of them.
+            `.smps` file that lists them, their common stem, or one of them. An `.mps` file
+            that has neither of the others is a deterministic problem.
         size: Sample this many equally likely scenarios instead of enumerating all.
         seed: Makes that sample repeatable.
 
@@ -44,11 +46,22 @@ def read_smps(*paths: Any, size: int | None = None, seed: Any = None) -> pyo.Con
             core, factors = _read(files, fixed=True)
         except (ModelError, IndexError):
             raise error from None
+    for (section, _), line in list(core.other_sets.items())[:3]:
+        first = core.set_names[section]
+        _warn(str(line.error(f"this set was left out, as only the first {section} set, '{first}', counts.")))
+    if len(files) == 1:
+        _warn(f"{files[0]} has no time and stoch files beside it, so it was read as a deterministic problem.")
     return _model(core, *scenarios(factors, core, size, seed))
+
+
+def _warn(message: str) -> None:
+    logging.getLogger("pyomo_chance").warning("%s", message)
 
 
 def _read(files: Sequence[Path], fixed: bool) -> tuple[Core, list[Factor]]:
     core = read_core(files[0], fixed)
+    if len(files) == 1:
+        return core, []
     read_time(files[1], core, fixed)
     return core, read_stoch(files[2], core, fixed)
 
@@ -61,25 +74,34 @@ def _locate(paths: Sequence[Any]) -> list[Path]:
     if len(paths) == 3:
         return [Path(p) for p in paths]
     path = Path(paths[0])
-    listing = path if path.suffix.lower() == ".smps" else path.with_name(path.name + ".smps")
-    if listing is path or listing.is_file():
-        names = [name for name in map(str.strip, read_text(listing).splitlines()) if name and name[0] != "*"]
-        if len(names) != 3:
-            raise ModelError(
-                f"{listing}, line 1: expected the names of the core, time and stoch files, one per line."
-            )
-        return [listing.parent / name.replace("\\", "/") for name in names]
-    stem = path.with_suffix("") if any(path.suffix.lower() in kind for kind in _ENDINGS) else path
-    files = []
-    for kind in _ENDINGS:
-        endings = (case + zipped for e in kind for case in (e, e.upper()) for zipped in ("", ".gz"))
-        options = (stem.with_name(stem.name + ending) for ending in endings)
-        files.append(next((option for option in options if option.is_file()), stem))
-        if files[-1] is stem:
-            raise ModelError(
-                f"There is no file {stem}{kind[0]}. Pass the paths of the core, time and stoch files."
-            )
-    return files
+    plain = path.with_suffix("") if path.suffix.lower() == ".gz" else path
+    ending = plain.suffix.lower()
+    if listing := (path if ending == ".smps" else _existing(path, (".smps",))):
+        return _listed(listing)
+    stem = plain.with_suffix("") if any(ending in kind for kind in _ENDINGS) else path
+    files = [path if ending in kind and path.is_file() else _existing(stem, kind) for kind in _ENDINGS]
+    if files == [path, None, None] and ending == ".mps":
+        return [path]
+    for kind in (kind for kind, file in zip(_ENDINGS, files, strict=True) if file is None):
+        raise ModelError(
+            f"There is no file {stem}{kind[0]}. Pass the paths of the core, time and stoch files."
+        )
+    return [file for file in files if file is not None]
+
+
+def _existing(stem: Path, endings: Sequence[str]) -> Path | None:
+    names = (case + zipped for e in endings for case in (e, e.upper()) for zipped in ("", ".gz", ".GZ"))
+    return next((file for name in names if (file := Path(f"{stem}{name}")).is_file()), None)
+
+
+def _listed(listing: Path) -> list[Path]:
+    names = [name for name in map(str.strip, read_text(listing).splitlines()) if name and name[0] != "*"]
+    if len(names) != 3:
+        raise ModelError(
+            f"{listing}, line 1: expected the names of the core, time and stoch files, one per line."
+        )
+    files = [listing.parent / name.replace("\\", "/") for name in names]
+    return [_existing(file, ("",)) or file for file in files]
 
 
 def _model(core: Core, keys: list[Key], values: Floats, weights: Floats | None) -> pyo.ConcreteModel:

@@ -86,6 +86,7 @@ class _Reader:
 
     def _read_independent(self, line: Line, law: str) -> None:
         at = 2 if self._is_bound(line) else 1
+        line = line.with_period(at + 2, self._core.periods)
         line.expect((at + 3, at + 4), "column row value [period] probability")
         if law != "DISCRETE" and {"ADD", "MULTIPLY"} & set(line.heading):
             raise line.error("ADD and MULTIPLY are supported for DISCRETE entries only. Use REPLACE.")
@@ -98,6 +99,7 @@ class _Reader:
 
     def _start_outcome(self, line: Line) -> None:
         """A block's later outcomes start from its first, and a scenario from its parent."""
+        line = line.with_period(2 if line.section == "BLOCKS" else 4, self._core.periods)
         if line.section == "BLOCKS":
             line.expect((3, 4), "BL block [period] probability")
             factor = self.factors.setdefault(line.fields[1], Factor(line))
@@ -118,6 +120,12 @@ class _Reader:
     def _data(self, line: Line, at: int) -> dict[Key, float]:
         """What the name in field `at` and the value after it set."""
         core, name, value = self._core, line.fields[0], line.value(at + 1)
+        section, own = ("BOUNDS", line.fields[1]) if self._is_bound(line) else ("RHS", name)
+        if (section, own.upper()) in core.other_sets and name not in core.columns:
+            raise line.error(
+                f"'{own}' is not the first {section} set of the core file, and only the first counts. "
+                "Delete the sets that do not apply."
+            )
         if self._is_bound(line):
             keys = [(side, line.fields[at], "") for side in _BOUND_SIDES[name.upper()]]
         elif name in core.columns:
