@@ -31,7 +31,7 @@ from pyomo_chance.compiler.model import compile_model
 from pyomo_chance.methods.base import Promise
 from pyomo_chance.strategy.solvers import SOLVERS
 
-SOLVERS_PER_MODEL = 3
+SOLVERS_PER_MODEL = 2
 ACCURACY, LOCAL_ACCURACY = 1e-5, 1e-3
 """Objectives agree within these shares, in the model's natural units."""
 

@@ -45,9 +45,10 @@ def row_maximum(session: LinearSession, rows: Functions, row: int) -> float:
 
 def big_m_form(program: Program, settings: Settings) -> ExtensiveForm:
     """The whole extensive form, with (4.2.7) of Kudela's thesis for the chance constraints."""
-    form = ExtensiveForm(program)
-    big_m = _BigM(form, settings.unlimited())
+    form = ExtensiveForm(program, check=settings.clock.check)
+    big_m = _BigM(form, settings)
     for chance in program.uncertain_chances:
+        settings.clock.check()
         if form.copies is None or chance.switch is None:
             _add_failures(form, chance, big_m)
         else:
@@ -140,7 +141,7 @@ class _BigM:
         program, bounds, idle = self._program, Bounds(self._base), np.full(self._base.width, np.nan)
         systems: list[tuple[Functions, Reducer]] = [(self._base.sides()[0], tightest)]
         systems += [(g, partial(self._quantile_of_limits, c)) for c, g in self.rows.items() if c.probability]
-        bounds.tighten(systems)
+        bounds.tighten(systems, self._settings.clock.check)
         for mode in self.rows:
             if self._copies is not None:
                 idle[self._copies.columns[:, program.own_variables(mode)]] = program.idle_values(mode)
@@ -149,7 +150,7 @@ class _BigM:
             missing = np.flatnonzero(used & np.isinf(ends))
             axes = Functions.affine(sign * sp.eye_array(len(ends), format="csr")[missing])
             ends[missing] = sign * self._maxima(axes, bounds)
-        bounds.tighten(systems)
+        bounds.tighten(systems, self._settings.clock.check)
         bounds.lower, bounds.upper = (np.where(np.isnan(idle), b, idle) for b in (bounds.lower, bounds.upper))
         return bounds
 
@@ -168,6 +169,7 @@ class _BigM:
             session = open_linear(base.within(bounds.lower, bounds.upper).with_costs(0.0), self._settings)
             for i in range(len(rows)):
                 maxima[i] = row_maximum(session, rows, i)
+                self._settings.clock.check()
                 if maxima[i] == -np.inf:
                     return np.zeros(len(rows))
                 if maxima[i] == np.inf and give_up:

@@ -13,6 +13,10 @@ _LEAST_PURGED, _LEAST_SHARE = 10, 0.2
 """Deleting rows disturbs a warm engine, so it waits for this many stale rows plus this share of the pool."""
 
 
+_MANY = 1000
+"""Up to this many keys, a set is quicker than NumPy's search."""
+
+
 class CutPool:
     """The rows of a session from `first` on. Without a session it only keeps their keys and ages.
 
@@ -31,6 +35,8 @@ class CutPool:
 
     def missing(self, keys: Ints) -> Ints:
         """The positions of the keys that no row in the pool has."""
+        if len(self.keys) > _MANY:
+            return np.flatnonzero(~np.isin(keys, self.keys))
         present = set(self.keys.tolist())
         return np.flatnonzero([key not in present for key in keys.tolist()])
 

@@ -147,7 +147,7 @@ class CuttingPlanes(Session):
         keys = [
             (terms.atoms, a, w > 0) for a, w in zip(terms.atom.tolist(), terms.weight.tolist(), strict=True)
         ]
-        # A column's error grows with the rows' weights over its unit, so that unit must not be a small weight.
+        # A column's error grows with the rows' weights over its unit, so that must not be a small weight.
         new: dict[tuple[Atoms, int, bool], float] = {}
         for key, weight in zip(keys, np.abs(terms.weight).tolist(), strict=True):
             if key not in self._columns:

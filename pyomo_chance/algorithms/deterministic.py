@@ -44,9 +44,16 @@ def solve(problem: Problem, settings: Settings, convex: bool = True, start: Floa
         return Solution.at(problem, Status.OPTIMAL, x) if problem.holds(x) else Solution(Status.INFEASIBLE)
     if not settings.clock.remaining:
         return Solution(Status.STOPPED)
+    try:
+        return _by_engine(problem, settings, convex, start)
+    except Stop:  # Time was up while an engine's model was being written, or the engine was left behind.
+        return Solution(Status.STOPPED)
+
+
+def _by_engine(problem: Problem, settings: Settings, convex: bool, start: Floats | None) -> Solution:
     if problem.integer.any() or (not convex and settings.nlp_solver is None and scip.accepts(problem)):
         search = partial(_branch_and_bound, settings=settings, convex=convex)
-        return solve_exactly(problem, search, partial(_polish, settings.unlimited(), convex))
+        return solve_exactly(problem, search, partial(_polish, settings, convex))
     if problem.is_linear:
         return open_linear(problem, settings, checked=True).solve()
     return _solve_convex(problem, settings, start) if convex else solve_locally(problem, settings, start)
@@ -71,6 +78,7 @@ def solve_any(problem: Problem, settings: Settings) -> Solution:
 
 
 def _polish(settings: Settings, convex: bool, problem: Problem, start: Floats) -> Solution:
+    settings = settings.in_overtime()
     if convex or (problem.lower == problem.upper).all():
         return solve(problem, settings, start=start)
     return solve_locally(problem, settings, start)
@@ -84,7 +92,7 @@ def _solve_convex(problem: Problem, settings: Settings, start: Floats | None) ->
     """An interior-point method is tried where it fits. Cutting planes take kinks, and what it leaves open."""
     found = Solution(Status.FAILED)
     if problem.objective.is_quadratic and not problem.rows.terms and settings.nlp_solver is None:
-        interior = Scaling.of(problem).solve(problem, qp.solve)
+        interior = Scaling.of(problem).solve(problem, partial(qp.solve, clock=settings.clock))
         if interior.has_point and np.abs(interior.x).max() < tol.FAR / 10 and problem.holds(interior.x):
             return interior
     elif not problem.is_kinked:
@@ -117,10 +125,7 @@ def _branch_and_bound(problem: Problem, settings: Settings, convex: bool) -> Sol
 
 def _by_scip(problem: Problem, settings: Settings, convex: bool = True) -> Solution:
     lifted = as_squares(problem) if convex else problem
-    try:
-        found = Scaling.of(lifted).solve(lifted, lambda scaled: scip.solve(scaled, settings, convex))
-    except Stop:  # Time was up while SCIP's model was being written.
-        return Solution(Status.STOPPED)
+    found = Scaling.of(lifted).solve(lifted, lambda scaled: scip.solve(scaled, settings, convex))
     return _cut_back(problem, found)
 
 

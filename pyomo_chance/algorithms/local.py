@@ -30,7 +30,9 @@ def solve_locally(problem: Problem, settings: Settings, start: Floats | None) ->
             return found if holds else replace(best, status=Status.STOPPED)
         if not holds and (best.has_point or (found.status is Status.INFEASIBLE and scaling is not first)):
             break
-        units = np.maximum(np.abs(x), _LEAST_UNIT * min(np.abs(x).max(), 1.0) or 1.0)
+        units = np.maximum(
+            np.abs(x), max(_LEAST_UNIT * min(np.abs(x).max(), 1.0), tol.NOISE) if x.any() else 1.0
+        )
         scaling, size = _scaling_at(problem, found, units)
         if holds:
             gap, gain = _first_order_gain(problem, found, units), best.cost - found.cost

@@ -5,6 +5,7 @@ from typing import Any
 
 import numpy as np
 from pyomo.common.collections import ComponentMap
+from pyomo.core import Objective
 
 from ..components.construction import Shared
 from ..components.scenario_block import ScenarioBlock
@@ -30,22 +31,35 @@ class StoredRecourse:
 
 @dataclass(frozen=True)
 class Answer:
-    """A certified outcome. `report.status` is the name of Pyomo's termination condition."""
+    """A certified outcome. `report.status` is the name of Pyomo's termination condition.
 
-    compiled: Compiled
+    `compiled` is None if time was up before the model had been read.
+    """
+
+    model: Any
+    compiled: Compiled | None
     report: Report
     x: Floats | None
     y: Floats | None = None
 
+    @property
+    def sense(self) -> int:
+        """It is -1 if the user maximises, and else 1."""
+        if self.compiled is not None:
+            return int(self.compiled.program.sign)
+        return next((int(o.sense) for o in self.model.component_data_objects(Objective, active=True)), 1)
+
     def values(self) -> list[tuple[Any, float]]:
-        pairs = () if self.x is None else zip(self.compiled.variables, self.x.tolist(), strict=True)
+        if self.x is None or self.compiled is None:
+            return []
+        pairs = zip(self.compiled.variables, self.x.tolist(), strict=True)
         return [(variable, value) for variable, value in pairs if not isinstance(variable, Auxiliary)]
 
     def load(self) -> None:
         """Set the first-stage Vars, and keep the recourse values on their ScenarioBlocks."""
         for variable, value in self.values():
             variable.set_value(value, skip_validation=True)
-        if self.x is not None and self.y is not None:
+        if self.compiled is not None and self.x is not None and self.y is not None:
             self.y.flags.writeable = False
             compiler = self.compiled.compiler  # An unused param counts too, as its labels may order the rows.
             samples = [(p, p._table) for p in (*compiler.translator.params, *random_params(compiler.model))]

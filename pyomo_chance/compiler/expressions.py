@@ -60,11 +60,15 @@ class Translator(pe.StreamBasedExpressionVisitor):
     """
 
     def __init__(
-        self, average: Callable[[Form, str], tuple[Form, Form]], modes: Modes, anticipative: bool = False
+        self,
+        average: Callable[[Form, str], tuple[Form, Form]],
+        modes: Modes,
+        forms: Forms,
+        anticipative: bool = False,
     ) -> None:
         """`average` splits a form into the exact expectation of a part, and the rest."""
         super().__init__()
-        self.forms = Forms()
+        self.forms = forms
         self._average, self._anticipative = average, anticipative
         self._nodes: list[Node] = []
         self._arranged = True

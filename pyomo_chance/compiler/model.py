@@ -13,6 +13,7 @@ from ..components.risk import has_risk
 from ..core import Floats, ModelError, UnsupportedModelError, tolerances as tol
 from ..program import Expectation, Problem, Program, RandomConstraint, Recourse
 from ..program.forms import Form, Forms
+from .domains import narrow_to_domains
 from .expressions import Auxiliary, Switch
 from .reader import Compiler
 from .relations import Relation, checked
@@ -67,7 +68,7 @@ def compile_model(model: Any, with_anticipative: bool = False, **reading: Any) -
     _refuse_unknown_components(model)
     compiled = _Assembly(compiler).compiled()
     if with_anticipative:
-        anticipative = compile_model(model, anticipative=True).program
+        anticipative = compile_model(model, anticipative=True, check=compiler.forms.check).program
         return replace(compiled, program=replace(compiled.program, anticipative=anticipative))
     return compiled
 
@@ -98,6 +99,8 @@ class _Assembly:
             self._prepare_recourse()
         self.translator.arrange()
         self.bounds, self.first = _bounds(self.translator.variables, limits), self.translator.first_stage
+        bodies = (column.body for column in self.translator.risks.values())
+        narrow_to_domains(self.bounds, [self.cost, *bodies, *(r.form for r in self.ordinary)], compiler)
         self.sources: dict[Any, list[Any]] = {
             None: [r.source for rows in self.modes.rows.values() for r in rows]
         }

@@ -1,7 +1,7 @@
 """Reading a Pyomo model's parts as forms."""
 
 import math
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from functools import partial
 from typing import Any
 
@@ -13,7 +13,7 @@ from ..components.chance_constraint import ChanceConstraintData
 from ..components.risk import has_risk
 from ..core import Floats, ModelError
 from ..program import Rows, Scenarios, Table
-from ..program.forms import Form
+from ..program.forms import Form, Forms
 from ..program.graph import Node
 from .data import other_scenarios, own_scenarios
 from .expressions import Auxiliary, RiskColumn, Translator
@@ -38,6 +38,7 @@ class Compiler:
         average: Without it, each expectation stays a column.
         original: Read what transformations replaced, and not their replacements.
         anticipative: Read the wait-and-see model: all Vars are recourse, and risk measures their arguments.
+        check: It is called often, and may end the work by raising.
     """
 
     def __init__(
@@ -47,6 +48,7 @@ class Compiler:
         average: bool = True,
         original: bool = False,
         anticipative: bool = False,
+        check: Callable[[], None] = lambda: None,
     ) -> None:
         if not isinstance(model, BlockData):
             raise ModelError(f"Expected a Pyomo model, not {type(model).__name__}.")
@@ -59,8 +61,8 @@ class Compiler:
         chances = (*self.parts(ChanceConstraintData), *(() if original else written))
         self.modes = Modes(c for c in chances if isinstance(c, ChanceConstraintData))
         split = self._average if average else lambda form, _: (Form({}), form)
-        self.translator = Translator(split, self.modes, anticipative)
-        self.forms = self.translator.forms
+        self.forms = Forms(check)
+        self.translator = Translator(split, self.modes, self.forms, anticipative)
 
     def parts(self, kind: Any) -> list[Any]:
         """The Constraints or Objectives outside chance constraints, or the chance constraints."""
@@ -120,7 +122,7 @@ class Compiler:
         translator = self.translator
         translator.arrange()
         width = len(translator.variables) if any(form.recourse for form in forms) else translator.first_stage
-        return Rows(forms, names, width, [len(p) for p in translator.params])
+        return Rows(forms, names, width, [len(p) for p in translator.params], self.forms.check)
 
     def table(self, forms: Sequence[Form], name: str) -> Table:
         return Table.bind(self.rows(forms, [name] * len(forms)), self.scenarios(), store=False)
@@ -166,6 +168,7 @@ class Compiler:
         """Each Var's numeric bounds by its id, and the random bounds as relations."""
         numeric, random = {}, []
         for variable in (v for v in self.translator.variables if not isinstance(v, Auxiliary)):
+            self.forms.check()
             low, high = variable.domain.bounds()
             limits = [-math.inf if low is None else low, math.inf if high is None else high]
             for side, (bound, sign) in enumerate(((variable.lower, -1.0), (variable.upper, 1.0))):

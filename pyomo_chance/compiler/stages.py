@@ -50,6 +50,7 @@ class KinkLifter:
     def lift(self, form: Form, name: str, source: Any) -> Form:
         """A form for which lower is better, equal to this one at any optimum."""
         forms, parts = self._translator.forms, []
+        forms.check()
         for (f, h), c in form.terms.items():
             if h.op not in KINKED_FUNCTIONS or (h.random and not h.recourse):
                 continue
@@ -116,7 +117,9 @@ def compile_recourse(
 
     def stage(cost: Form, found: Sequence[Relation], extra: int) -> Stage:
         names = ["recourse cost", *(r.name for r in found)]
-        rows = Rows([cost, *(r.form for r in found)], names, len(translator.variables) + extra, widths)
+        rows = Rows(
+            [cost, *(r.form for r in found)], names, len(translator.variables) + extra, widths, forms.check
+        )
         low, high = (np.append(side, [end] * extra) for side, end in ((lower, 0.0), (upper, np.inf)))
         equal = np.array([False, *(r.equality for r in found)])
         return Stage(rows, equal, first, low, high, np.append(integer, [0] * extra) > 0)

@@ -14,6 +14,10 @@ _SILENCE = 5.0
 """Seconds after which the log says that work goes on."""
 
 
+_GRACE_SECONDS, _GRACE_SHARE = 0.6, 0.05
+"""How long past the time limit an answer may still be finished off: these seconds plus this share of it."""
+
+
 class Stop(Exception):
     """Time is up, or the user pressed Ctrl-C. Methods catch it and return their best answer."""
 
@@ -51,6 +55,15 @@ class Clock:
     @property
     def remaining(self) -> float:
         return 0.0 if self.interrupted else max(self.limit - self.elapsed, 0.0)
+
+    @property
+    def grace(self) -> float:
+        """The seconds that finishing may take once time is up."""
+        return _GRACE_SECONDS + (0.0 if self.interrupted else _GRACE_SHARE * self.limit)
+
+    def overtime(self) -> "Clock":
+        """A clock for finishing off, which has what is left of the time and of its grace."""
+        return Clock(self.grace if self.interrupted else max(self.limit + self.grace - self.elapsed, 0.0))
 
     def check(self) -> None:
         if not self.remaining:
@@ -91,11 +104,11 @@ class Clock:
             self._task = before
 
     @contextmanager
-    def at_most(self, seconds: float) -> Iterator[None]:
-        """Limit an attempt to these seconds, and to half of the time that remains."""
+    def at_most(self, seconds: float, share: float = 0.5) -> Iterator[None]:
+        """Limit an attempt to these seconds, and to a share of the time that remains."""
         before = self.limit
         if seconds < math.inf:
-            self.limit = self.elapsed + min(seconds, self.remaining / 2)
+            self.limit = self.elapsed + min(seconds, share * self.remaining)
         try:
             yield
         finally:

@@ -67,8 +67,12 @@ class Settings:
             library(str(solver))
 
     def unlimited(self) -> Settings:
-        """Without the clock and the workers: for a worker itself, or to finish off a last answer."""
+        """Without the clock and the workers: for a worker itself."""
         return replace(self, clock=Clock(), workers=None)
+
+    def in_overtime(self) -> Settings:
+        """For finishing off an answer, also when time is up."""
+        return replace(self, clock=self.clock.overtime(), workers=None)
 
 
 @dataclass(frozen=True)

@@ -1,15 +1,18 @@
 """HiGHS, for linear and mixed-integer linear programs."""
 
 import math
+import os
+import threading
 from typing import Any
 
 import highspy
 import numpy as np
 
-from ..core import EngineError, Floats, Ints, Status, tolerances as tol
+from ..core import EngineError, Floats, Ints, Status, Stop, tolerances as tol
 from ..program import Problem
 from .base import Settings, Solution
 from .linear import LinearSession
+from .watching import watched
 
 _MODEL = highspy.HighsModelStatus
 _STATUS = {
@@ -19,8 +22,8 @@ _STATUS = {
     _MODEL.kTimeLimit: Status.STOPPED,
     _MODEL.kInterrupt: Status.STOPPED,
 }
-_LONG_RUN = 200_000
-"""Nonzeros from which a linear program is worth watching for Ctrl-C."""
+_LONG_RUN, _LONG_SEARCH = 50_000, 2000
+"""Nonzeros from which a linear and an integer program may run for long between two looks at the clock."""
 
 # `threads` is left alone: setting it after any other HiGHS solve in the process makes run() fail.
 _OPTIONS = {
@@ -34,12 +37,26 @@ _OPTIONS = {
 }
 
 
+if hasattr(os, "register_at_fork"):
+    # A forked process inherits the scheduler of HiGHS without its threads, and would wait for them for ever.
+    os.register_at_fork(before=lambda: highspy.Highs.resetGlobalScheduler(True))
+
+
 def _checked(status: Any) -> None:
     if status == highspy.HighsStatus.kError:
         raise EngineError("HiGHS takes no coefficient above 1e15, and no right-hand side above 1e20.")
 
 
+class _LeftBehind:
+    """Stands for an instance that is still running, and that no call may reach any more."""
+
+    def __getattr__(self, name: str) -> Any:
+        raise Stop
+
+
 class Highs(LinearSession):
+    _latest = Solution(Status.STOPPED)
+
     def __init__(self, problem: Problem, settings: Settings, checked: bool = False) -> None:
         self._highs: Any = highspy.Highs()
         self._set(**_OPTIONS, mip_rel_gap=float(settings.rel_gap), random_seed=settings.retry)
@@ -61,8 +78,14 @@ class Highs(LinearSession):
         self._set(simplex_dual_edge_weight_strategy=1)
 
     def _run(self) -> Solution | None:
+        try:
+            return self._solution(self._run_once())
+        except Stop:
+            self._highs = _LeftBehind()
+            return self._latest
+
+    def _solution(self, model_status: Any) -> Solution | None:
         highs = self._highs
-        model_status = self._run_once()
         # A warm start can fail, and presolve or tight tolerances can misjudge a feasible problem.
         if model_status not in _STATUS or (model_status == _MODEL.kInfeasible and not self._is_mip):
             model_status = self._run_cold()
@@ -83,15 +106,28 @@ class Highs(LinearSession):
         highs, clock = self._highs, self.settings.clock
         # For linear programs HiGHS counts the time of all runs of an instance together.
         self._set(time_limit=clock.remaining + (0.0 if self._is_mip else highs.getRunTime()))
-        watched = [highs.cbMipInterrupt] if self._is_mip else []
-        if not self._is_mip and highs.getNumNz() > _LONG_RUN:
-            watched = [highs.cbSimplexInterrupt, highs.cbIpmInterrupt]
-        for callback in watched:
-            callback.subscribe(lambda event: event.interrupt(clock.interrupted))
-        failed = highs.run() == highspy.HighsStatus.kError
-        for callback in watched:
+        is_long, asked = highs.getNumNz() > (_LONG_SEARCH if self._is_mip else _LONG_RUN), threading.Event()
+        callbacks = (
+            [highs.cbMipInterrupt]
+            if self._is_mip
+            else [highs.cbSimplexInterrupt, highs.cbIpmInterrupt] * is_long
+        )
+        for callback in callbacks:
+            callback.subscribe(lambda event: event.interrupt(clock.interrupted or asked.is_set()))
+        if is_long and self._is_mip:
+            callbacks.append(highs.cbMipImprovingSolution)
+            callbacks[-1].subscribe(self._keep)
+        status = watched(highs.run, clock, asked.set) if is_long else highs.run()
+        for callback in callbacks:
             callback.clear()
-        return _MODEL.kSolveError if failed else highs.getModelStatus()
+        return _MODEL.kSolveError if status == highspy.HighsStatus.kError else highs.getModelStatus()
+
+    def _keep(self, event: Any) -> None:
+        """Keep each better answer of a search, in case that has to be left behind."""
+        found, rows = event.data_out, np.zeros(len(self._scales))
+        bound = found.mip_dual_bound if math.isfinite(found.mip_dual_bound) else -math.inf
+        x, cost = np.array(found.mip_solution), found.objective_function_value
+        self._latest = Solution(Status.STOPPED, x, cost, bound, rows, rows, False)
 
     def _run_cold(self) -> Any:
         for tolerance in (tol.SIMPLEX, tol.FALLBACK):

@@ -43,6 +43,8 @@ def solve(problem: Problem, settings: Settings, start: Floats, units: Floats) ->
         problem.within(problem.lower / units, problem.upper / units),
         Derivatives(problem, units),
     )
+    if not settings.clock.remaining:
+        return Solution.at(problem, Status.STOPPED, start)
     # Ipopt takes its equations to be independent. With one for each variable it ignores the cost, and with
     # more it gives up. As narrow ranges they get a slack each, which makes them independent.
     equal = box.row_lower == box.row_upper

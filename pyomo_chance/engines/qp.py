@@ -9,7 +9,7 @@ import numpy as np
 import piqp
 import scipy.sparse as sp
 
-from ..core import Floats, Status, tolerances as tol
+from ..core import Clock, Floats, Status, Stop, tolerances as tol
 from ..core.arrays import sums
 from ..program import Problem
 from ..program.quadratic import hessian
@@ -19,11 +19,15 @@ _ALWAYS_DENSE, _EVER_DENSE = 60, 2000
 """Between these numbers of variables, the dense mode is used if a tenth of the entries are filled."""
 
 
-def solve(problem: Problem) -> Solution:
+_LONG_RUN, _NEAR_THE_END = 100_000, 30.0
+"""With this many nonzeros and fewer than these seconds left, the iterations are rationed."""
+
+
+def solve(problem: Problem, clock: Clock) -> Solution:
     """Any status but OPTIMAL is FAILED, as an interior-point method proves nothing when it gives up."""
     sides = (problem.row_lower - problem.rows.constant, problem.row_upper - problem.rows.constant)
     slope, box = problem.objective.gradient(np.zeros(problem.width)), (problem.lower, problem.upper)
-    found = minimise(hessian(problem.objective), slope, problem.rows.linear, sides, box)
+    found = minimise(hessian(problem.objective), slope, problem.rows.linear, sides, box, clock=clock)
     return Solution(Status.FAILED) if found is None else Solution.at(problem, Status.OPTIMAL, *found)
 
 
@@ -35,6 +39,7 @@ def minimise(
     sides: tuple[Floats, Floats],
     box: tuple[Floats, Floats],
     accuracy: float = tol.INTERIOR,
+    clock: Clock | None = None,
 ) -> tuple[Floats, Floats] | None:
     """Minimise `x' curvature x / 2 + slope' x` with `matrix @ x` between the sides. Gives x and duals."""
     (low, high), diagonal = sides, curvature.diagonal()
@@ -68,8 +73,25 @@ def minimise(
     options.eps_rel = options.eps_duality_gap_rel = accuracy / 10
     equations, inequalities = (layout(matrix[equal]), low[equal]), (layout(matrix[unequal]), low[unequal])
     solver.setup(layout(curvature), slope, *equations, *inequalities, high[unequal], lower, upper)
-    if solver.solve() != piqp.PIQP_SOLVED:
+    is_rationed = (
+        clock is not None and matrix.nnz + curvature.nnz > _LONG_RUN and clock.remaining < _NEAR_THE_END
+    )
+    if (_solve_in_time(solver, clock) if clock and is_rationed else solver.solve()) != piqp.PIQP_SOLVED:
         return None
     result = solver.result
     x[free], duals[equal], duals[unequal] = result.x, result.y, result.z_u - result.z_l
     return x, duals
+
+
+def _solve_in_time(solver: Any, clock: Clock) -> Any:
+    """PIQP has no time limit and cannot be interrupted, so a first iteration is timed to see how many fit."""
+    clock.check()
+    most, solver.settings.max_iter, start = solver.settings.max_iter, 1, clock.elapsed
+    solver.solve()
+    fitting = int(
+        2 * (clock.remaining + clock.grace / 2) / (clock.elapsed - start)
+    )  # It has factorised twice.
+    solver.settings.max_iter = min(max(fitting, 1), most)
+    if (status := solver.solve()) == piqp.PIQP_MAX_ITER_REACHED and fitting < most:
+        raise Stop
+    return status

@@ -2,6 +2,7 @@
 
 import math
 from dataclasses import replace
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -12,6 +13,7 @@ from ..program import Functions, Problem
 from ..program.graph import Algebra
 from ..program.numeric import ARITHMETIC, BY_ABS
 from .base import Settings, Solution, guarded, library
+from .watching import watched
 
 _FUNCTIONS = ("exp", "log", "sin", "cos")
 _OPERATIONS = frozenset((*ARITHMETIC, *_FUNCTIONS, "abs", "max", "min"))
@@ -81,6 +83,11 @@ def solve(problem: Problem, settings: Settings, convex: bool = False) -> Solutio
     return solution
 
 
+def _interrupt(model: Any) -> None:
+    if model.getStageName() in ("PRESOLVING", "SOLVING"):
+        model.interruptSolve()
+
+
 def dual_bound(model: Any) -> float:
     bound = float(model.getDualbound())
     return bound if abs(bound) < _INFINITY else -math.inf
@@ -92,13 +99,18 @@ def run(
 ) -> Solution:
     model.setParam("limits/time", min(settings.clock.remaining, tol.FARTHEST))
     try:
-        model.optimize() if has_callbacks else model.optimizeNogil()
+        # The derivatives for its nonlinear solver are tied to one thread, but large problems do without them.
+        if has_callbacks or not (problem.is_linear or problem.width > _MOST_FOR_NLP):
+            model.optimize() if has_callbacks else model.optimizeNogil()
+        else:
+            model.setParam("misc/catchctrlc", False)
+            watched(model.optimizeNogil, settings.clock, partial(_interrupt, model))
         status = _STATUS.get(model.getStatus(), Status.FAILED)
     except Exception as error:  # PySCIPOpt has no class of its own for these.
         if "LP solver" not in str(error):
             raise
         status = Status.FEASIBLE if model.getNSols() else Status.FAILED
-    settings.clock.interrupted |= model.getStatus() == "userinterrupt"
+    settings.clock.interrupted |= model.getStatus() == "userinterrupt" and settings.clock.remaining > 0
     if status not in (Status.OPTIMAL, Status.STOPPED, Status.FEASIBLE):
         return Solution(status)
     bound = dual_bound(model)
@@ -117,8 +129,9 @@ def _algebra(scip: Any) -> Algebra:
     def power(base: Any, exponent: Any) -> Any:
         if not isinstance(exponent, float):
             return scip.exp(exponent * scip.log(base))
-        # SCIP finds convexity in (a x + b)^2 more readily than in its expansion.
-        return (base if isinstance(base, scip.Variable) else scip.scip.buildGenExprObj(base)) ** exponent
+        # PySCIPOpt would multiply a power out, and SCIP is far slower to see that the product is convex.
+        is_square = isinstance(base, scip.Variable) and exponent == 2
+        return (base if is_square else scip.scip.buildGenExprObj(base)) ** exponent
 
     return {**ARITHMETIC, **BY_ABS, **{name: getattr(scip, name) for name in _FUNCTIONS}, "pow": power}
 

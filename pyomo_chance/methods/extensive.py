@@ -8,7 +8,7 @@ from ..algorithms.big_m import big_m_form
 from ..algorithms.deterministic import solve_any
 from ..algorithms.recourse.evaluator import RecourseEvaluator
 from ..algorithms.recourse.local import RecourseChoices
-from ..core import Floats, Report, Status
+from ..core import Floats, Report, Status, Stop
 from ..core.arrays import unit_vector
 from ..engines import Settings
 from ..program import Functions, Outcome, Problem, Program
@@ -77,7 +77,10 @@ def _best_recourse(program: Program, x: Floats, y: Floats, settings: Settings) -
         return y
     if all_count or not settings.clock.remaining:
         return y
-    solved = RecourseEvaluator(program, settings.unlimited(), RecourseChoices()).solve(x, complete=True)
+    try:
+        solved = RecourseEvaluator(program, settings.in_overtime(), RecourseChoices()).solve(x, complete=True)
+    except Stop:
+        return y
     better = solved.costs < program.table(recourse.stage.rows).values(x, y=y)[0]
     return np.where((better & np.isfinite(solved.costs))[:, None], solved.y, y)
 

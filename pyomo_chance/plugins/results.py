@@ -39,7 +39,7 @@ class _Results(SolverResults):
 
 
 def legacy_results(answer: Answer, loaded: bool) -> Any:
-    report, program = answer.report, answer.compiled.program
+    report, sense = answer.report, answer.sense
     results = _Results()
     results._report = report
     results.solver.name = report.method
@@ -47,11 +47,11 @@ def legacy_results(answer: Answer, loaded: bool) -> Any:
     results.solver.termination_condition = TerminationCondition(report.status)
     results.solver.message = results.solver.termination_message = " ".join(report.notes) or report.status
     results.solver.wallclock_time = report.seconds
-    results.problem.name = answer.compiled.compiler.model.name
-    results.problem.sense = ObjectiveSense(int(program.sign))
-    results.problem.number_of_variables = len(answer.compiled.variables)
-    objective = program.sign * math.inf if report.objective is None else report.objective
-    bounds = (report.bound, objective) if program.sign > 0 else (objective, report.bound)
+    results.problem.name, results.problem.sense = answer.model.name, ObjectiveSense(sense)
+    if answer.compiled is not None:
+        results.problem.number_of_variables = len(answer.compiled.variables)
+    objective = sense * math.inf if report.objective is None else report.objective
+    bounds = (report.bound, objective) if sense > 0 else (objective, report.bound)
     results.problem.lower_bound, results.problem.upper_bound = bounds
     if not loaded and answer.x is not None:
         solution, symbols = Solution(), SymbolMap()
@@ -84,7 +84,7 @@ class _Loader(SolutionLoader):
     def __init__(self, answer: Answer) -> None:
         self._values = ComponentMap(answer.values())
         self._found = answer.x is not None
-        self._pyomo_model = answer.compiled.compiler.model
+        self._pyomo_model = answer.model
 
     def get_number_of_solutions(self) -> int:
         return int(self._found)

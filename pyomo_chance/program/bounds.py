@@ -59,11 +59,17 @@ class Bounds:
                     found += [(j, side) for side, end in ends if np.isinf(end)] or [(j, "tighter")]
         return sorted(dict.fromkeys(found), key=lambda item: item[1] == "tighter")
 
-    def tighten(self, systems: Iterable[tuple[Functions, Reducer]]) -> None:
+    def tighten(
+        self, systems: Iterable[tuple[Functions, Reducer]], check: Callable[[], None] = lambda: None
+    ) -> None:
         """Use each system `functions <= 0` in turn until little changes."""
         systems = list(systems)
         for _ in range(_ROUNDS):
-            if not sum([self._use(functions, reducer) for functions, reducer in systems]):
+            changed = False
+            for functions, reducer in systems:
+                check()
+                changed |= self._use(functions, reducer)
+            if not changed:
                 return
 
     def _use(self, functions: Functions, reducer: Reducer) -> bool:

@@ -1,6 +1,6 @@
 """Expressions as sums of products f(data) * h(x), and the algebra that keeps them so."""
 
-from collections.abc import Iterable
+from collections.abc import Callable, Iterable
 from functools import partial
 
 import numpy as np
@@ -46,8 +46,9 @@ class Forms:
     stays one factor, so a form never has more terms than its source expression.
     """
 
-    def __init__(self) -> None:
-        self.graph = Graph()
+    def __init__(self, check: Callable[[], None] = lambda: None) -> None:
+        """`check` is called with each sum, and may end a long compilation by raising."""
+        self.graph, self.check = Graph(), check
         self.one = self.graph.one
         self.unit: Term = (self.one, self.one)
 
@@ -64,6 +65,7 @@ class Forms:
         return form.terms.get(self.unit) if form.terms else 0.0
 
     def add(self, forms: Iterable[Form]) -> Form:
+        self.check()
         terms: dict[Term, float] = {}
         for form in forms:
             for term, coefficient in form.terms.items():

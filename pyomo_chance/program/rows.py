@@ -2,7 +2,7 @@
 
 import copy
 from collections import defaultdict
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from itertools import accumulate
 from typing import Any
 
@@ -35,8 +35,14 @@ class Rows:
     """
 
     def __init__(
-        self, forms: Sequence[Form], names: Sequence[str], width: int, array_widths: Sequence[int]
+        self,
+        forms: Sequence[Form],
+        names: Sequence[str],
+        width: int,
+        array_widths: Sequence[int],
+        check: Callable[[], None] = lambda: None,
     ) -> None:
+        check()
         self.names = tuple(names)
         self.width = width
         lengths = [len(form.terms) for form in forms]
@@ -45,11 +51,13 @@ class Rows:
         self.coefficient = np.array([c for form in forms for c in form.terms.values()], dtype=float)
 
         self._lay_out_factors([h for form in forms for _, h in form.terms])
+        check()
         one = Node("const", (), 1.0, 0)
         features = _numbered([one])
         numbers = [features[f] if f.random else 0 for form in forms for f, _ in form.terms]
         self.feature = np.array(numbers, dtype=np.intp)
         self.leaves = [np.array([features[f] for f in a.tapes[0].features], np.intp) for a in self.mixed]
+        check()
         self._lay_out_primitives(list(features), array_widths)
         self._lay_out_products()
 

@@ -180,6 +180,10 @@ class Table:
         """Stretches short enough to copy the features of."""
         return slices(size, max(_CHUNK // (self.rows.primitive_count + len(self.rows.offsets)), 256))
 
+    def batches(self, count: int) -> Iterator[slice]:
+        """At least one stretch of this many copies of rows. Each is quick to turn into `functions`."""
+        return slices(count or 1, max(2 * _CHUNK * len(self.rows) // max(len(self.rows.row), 1), 1))
+
     def worst_rows(self, x: Floats, y: Floats | None = None) -> tuple[Floats, Ints]:
         """Each scenario's largest value, and the row that has it."""
         worst, rows = np.empty(self.size), np.zeros(self.size, dtype=np.int32)

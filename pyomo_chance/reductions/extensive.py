@@ -1,5 +1,6 @@
 """The deterministic equivalent of a program, as arrays. `algorithms.big_m` adds the rows that may fail."""
 
+from collections.abc import Callable
 from dataclasses import dataclass, field
 
 import numpy as np
@@ -38,13 +39,17 @@ class ExtensiveForm:
 
     Args:
         without: Recourse variables that no row uses, and that get no copies.
+        check: It is called now and then, and may end the work by raising.
 
     Attributes:
         tails: The CVaRs. Each has a threshold column, and then an excess for each scenario that counts.
         switches: For each chance constraint, the scenarios with a binary column that lets them fail.
     """
 
-    def __init__(self, program: Program, without: Ints = NO_INDICES) -> None:
+    def __init__(
+        self, program: Program, without: Ints = NO_INDICES, check: Callable[[], None] = lambda: None
+    ) -> None:
+        self._check = check
         self.program, self.problem, recourse = program, program.core, program.recourse
         scenarios = program.scenarios
         self.sections, self.tails = list[Section](), program.cvars
@@ -67,8 +72,12 @@ class ExtensiveForm:
         """The rows in the chosen scenarios, with the scenario and the row of each copy."""
         among = np.arange(len(rows)) if among is None else among
         scenario, row = np.repeat(chosen, len(among)), np.tile(among, len(chosen))
-        functions = self.program.table(rows).functions(scenario, row)
-        return functions if self.copies is None else self.copies.place(functions, scenario), scenario, row
+        table, parts = self.program.table(rows), []
+        for part in table.batches(len(row)):
+            self._check()
+            functions = table.functions(scenario[part], row[part])
+            parts.append(functions if self.copies is None else self.copies.place(functions, scenario[part]))
+        return Functions.stack(parts), scenario, row
 
     def add(self, section: Section) -> None:
         self.sections.append(section)

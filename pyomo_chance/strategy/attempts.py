@@ -112,7 +112,7 @@ class _Attempts:
             return None
         later = np.zeros(0) if last.found.y is None else np.abs(last.found.y).max(axis=0)
         found = np.nan_to_num(np.append(np.abs(last.found.x[: self._program.core.width]), later))
-        ratios = np.where(self._program.columns[2], 0.0, found / TYPICAL)
+        ratios = np.where(self._program.columns[2] | (found < tol.NOISE), 0.0, found / TYPICAL)
         if not (ratios > 0).any() or (1 / _SHIFT < ratios.max() < _SHIFT and not last.is_out_of_scale):
             return None
         # A variable at zero says nothing of its size, so it follows the one that has shrunk least.

@@ -45,7 +45,7 @@ class Attempt:
 
     @property
     def is_out_of_scale(self) -> bool:
-        return 0 < self.terms < _FAINT
+        return tol.NOISE < self.terms < _FAINT
 
     def slack(self, gap: float) -> float:
         """How far below this cost a bound may be, and still prove it to a relative gap."""

@@ -12,6 +12,7 @@ from ..program import Outcome, Program
 from ..reductions.base import Reduction
 from .chaining import hand_over, start_for
 from .registry import METHODS
+from .safety_net import with_safety_net
 from .validation import holdout_for
 
 
@@ -22,9 +23,15 @@ def run_method(
     fit = method.accepts(program, options)
     if fit.refusal is not None:
         raise fit.refusal
-    handed = hand_over(method.name, program, options, partial(_run_other, program, settings), settings.clock)
-    task = Task(program, options, settings, effort=effort)
-    return handed or _reduce_and_run(method, task, method.reductions(program, options))
+
+    def run() -> Outcome:
+        handed = hand_over(
+            method.name, program, options, partial(_run_other, program, settings), settings.clock
+        )
+        task = Task(program, options, settings, effort=effort)
+        return handed or _reduce_and_run(method, task, method.reductions(program, options))
+
+    return with_safety_net(method.name, program, options, settings, run)
 
 
 def _run_other(
@@ -42,9 +49,11 @@ def _reduce_and_run(method: Method, task: Task, reductions: Sequence[Reduction])
 
 def _run(method: Method, task: Task) -> Outcome:
     program, options, settings = task.program, task.options, task.settings
+    start = None
     try:
         with settings.clock.aside("start"):
             start = start_for(method.name, program, options, partial(_run_other, program, settings))
         return method.run(replace(task, start=start, holdout=holdout_for(program, options)))
     except Stop:  # Time was up before the method had anything to report.
-        return Outcome(Status.STOPPED, Report())
+        usable = start is not None and getattr(options, "validation", None) is None
+        return Outcome(Status.STOPPED, Report(), start.x if start is not None and usable else None)

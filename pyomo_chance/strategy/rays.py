@@ -8,12 +8,13 @@ import numpy as np
 from ..core import Floats, Status, tolerances as tol
 from ..program import Outcome, Program
 from ..program.check import clean_answer, recheck, with_risks
+from ..program.feasibility import tolerances
 from ..reductions.recession import in_box, recession
 
 _RADII = (1e3, 1e6, 1e9)
 """The boxes in which a feasible point is looked for, in turn."""
-_STEPS = 100.0 ** np.arange(11)
-"""The multiples of a ray at which it is checked. The last is beyond any bound that an engine can hold."""
+_STEPS = 100.0 ** np.arange(8)
+"""The lengths at which a ray is checked. The last is beyond `tol.FAR`."""
 _AT_REST = (tol.INTERIOR, 1e-5, 0.05)
 """A variable that moves by less than such a share of the largest move may only be settling down."""
 
@@ -57,7 +58,7 @@ def _cleaned(program: Program, x: Floats, y: Floats | None) -> Iterator[_Point]:
     y = None if y is None else np.clip(y, cone[0][n:], cone[1][n:])
     largest = max(np.abs(x).max(initial=0.0), 0.0 if y is None else np.abs(y).max(initial=0.0))
     for least in (share * largest for share in _AT_REST if largest):
-        yield x * (np.abs(x) > least), None if y is None else y * (np.abs(y) > least)
+        yield x / largest * (np.abs(x) > least), None if y is None else y / largest * (np.abs(y) > least)
 
 
 def _is_ray(program: Program, point: _Point, ray: _Point) -> bool:
@@ -73,10 +74,9 @@ def _is_ray(program: Program, point: _Point, ray: _Point) -> bool:
             if program.core.cost(x) < -tol.HUGE:
                 return True
             check = recheck(program, x, y)
-        slope = np.abs(program.core.objective.jacobian(x).data) @ np.abs(
-            x[program.core.objective.jacobian(x).indices]
-        )
-        if not check.holds or cost - check.cost <= max(0.9 * gain, tol.VARIABLE * slope * (step > 1)):
+        # A gain must be more than what the tolerances of the cost's own terms could explain.
+        noise = tol.LENIENT * tolerances(program.core.objective, x)[0] * (step > 1)
+        if not check.holds or cost - check.cost <= max(0.9 * gain, noise):
             return False
         cost, gain = check.cost, cost - check.cost if step > 1 else 0.0
     return True

@@ -13,10 +13,12 @@ from ...core.arrays import descending, unit_vector
 from ...engines import Settings
 from ...engines.scip_tree import Separation
 from ...program import Functions, Incumbent, Program, Risk, no_rows
+from ...program.curvature import inner_point
 from ...reductions.risk_rows import tail_mean
 from ..convexity import ConvexityGuard
 from ..deterministic import solve
 from ..lazy_rows import holds_everywhere, violated_rows
+from ..outer_approximation import safe_tangents
 from ..recourse.evaluator import RecourseEvaluator, unbounded_recourse
 from ..recourse.local import RecourseChoices, RecourseValues
 from ..recourse.parts import Parts
@@ -83,7 +85,8 @@ class BendersOracle:
     def _evaluate(self, x: Floats, whole: bool) -> Separation:
         self.evaluations += 1
         program, width = self._program, self.master.width
-        cuts = [rows.tangents(x) for rows in violated_rows(program, self._guard, x)]
+        anchor = inner_point(program.core.lower, program.core.upper)
+        cuts = [safe_tangents(rows, x, anchor) for rows in violated_rows(program, self._guard, x)]
         holds, point = not cuts or holds_everywhere(program, x), np.pad(x, (0, self.shares))
         found = None if self.evaluator is None else self.evaluator.solve(x)
         if (

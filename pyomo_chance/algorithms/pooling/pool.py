@@ -72,6 +72,7 @@ class Pool:
         """Pool the rows nearest to failing at a guess of the answer."""
         self.point = Point(x)
         for index, group in enumerate(self.groups):
+            self.settings.clock.check()
             group.look(x)
             self.master.add(index, *group.worst_rows(2 * self._rows_per_round, above=-np.inf))
 
@@ -81,6 +82,7 @@ class Pool:
         if self.solve_cost > 1:  # Rows that may be needed are then cheaper than another solve.
             count = min(4 * self._rows_per_round, _MOST_AHEAD)
             for index, group in enumerate(self.chances):
+                self.settings.clock.check()
                 self.master.add(index, *group.worst_rows(count, above=-np.inf))
         while True:
             self.settings.clock.check()
@@ -131,6 +133,7 @@ class Pool:
         """Steps 2 and 3, with many rows at a time: pool violated rows. False if there are none."""
         added = False
         for index, group in enumerate(self.groups):
+            self.settings.clock.check()
             _, rows, _, values = self.master.pooled(index)
             group.look(self.point.x, self.point.shortfall, rows, values)
             added |= self.master.add(index, *group.worst_rows(self._rows_per_round))

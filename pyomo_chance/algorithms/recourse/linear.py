@@ -8,7 +8,7 @@ import scipy.sparse as sp
 from scipy.sparse.linalg import splu
 
 from ...core import Floats, Ints, Status, tolerances as tol
-from ...engines import Settings
+from ...engines import Settings, Solution
 from ...engines.scaling import row_scales
 from ...engines.sessions import open_linear
 from ...program import Functions, Problem, Stage, Table
@@ -139,12 +139,15 @@ class LinearRecourse(StageSolver):
         if entries.any():
             rows = self._rows[entries] - 1
             session.set_coefficients(rows, self._columns[entries], varying[entries] * self._scales[rows])
-        found = session.solve().unless_stopped()
+        found = self._minimise()
         self.engine_solves += 1
         batch.costs[s] = COST_OF.get(found.status, np.nan)
         if found.status is Status.OPTIMAL:
             batch.costs[s], batch.y[:, s], batch.duals[1:, s] = 0.0, found.x, found.duals
         return found.status
+
+    def _minimise(self) -> Solution:
+        return self._session.solve().unless_stopped()
 
     def _share_basis(self, batch: Batch, s: int, pending: Ints, offsets: Floats, costs: Floats) -> Ints:
         """Settle what the last basis covers. Where bases cover little, they are tried ever less often."""

@@ -14,6 +14,7 @@ from ...program.pointwise import Pointwise
 from ...program.stage_qp import curved_rows
 from .base import Batch, StageSolver
 from .bunches import BunchedRecourse
+from .diving import DivingRecourse
 from .interior import MOST_VARIABLES, InteriorRecourse
 from .linear import LinearRecourse
 from .parts import Parts
@@ -33,11 +34,13 @@ class RecourseChoices:
         bunch: The number of scenarios in each problem that a nonlinear engine is given. Naming
             it, or an `nlp_solver`, passes over the solvers for quadratic and for small smooth stages.
         perspective: Strengthen a quadratic cost where x is fractional; see `QuadraticRecourse`.
+        rough: Integer recourse need only be feasible.
     """
 
     convex: bool = False
     bunch: int | None = None
     perspective: bool = False
+    rough: bool = False
 
 
 @dataclass(frozen=True)
@@ -90,9 +93,16 @@ class LocalEvaluator:
         """Solvers to try in turn: the fastest that fits, then one that takes anything."""
         table, settings = self._program.table(stage.rows), self._settings
         general = BunchedRecourse(stage, table, settings, self._choices.bunch)
-        if stage.integer.any() or (stage.lower > stage.upper).any():
+        is_linear = Pointwise(stage.rows, stage.first).is_linear
+        if (stage.lower > stage.upper).any():
             return [general]
-        if Pointwise(stage.rows, stage.first).is_linear:
+        if stage.integer.any():
+            return (
+                [DivingRecourse(stage, table, settings), general]
+                if self._choices.rough and is_linear
+                else [general]
+            )
+        if is_linear:
             return [LinearRecourse(stage, table, settings), general]
         smooth = not any(set(KINKED_FUNCTIONS) & a.operations for a in (stage.rows.atoms, *stage.rows.mixed))
         if self._choices.convex and not (self._choices.bunch or settings.nlp_solver):
@@ -128,7 +138,10 @@ class LocalEvaluator:
         cautious = self._met_infeasible and not isinstance(fast, (LinearRecourse, QuadraticRecourse))
         batch = Batch.unsettled(fast.stage, len(scenarios)) if cautious else fast.solve(features, x)
         doubtful = np.flatnonzero(np.isnan(batch.costs) | (batch.costs == np.inf))
-        if len(doubtful) and not fast.stage.integer.any():
+        if isinstance(fast, DivingRecourse):
+            left = np.flatnonzero(np.isnan(batch.costs) & (complete or not (batch.costs == np.inf).any()))
+            batch.fill(left, self._solvers[1].solve(features[:, left], x))
+        elif len(doubtful) and not fast.stage.integer.any():
             violations = self._find_violations(scenarios[doubtful], x, found)
             infeasible = violations > tol.VIOLATED  # Anything less is rounding: x lies on a feasibility cut.
             self._met_infeasible |= bool(infeasible.any()) and isinstance(self._elastic[0], LinearRecourse)

@@ -61,7 +61,8 @@ class ScenarioMaster:
         self.program, size, first = program, program.scenarios.size, program.core.width
         self.bounds = ScenarioBounds(program, settings)
         own = {mode: program.own_variables(mode) for chance in program.chances for mode in chance.modes}
-        form = ExtensiveForm(replace(program, chances=()), np.concatenate([NO_INDICES, *own.values()]))
+        without = np.concatenate([NO_INDICES, *own.values()])
+        form = ExtensiveForm(replace(program, chances=()), without, settings.clock.check)
         base, self.copies = form.problem, form.copies
         columns = np.tile(np.arange(first), (size, 1))
         if self.copies is not None:

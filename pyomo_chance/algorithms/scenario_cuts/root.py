@@ -41,7 +41,11 @@ class Root:
         self._master = master
         self._ranks = self._objective_families()
         direct = (s for s in search.subproblems.values() if isinstance(s, Direct))
-        found = [item for subproblem in direct for item in subproblem.written_out(_MOST_WRITTEN)]
+        found = [
+            item
+            for subproblem in direct
+            for item in subproblem.written_out(_MOST_WRITTEN, search.settings.clock)
+        ]
         self._rows = search.lifter.add([item for item in (*found, *self._ranks) if isinstance(item, Family)])
         self._written = [(item, search.lifter.limits(item)) for item in found if isinstance(item, Cuts)]
         self.point = inner_point(master.lower, master.upper)

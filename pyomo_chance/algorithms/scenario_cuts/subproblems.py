@@ -6,7 +6,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 import scipy.sparse as sp
 
-from ...core import Bools, Floats, Ints, Status, tolerances as tol
+from ...core import Bools, Clock, Floats, Ints, Status, tolerances as tol
 from ...core.arrays import sums, worst_above
 from ...engines import Settings, Solution
 from ...program import Functions
@@ -101,7 +101,7 @@ class Direct(Subproblem):
         self._fixed = requirement.mode.rows.has_fixed_left_side(master.program.core.width) & liftable
         self.lifts, self.scales = bool(self._fixed.all()), _moderate(_ranges(master, requirement))
 
-    def written_out(self, most: int) -> Found:
+    def written_out(self, most: int, clock: Clock) -> Found:
         """The linear rows: as families where they form one, and the others unless there are too many."""
         master, table = self._master, self.requirement.table
         rows, origin = table.rows, np.clip(0.0, master.lower, master.upper)
@@ -109,8 +109,12 @@ class Direct(Subproblem):
         found: Found = [*self._families(origin, np.flatnonzero(linear & self._fixed))]
         others = np.flatnonzero(linear & ~self._fixed)
         if 0 < len(others) * table.size <= most:
-            scenarios = np.repeat(np.arange(table.size), len(others))
-            found.append(self._cuts(origin, scenarios, np.tile(others, table.size)))
+            scenarios, which = np.repeat(np.arange(table.size), len(others)), np.tile(others, table.size)
+            parts: Found = []
+            for part in table.batches(len(which)):
+                clock.check()
+                parts.append(self._cuts(origin, scenarios[part], which[part]))
+            found += _joined(parts)
         return found
 
     def separate(self, point: Floats, groups: list[Ints], every: bool, thorough: bool) -> Found:

@@ -1,5 +1,6 @@
 """Where a worker's tasks go: a process of our own, any executor, or one worker of a Dask cluster."""
 
+import os
 import threading
 from collections.abc import Callable
 from typing import Any
@@ -36,8 +37,12 @@ class LocalWorker(Worker):
     _processes: dict[int, Any] = {}  # noqa: RUF012
     _lock = threading.Lock()
 
+    _owner = os.getpid()
+
     def __init__(self, number: int) -> None:
         self._number = number
+        if LocalWorker._owner != os.getpid():  # A forked process cannot talk to its parent's workers.
+            LocalWorker._owner, LocalWorker._processes, LocalWorker._lock = os.getpid(), {}, threading.Lock()
 
     def submit(self, function: Callable[..., Any], *arguments: Any) -> Any:
         import loky

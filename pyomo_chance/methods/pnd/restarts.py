@@ -54,17 +54,20 @@ def better_neighbour(pool: Pool, x: Floats) -> Floats | None:
 
 def sample_answers(pool: Pool, count: int) -> Iterator[Floats]:
     """The optima for a few scenarios drawn at random. Some draws miss all the troublesome ones."""
-    program, rng = pool.program, np.random.default_rng(0)
+    program, rng, seen = pool.program, np.random.default_rng(0), set[bytes]()
     risk = max(min(g.allowance.mass for g in pool.chances) / program.scenarios.size, _LEAST_RISK)
     left = _MOST_TERMS // max(sum(len(g.table.rows.row) for g in pool.groups), 1)
     for _ in range(count):
         size = int(np.ceil(rng.uniform(0.3, 1.0) * (3 / risk)))
         if (left := left - min(size, program.scenarios.size)) < 0:
             return
-        drawn = rng.choice(program.scenarios.size, size, p=program.scenarios.weights)
+        drawn = np.unique(rng.choice(program.scenarios.size, size, p=program.scenarios.weights))
+        if drawn.tobytes() in seen:
+            continue
+        seen.add(drawn.tobytes())
         problem = program.core
         for group in pool.groups:
-            problem = problem.with_rows(group.table.take(np.unique(drawn)).all_functions())
+            problem = problem.with_rows(group.table.take(drawn).all_functions())
         try:
             found = solve(problem, pool.settings)
         except NotConvexError:

@@ -7,7 +7,7 @@ import numpy as np
 import scipy.sparse as sp
 
 from ...algorithms.smooth_tail import SmoothTail
-from ...core import Floats, Ints, tolerances as tol
+from ...core import Clock, Floats, Ints, tolerances as tol
 from ...core.arrays import NO_INDICES, sums
 from ...engines import qp
 from ...program import Functions, Problem, no_rows
@@ -93,7 +93,9 @@ class QuadraticModel:
         point: Iterate,
         units: Floats,
         last: Multipliers,
+        clock: Clock,
     ) -> None:
+        self._clock = clock
         self._core, self._sets, self.point, self._units, x = core, sets, point, units, point.x
         self._slope, self._curved = core.objective.gradient(x) * units, self._linearised(curved)
         self._linear = core.linear_part()
@@ -219,7 +221,7 @@ class QuadraticModel:
         costs = np.pad(costs, (0, problem.width - len(costs))) / size
         sides = (problem.row_lower - rows.constant, problem.row_upper - rows.constant)
         for accuracy in (tol.INTERIOR, tol.FALLBACK):
-            if found := qp.minimise(curvature, costs, rows.linear, sides, box, accuracy):
+            if found := qp.minimise(curvature, costs, rows.linear, sides, box, accuracy, self._clock):
                 return np.clip(found[0], *box), found[1] * size
         return None
 

@@ -72,7 +72,9 @@ class PenaltyMethod:
         core, x = self._program.core, self.x
         with np.errstate(invalid="ignore"):
             ranges = np.nan_to_num(core.upper - core.lower, nan=np.inf, posinf=np.inf)
-        usual = np.maximum(np.abs(x), min(np.abs(x).max(initial=0.0), 1.0) or 1.0)
+        usual = np.maximum(
+            np.abs(x), np.clip(np.abs(x).max(initial=0.0), tol.VARIABLE, 1.0) if x.any() else 1.0
+        )
         self._units = np.where(ranges > 0, np.where(ranges < _LOOSE * usual, ranges, usual), 1.0)
         nudge = _NUDGE * self._units * np.random.default_rng(0).uniform(0.5, 1, len(x))
         nearby = np.clip(np.where(x + nudge > core.upper, x - nudge, x + nudge), core.lower, core.upper)
@@ -123,7 +125,7 @@ class PenaltyMethod:
         for own in self._sets:
             own.next_iteration()
         model = QuadraticModel(
-            self._program.core, self._curved, self._sets, point, self._units, self._multipliers
+            self._program.core, self._curved, self._sets, point, self._units, self._multipliers, self._clock
         )
         while (tried := self._attempt(model)) is None:
             self._radius /= 10

@@ -1,0 +1,53 @@
+"""What keeps a solve with a time limit from ending empty-handed where an answer is cheap to find."""
+
+import math
+from collections.abc import Callable
+from dataclasses import replace
+from typing import Any
+
+from ..algorithms.first_answer import first_answer
+from ..core import Status
+from ..engines import Settings
+from ..program import Incumbent, Outcome, Program
+
+_LARGE = 20_000
+"""With fewer terms than this in all scenarios, no method is late with an answer."""
+_MOST_SHARE = 0.9
+"""A first answer may take nearly all the time, since a method that is late would then have had no chance."""
+
+
+def with_safety_net(
+    name: str, program: Program, options: Any, settings: Settings, run: Callable[[], Outcome]
+) -> Outcome:
+    """A first answer is looked for beforehand if the method is late with its own, and else in overtime."""
+    clock, promises = settings.clock, ("validation", "confidence", "discard", "seed")
+    # Such an answer knows nothing of the samples that a method would judge it on.
+    if (
+        not options.time_limit
+        or name == "chance"
+        or any(getattr(options, o, None) is not None for o in promises)
+    ):
+        return run()
+    first = None
+    if _is_late(name, program):
+        with clock.aside("a first answer"), clock.at_most(clock.remaining, _MOST_SHARE):
+            first = first_answer(program, settings)
+    outcome = run()
+    if first is None and outcome.x is None and outcome.status is Status.STOPPED and not clock.interrupted:
+        first = first_answer(program, settings.in_overtime())
+    return _better(program, outcome, first or Incumbent())
+
+
+def _is_late(name: str, program: Program) -> bool:
+    """Whether a method may work for long before it has any answer. Beside that, a first one is cheap."""
+    has_start = not program.core.integer.any() and (program.recourse is None or program.chances_with_recourse)
+    late = name == "extensive" or (name == "branch_cut" and not has_start)
+    return late and program.scenarios.size * program.terms_per_scenario > _LARGE
+
+
+def _better(program: Program, outcome: Outcome, first: Incumbent) -> Outcome:
+    own = math.inf if outcome.x is None else program.core.cost(outcome.x)
+    if first.cost >= own or outcome.status in (Status.OPTIMAL, Status.UNBOUNDED):
+        return outcome
+    status = Status.STOPPED if outcome.status is Status.STOPPED else Status.FEASIBLE
+    return replace(outcome, status=status, x=first.x, y=first.y, multipliers=None)
