@@ -78,7 +78,7 @@ def two_stage(rng):
 
 def quadratic_recourse(rng):
     case = quadratic_case(rng.choice(KINDS), int(rng.integers(10**9)), int(rng.choice([2, 5])))
-    return case.model(), case.optimum()
+    return (model := case.model()), case.optimum() * next(model.component_data_objects(pyo.Objective)).sense
 
 
 def switched(rng):

@@ -21,8 +21,8 @@ from .verdict import Verdict, reported, verdict_on
 _MOST_ATTEMPTS = 4
 _SHIFT = 16.0
 """Where nothing better is known, another scaling has units this many times smaller."""
-_PATIENCE = 10.0
-"""A second opinion on a proof may take this many times as long as the solve so far, plus a second."""
+_PATIENCE, _LEAST_SECONDS = 3.0, 0.4
+"""A second opinion on a proof may take this many times as long as the solve so far, plus these seconds."""
 
 
 def solve_certified(method: Method, program: Program, options: Options, settings: Settings) -> Outcome:
@@ -48,7 +48,10 @@ class _Attempts:
                 break
             clock.log(f"solving again in other units. {verdict.doubt}")
             is_proven = verdict.outcome.status is Status.OPTIMAL
-            with suppress(Refusal), clock.at_most(_PATIENCE * clock.elapsed + 1 if is_proven else math.inf):
+            with (
+                suppress(Refusal),
+                clock.at_most(_PATIENCE * clock.elapsed + _LEAST_SECONDS if is_proven else math.inf),
+            ):
                 scaled = scale(program, others.pop(0) if sizes is None else sizes)
                 self._attempts.append(self._attempt(scaled, self._stricter(verdict)))
             verdict = verdict_on(program, self._attempts, self._gap)

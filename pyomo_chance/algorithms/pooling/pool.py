@@ -127,7 +127,9 @@ class Pool:
         weight = duals * tolerance
         # An interior-point engine leaves a tiny dual on every row.
         binding = (weight > 10 * tol.DUAL * weight.max(initial=0.0)) & (values > -_TIGHT * tolerance)
-        return scenarios[binding], rows[binding], duals[binding]
+        # The order in which rows were pooled depends on the model's units, and must not steer the search.
+        at = np.flatnonzero(binding)[np.lexsort((rows[binding], scenarios[binding]))]
+        return scenarios[at], rows[at], duals[at]
 
     def _separate(self) -> bool:
         """Steps 2 and 3, with many rows at a time: pool violated rows. False if there are none."""

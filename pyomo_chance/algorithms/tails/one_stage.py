@@ -40,12 +40,14 @@ class OneStageTails(ReducedProblem):
         loop = BendersLoop(self, self.incumbent, self.settings.clock, gap, (np.arange(core.width),))
         if program.risks and not self._subsets:
             self._select(first_guess(program, self.settings))
-        if core.integer.any() and program.risks:
+        if core.integer.any():
             status = loop.converge(core.relaxed(), _ROOT_GAP).status
             if status is Status.INFEASIBLE:
                 return status
+            if status is Status.UNBOUNDED:
+                return self._unbounded_if_feasible(loop)
             # A reduced problem describes a CVaR only near one point, and integer points lie far apart.
-            many = program.scenarios.size > _FEW and not self._subsets
+            many = program.scenarios.size > _FEW and program.risks and not self._subsets
             if status is Status.OPTIMAL and many and has_lazy_tree(core, self.settings):
                 status = self._search_tree(loop)
                 if status is not Status.FEASIBLE:

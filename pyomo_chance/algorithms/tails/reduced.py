@@ -1,12 +1,13 @@
 """The reduced problem (3.4) to (3.8) of Garcia-Bertrand and Minguez, which the Benders loop refines."""
 
+import math
 from abc import ABC, abstractmethod
 from dataclasses import dataclass, replace
 
-from ...core import Floats
+from ...core import Floats, Status
 from ...engines import Rebuilt, Settings, Solution, set_first_bounds
 from ...program import Incumbent, Problem, Program
-from ..benders.loop import Refinement
+from ..benders.loop import BendersLoop, Refinement
 from ..deterministic import solve
 from ..search_box import SearchBox
 
@@ -53,6 +54,13 @@ class ReducedProblem(ABC):
             bound = best.bound if is_part else max(best.bound, found.bound)
             self.iterations.append(Iteration(groups, objective(bound), objective(best.cost)))
         return found
+
+    def _unbounded_if_feasible(self, loop: BendersLoop) -> Status:
+        """For an unbounded relaxation. Integer programs in ever larger boxes would take for ever."""
+        self.fixed, self.incumbent.cost = self.fixed.with_costs(0.0), math.inf
+        status = loop.converge(self.fixed, 0.0, local=True).status
+        self.incumbent.x, self.incumbent.cost = None, math.inf
+        return Status.UNBOUNDED if status is Status.OPTIMAL else status
 
     def describe(self) -> str:
         return f"{self.iterations[-1].groups if self.iterations else 0:,} scenarios or groups"

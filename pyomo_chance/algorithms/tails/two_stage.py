@@ -73,8 +73,9 @@ class TwoStageTails(ReducedProblem):
                 )
         if self._accumulate and core.integer.any():
             # The relaxation finds the tail far more cheaply than integer programs would.
-            if loop.converge(core.relaxed(), max(gap, _ROOT_GAP)).status is Status.INFEASIBLE:
-                return Status.INFEASIBLE
+            status = loop.converge(core.relaxed(), max(gap, _ROOT_GAP)).status
+            if status in (Status.INFEASIBLE, Status.UNBOUNDED):
+                return status if status is Status.INFEASIBLE else self._unbounded_if_feasible(loop)
             self._kept = self._blocking
         status = loop.converge(core, gap).status
         if self.incumbent.x is None and self._unbounded.any() and status is Status.FEASIBLE:
@@ -110,7 +111,7 @@ class TwoStageTails(ReducedProblem):
         changed = cut or not self._has_all
         if y is None or not self.program.core.holds(x):
             return Refinement(changed)
-        cost = self.program.core.cost(x)
+        cost = self.fixed.cost(np.pad(x, (0, self.fixed.width - len(x))))
         self._offer(cost, x, y)
         return Refinement(changed and not gap_closed(cost, self._last.cost, self.settings.rel_gap), x, cost)
 

@@ -6,9 +6,10 @@ from typing import Any
 
 import numpy as np
 
-from ...core import Floats, tolerances as tol
+from ...core import Ended, Floats, Status, tolerances as tol
 from ...engines import Settings
 from ...program import Program
+from ...program.bounds import propagated
 from .groups import SmoothConstraint
 from .model import Iterate, Multipliers, QuadraticModel, Step
 from .working_set import WorkingSet
@@ -63,15 +64,15 @@ class PenaltyMethod:
     ) -> None:
         self._program, self.groups, self._clock, self._variant = program, groups, settings.clock, variant
         self._sets, self._sides = [WorkingSet(group) for group in groups], program.core.curved_sides()[0]
-        self.x, self._radius = x, _FIRST_RADIUS
+        self.x, self._radius, self._implied = x, _FIRST_RADIUS, propagated(program.core.linear_part())
         self._multipliers = Multipliers(np.zeros(len(groups)), np.zeros(0))
         self.penalties, self.iterations, self.programs = np.zeros(len(groups) + 1), 0, 0
         self.kkt_error: float | None = None
 
     def rescale(self) -> None:
-        core, x = self._program.core, self.x
+        core, x, (lower, upper) = self._program.core, self.x, self._implied
         with np.errstate(invalid="ignore"):
-            ranges = np.nan_to_num(core.upper - core.lower, nan=np.inf, posinf=np.inf)
+            ranges = np.nan_to_num(upper - lower, nan=np.inf, posinf=np.inf)
         usual = np.maximum(
             np.abs(x), np.clip(np.abs(x).max(initial=0.0), tol.VARIABLE, 1.0) if x.any() else 1.0
         )
@@ -108,6 +109,12 @@ class PenaltyMethod:
             settled, tiny = self._is_stationary(point, tried, length, accuracy), self._radius < tol.SIMPLEX
             if tried.ratio >= _ACCEPTED or (settled and tried.trial.violations[-1] < point.violations[-1]):
                 point, self.x = tried.trial, tried.trial.x
+            if (
+                np.abs(self.x).max(initial=0.0) > tol.FAR
+                and point.cost < -tol.FAR
+                and not point.violations.any()
+            ):
+                raise Ended(Status.UNBOUNDED)
             if settled and (point.violations[-1] <= tol.TREE or tried.step.slacks[-1] or tiny):
                 return True
             if tiny and self._variant.kkt_test:
