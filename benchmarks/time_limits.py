@@ -17,7 +17,10 @@ LIMIT = 3.0
 RUNS = {
     "sslp_10_50_500": (partial(read_smps, SHARED / "smps" / "sslp_10_50_500"), ["chance"]),
     "dcap243_200": (partial(read_smps, SHARED / "smps" / "dcap243_200"), ["chance"]),
-    "ssn, 300 scenarios": (partial(read_smps, SHARED / "smps" / "ssn", size=300, seed=0), ["gbd", "extensive"]),
+    "ssn, 300 scenarios": (
+        partial(read_smps, SHARED / "smps" / "ssn", size=300, seed=0),
+        ["gbd", "extensive"],
+    ),
     "waste transfer": (partial(waste_transfer.build, 200, 25, 8, 200), ["gbd", "extensive"]),
     "300 assets, 10,000 scenarios": (
         lambda: asset_allocation.build(asset_allocation.sample_returns(10_000, 300)),
@@ -43,7 +46,13 @@ def overruns() -> None:
             work = partial(pyo.SolverFactory(solver).solve, model, time_limit=LIMIT, load_solutions=False)
             seconds, results = timed(work)
             objective = results.report.objective
-            row(name, f"`{solver}`", seconds, results.report.status, "none" if objective is None else f"{objective:.6g}")
+            row(
+                name,
+                f"`{solver}`",
+                seconds,
+                results.report.status,
+                "none" if objective is None else f"{objective:.6g}",
+            )
 
 
 if __name__ == "__main__":

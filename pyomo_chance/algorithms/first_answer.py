@@ -52,7 +52,8 @@ def _from_samples(program: Program, settings: Settings, best: Incumbent) -> None
         relaxed = replace(program, recourse=replace(recourse, stage=stage))
     relaxed = replace(relaxed, chances=tuple(replace(c, probability=1.0) for c in program.chances))
     while True:
-        problem = ExtensiveForm(relaxed.subsample(chosen), check=settings.clock.check).problem
+        sample = replace(program.scenarios.take(chosen), weights=None)
+        problem = ExtensiveForm(relaxed.on(sample), check=settings.clock.check).problem
         with settings.clock.at_most(settings.clock.remaining, share=0.3):
             found = solve_any(problem, settings)
         found = found if found.has_point else solve_any(problem.with_costs(0.0), settings)
@@ -77,7 +78,7 @@ def _failing(program: Program, x: Floats, count: int) -> Ints:
     worst, scenarios = [NO_INDICES], program.scenarios
     for constraint in program.random_constraints:
         table = program.table(constraint.rows)
-        fails = table.failures(x)
+        fails = table.failures(x) & ((scenarios.mass > 0) | (constraint in program.robust))
         if scenarios.mass_of(fails) > scenarios.budget(constraint.probability) or (
             constraint in program.robust and fails.any()
         ):

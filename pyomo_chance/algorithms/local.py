@@ -10,6 +10,7 @@ from ..engines import Settings, Solution, ipopt
 from ..engines.scaling import Scaling
 from ..program import Problem
 from ..program.curvature import start_point
+from ..program.feasibility import tolerances
 
 _MOST_PASSES = 5
 _LEAST_UNIT = 1e-3
@@ -60,5 +61,7 @@ def _first_order_gain(problem: Problem, found: Solution, units: Floats) -> float
     reduced = problem.objective.gradient(x) + duals @ problem.rows.jacobian(x)
     room = np.minimum(np.where(reduced > 0, x - problem.lower, problem.upper - x), units)
     slack = np.where(duals > 0, problem.row_upper - found.values, found.values - problem.row_lower)
+    # Rows that leave a variable no interior get multipliers without limit, so mere rounding must not count.
+    counts = np.isfinite(slack) & (np.abs(slack) > tol.STRICT * tolerances(problem.rows, x))
     with np.errstate(invalid="ignore"):
-        return float(np.abs(reduced) @ room + np.abs(duals) @ np.abs(np.where(np.isfinite(slack), slack, 0)))
+        return float(np.abs(reduced) @ room + np.abs(duals) @ np.abs(np.where(counts, slack, 0)))

@@ -35,19 +35,18 @@ class RowCopy:
     def bound(self, costs: Floats, duals: Floats, box: _Box, x: Floats, noise: float = tol.DUAL) -> float:
         """The least value of the Lagrangian over the box, which is a lower bound for any multipliers.
 
-        A reduced cost below `noise` is followed only for the length of its variable at x, since no
-        engine can make it zero, and without a bound it would undo every proof.
+        No engine can make a reduced cost zero, and without a bound any remainder would undo the proof.
+        So one below `noise` is followed only for the length of its variable at x, if that has no bound,
+        or if the remainder is as small beside the terms that it is the sum of.
         """
         sides = np.where(duals > 0, self.upper, self.lower)
         duals = np.where(np.isfinite(sides), duals, 0.0)
         terms = self._values * duals[self._rows]
         reduced = costs + sums(self._columns, terms, len(costs))
-        sizes, rounding = (
-            np.abs(reduced),
-            tol.ROUNDING * (np.abs(costs) + sums(self._columns, np.abs(terms), len(costs))),
-        )
-        room = np.maximum(np.where(reduced > 0, x - box[0], box[1] - x), 0.0)
-        room = np.where(sizes <= noise + rounding, np.minimum(room, np.abs(x) + TYPICAL), room)
+        sizes, scales = np.abs(reduced), np.abs(costs) + sums(self._columns, np.abs(terms), len(costs))
+        room, rounding = np.maximum(np.where(reduced > 0, x - box[0], box[1] - x), 0.0), tol.ROUNDING * scales
+        is_noise = sizes <= rounding + noise * np.where(np.isinf(room), 1.0, np.minimum(scales, 1.0))
+        room = np.where(is_noise, np.minimum(room, np.abs(x) + TYPICAL), room)
         return float(reduced @ x - sizes @ (room * (sizes > rounding)) - duals @ np.where(duals, sides, 0.0))
 
     def proves_infeasible(self, ray: Floats | None, box: _Box) -> bool:

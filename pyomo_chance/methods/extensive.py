@@ -12,6 +12,7 @@ from ..core import Floats, Report, Status, Stop
 from ..core.arrays import unit_vector
 from ..engines import Settings
 from ..program import Functions, Outcome, Problem, Program
+from ..program.check import with_risks
 from ..reductions.extensive import require_small
 from .base import Method, Options, Promise, Task, option
 
@@ -50,14 +51,13 @@ def run(task: Task) -> Outcome:
         return Outcome(found.status, report, bound=found.bound)
     x = found.x[: core.width]
     y = None if form.copies is None else _best_recourse(program, x, found.x[form.copies.columns], settings)
-    return Outcome(
-        found.status, report, x, found.bound, y, found.duals[: len(core.rows)] if found.has_duals else None
-    )
+    multipliers = found.duals[: len(core.rows)] if found.has_duals else None
+    return Outcome(found.status, report, with_risks(program, x, y), found.bound, y, multipliers)
 
 
 def _with_costs_in_the_objective(program: Program, problem: Problem) -> Problem:
-    """A quadratic expectation may be convex only together with the rest of the objective."""
-    for risk in (r for r in program.risks if r.is_mean and r.direction and not r.rows.is_linear):
+    """That spares a dense row. And a quadratic expectation may be convex only with the rest of the cost."""
+    for risk in (r for r in program.risks if r.is_mean and r.direction):
         unit = unit_vector(problem.width, risk.column)
         used = np.flatnonzero(problem.rows.linear @ unit)
         if len(used) != 1 or not problem.rows.take(used).is_quadratic or problem.curved_columns[risk.column]:

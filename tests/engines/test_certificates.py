@@ -75,7 +75,9 @@ def exponential(equations):
 
 @pytest.mark.parametrize("engine", ["ipopt", "cyipopt"])
 @pytest.mark.parametrize("equations", [1, 2, 3])
-def test_ipopt_takes_redundant_equations_and_no_options_file(engine, equations, optional, tmp_path, monkeypatch):
+def test_ipopt_takes_redundant_equations_and_no_options_file(
+    engine, equations, optional, tmp_path, monkeypatch
+):
     optional("casadi" if engine == "ipopt" else engine)
     (tmp_path / "ipopt.opt").write_text("max_iter 0\n")
     monkeypatch.chdir(tmp_path)

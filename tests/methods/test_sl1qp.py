@@ -215,7 +215,7 @@ def mirrored_rows():
 
 def test_the_weighted_hessian_mixes_the_rows_that_tie_and_ends_as_well(monkeypatch):
     seen, build = [], QuadraticModel.__init__
-    monkeypatch.setattr(QuadraticModel, "__init__", lambda *a: seen.extend(a[-1].rows.values()) or build(*a))
+    monkeypatch.setattr(QuadraticModel, "__init__", lambda *a: seen.extend(a[-2].rows.values()) or build(*a))
     ours = solve(mirrored_rows(), "sl1qp").report
     assert not seen
     papers = solve(mirrored_rows(), "sl1qp", stop="kkt", hessian="multipliers").report

@@ -22,10 +22,13 @@ ATOMS = [
 
 def model(atom, units, factor=1.0):
     m = pyo.ConcreteModel()
-    m.v, m.d = pyo.Var(range(2), bounds=lambda _, j: (units[j], 5 * units[j])), RandomParam(samples=[1.0, 2.0, 3.0])
+    m.v, m.d = (
+        pyo.Var(range(2), bounds=lambda _, j: (units[j], 5 * units[j])),
+        RandomParam(samples=[1.0, 2.0, 3.0]),
+    )
     x, y = m.v[0] / units[0], m.v[1] / units[1]
     m.row = pyo.Constraint(expr=factor * atom(x, y, 2.0) <= factor * 50)
-    m.safe = ChanceConstraint(expr=factor * atom(x, y, m.d) <= factor * 40, probability=0.6)
+    m.safe = ChanceConstraint(expr=factor * atom(x, y, m.d) <= factor * 20 * m.d, probability=0.6)
     m.obj = pyo.Objective(expr=factor * (x + cvar(m.d * y, 0.5) + atom(x, y, 1.0) + 1e5))
     return compile_model(m).program
 
@@ -61,8 +64,8 @@ def test_sizes_follow_the_rows_and_not_big_m_rows_or_loose_bounds():
     m.later.met = pyo.Constraint(expr=m.later.grams >= 1e3 * m.demand)
     m.obj = pyo.Objective(expr=m.flow + sum(m.open.values()))
     program = compile_model(m).program
-    assert estimated_sizes(program) == pytest.approx([40, 1, 1, 4e4])
-    assert scale(program, relax=True).program.core.upper.tolist() == [np.inf, 1, 1]
+    assert estimated_sizes(program) == pytest.approx([1, 1, 40, 4e4])
+    assert scale(program, relax=True).program.core.upper.tolist() == [1, 1, np.inf]
 
 
 def test_a_variable_of_the_cost_alone_gets_its_size_from_that():

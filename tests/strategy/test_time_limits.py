@@ -39,7 +39,10 @@ def test_a_first_answer_is_feasible(name):
 def assignment(size):
     """Jobs go whole to machines that must be opened, so the relaxed recourse is fractional."""
     rng, m, jobs, machines = np.random.default_rng(0), pyo.ConcreteModel(), range(6), range(3)
-    m.open, m.load_ = pyo.Var(machines, domain=pyo.Binary), RandomParam(jobs, samples=rng.uniform(1, 5, (size, 6)))
+    m.open, m.load_ = (
+        pyo.Var(machines, domain=pyo.Binary),
+        RandomParam(jobs, samples=rng.uniform(1, 5, (size, 6))),
+    )
     m.later = s = ScenarioBlock()
     s.at, s.extra = pyo.Var(jobs, machines, domain=pyo.Binary), pyo.Var(machines, bounds=(0, None))
     s.done = pyo.Constraint(jobs, rule=lambda s, j: sum(s.at[j, :]) == 1)

@@ -18,7 +18,9 @@ def misled(model, lie, times=99, **options):
     """Solve with a method whose outcome is falsified in its first runs."""
     solver, runs = pyo.SolverFactory("extensive"), iter(range(99))
     run = solver.method.run
-    solver.method = replace(solver.method, run=lambda task: lie(run(task)) if next(runs) < times else run(task))
+    solver.method = replace(
+        solver.method, run=lambda task: lie(run(task)) if next(runs) < times else run(task)
+    )
     return solver.solve(model, **options).report
 
 
@@ -45,10 +47,17 @@ def test_a_claim_that_always_fails_is_weakened_with_a_note(name):
     assert report.bound <= 8
 
 
-@pytest.mark.parametrize("lie", [*(lie for lie, *_ in LIES.values()), lambda _: Outcome(Status.INFEASIBLE, Report())])
+@pytest.mark.parametrize(
+    "lie", [*(lie for lie, *_ in LIES.values()), lambda _: Outcome(Status.INFEASIBLE, Report())]
+)
 def test_a_claim_that_fails_once_is_mended_by_another_attempt(lie):
     report = misled(cover(DEMAND, 0.8), lie, times=1)
-    assert (report.status, report.objective, report.bound, report.notes) == ("optimal", 8, pytest.approx(8), [])
+    assert (report.status, report.objective, report.bound, report.notes) == (
+        "optimal",
+        8,
+        pytest.approx(8),
+        [],
+    )
 
 
 def test_an_infeasibility_that_no_second_solve_confirms_is_not_reported():
@@ -96,7 +105,12 @@ def test_a_constant_that_cancels_the_cost_leaves_the_gap_relative_to_what_is_lef
     m, optimum = newsvendor(constant=-80)
     report = solve(m, "gbd", rel_gap=0.05).report
     assert report.status == "optimal"
-    assert report.bound <= optimum - 80 + 1e-9 <= report.objective + 2e-9 <= report.bound + 0.05 * abs(report.objective) + 3e-9
+    assert (
+        report.bound
+        <= optimum - 80 + 1e-9
+        <= report.objective + 2e-9
+        <= report.bound + 0.05 * abs(report.objective) + 3e-9
+    )
 
 
 @pytest.mark.parametrize("solver", ["pnd", "extensive", "gbd"])
