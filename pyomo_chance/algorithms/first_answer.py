@@ -5,7 +5,7 @@ from dataclasses import replace
 
 import numpy as np
 
-from ..core import Ended, Floats, Ints, NotConvexError, Refusal, Stop
+from ..core import Ended, Floats, Ints, NotConvexError, Refusal, Stop, tolerances as tol
 from ..core.arrays import NO_INDICES, descending, spread_sample
 from ..engines import Settings
 from ..program import Incumbent, Program
@@ -20,7 +20,8 @@ from .scenario_cuts.subproblems import CutChoices
 
 _FIRST_SAMPLE, _SAMPLE_TERMS = 3, 20_000
 """The first sample has up to this many scenarios, and more than one only within this many terms."""
-_GAP = 0.1
+_GAP, _SEARCH_SECONDS = 0.1, 1.0
+"""A sample is solved to this gap, but for no longer than this. After that, any feasible point will do."""
 
 
 def first_answer(program: Program, settings: Settings) -> Incumbent:
@@ -35,7 +36,7 @@ def first_answer(program: Program, settings: Settings) -> Incumbent:
 
 
 def _with_all_scenarios_on(program: Program, settings: Settings) -> Incumbent:
-    search = CutSearch(program, settings, CutChoices())
+    search = CutSearch(program, replace(settings, rel_gap=tol.FAR), CutChoices())
     master = search.master
     search.settle(np.where(master.is_switch, 1.0, np.clip(0.0, master.lower, master.upper)), master.is_switch)
     return search.best
@@ -54,7 +55,7 @@ def _from_samples(program: Program, settings: Settings, best: Incumbent) -> None
     while True:
         sample = replace(program.scenarios.take(chosen), weights=None)
         problem = ExtensiveForm(relaxed.on(sample), check=settings.clock.check).problem
-        with settings.clock.at_most(settings.clock.remaining, share=0.3):
+        with settings.clock.at_most(_SEARCH_SECONDS, share=0.3):
             found = solve_any(problem, settings)
         found = found if found.has_point else solve_any(problem.with_costs(0.0), settings)
         if not found.has_point:

@@ -11,6 +11,7 @@ from ..engines import Settings, Solution, gurobi, scip
 from ..engines.scaling import Scaling
 from ..engines.scip_tree import Oracle, Separation, TreeOptions, search_tree, violated
 from ..program import Problem
+from ..reductions.squares import as_squares
 
 
 def has_lazy_tree(problem: Problem, settings: Settings) -> bool:
@@ -20,11 +21,19 @@ def has_lazy_tree(problem: Problem, settings: Settings) -> bool:
 
 def solve_lazily(problem: Problem, oracle: Oracle, settings: Settings, options: TreeOptions) -> Solution:
     """The problem must be bounded as it is given. The engine sees it scaled, and with a linear objective."""
-    n, lifted = problem.width, problem.epigraph() if problem.objective.terms else problem
+    n, linear_cost = problem.width, problem.epigraph() if problem.objective.terms else problem
+    lifted = as_squares(linear_cost)
     scaling, separator = Scaling.of(lifted), options.separator
 
     def inward(x: Floats | None) -> Floats | None:
-        return None if x is None else np.append(x, problem.cost(x))[: lifted.width]
+        if x is None:
+            return None
+        x = np.append(x, problem.cost(x))[: linear_cost.width]
+        if lifted is linear_cost:
+            return x
+        return np.append(
+            x, lifted.rows.values(np.pad(x, (0, lifted.width - len(x))))[len(linear_cost.rows) :]
+        )
 
     def ask(whom: Callable[..., Separation], point: Floats, *depth: int) -> Separation:
         found = whom(point[:n], *depth)

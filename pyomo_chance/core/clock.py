@@ -63,6 +63,8 @@ class Clock:
 
     def overtime(self) -> "Clock":
         """A clock for finishing off, which has what is left of the time and of its grace."""
+        if self.remaining == math.inf:
+            return self
         return Clock(self.grace if self.interrupted else max(self.limit + self.grace - self.elapsed, 0.0))
 
     def check(self) -> None:

@@ -43,7 +43,7 @@ class NotConvexError(Exception):
         self.row = row
 
 
-class EngineError(Exception):
+class EngineError(ModelError):
     """An engine has refused a problem or broken down on it. `strategy` then tries other units."""
 
 

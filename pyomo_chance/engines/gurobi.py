@@ -10,7 +10,7 @@ from typing import Any
 import numpy as np
 import scipy.sparse as sp
 
-from ..core import EngineError, Floats, Ints, SolverUnavailableError, Status, Stop, tolerances as tol
+from ..core import Floats, Ints, SolverUnavailableError, Status, Stop, tolerances as tol
 from ..program import Functions, Problem
 from ..program.quadratic import hessian
 from .base import Settings, Solution, guarded, library
@@ -52,6 +52,7 @@ class Gurobi(LinearSession):
         for column in np.flatnonzero(problem.integer):
             self._columns[column].VType = "I"
 
+    @guarded("Gurobi")
     def _run(self) -> Solution | None:
         model, codes = self._model, self._gp.GRB
         clock = self.settings.clock
@@ -61,7 +62,7 @@ class Gurobi(LinearSession):
         except self._gp.GurobiError as error:
             if error.errno in (codes.Error.NO_LICENSE, codes.Error.SIZE_LIMIT_EXCEEDED):
                 raise _unlicensed(error) from error
-            raise EngineError(f"Gurobi reported '{error}'.") from error
+            raise
         if model.Status in (codes.INF_OR_UNBD, codes.UNBOUNDED):
             return None
         clock.interrupted |= model.Status == codes.INTERRUPTED
@@ -163,7 +164,8 @@ def solve_lazily(
                 for i, constant in enumerate(cuts.constant.tolist()):
                     at = slice(*cuts.linear.indptr[i : i + 2])
                     used = [columns[j] for j in cuts.linear.indices[at]]
-                    model.cbLazy(gp.LinExpr(cuts.linear.data[at].tolist(), used) <= -constant)
+                    with guarded("Gurobi"):
+                        model.cbLazy(gp.LinExpr(cuts.linear.data[at].tolist(), used) <= -constant)
             except BaseException as error:  # Gurobi would swallow it and accept the point.
                 errors.append(error)
                 model.terminate()

@@ -147,6 +147,11 @@ class Program:
     def is_linear(self) -> bool:
         return self.core.is_linear and all(rows.is_linear for rows in self.random_rows)
 
+    @property
+    def is_linear_program(self) -> bool:
+        """Whether its extensive form is linear and has no integer variable."""
+        return self.is_linear and not (self.uncertain_chances or self.columns[2].any())
+
     def own_variables(self, mode: RandomConstraint) -> Ints:
         """The positions of the recourse variables that only these rows use, and scenarios do not share."""
         first = self.core.width

@@ -18,7 +18,7 @@ _MOST_ROWS, _MOST_COLUMNS = 500, 500
 
 
 def as_squares(problem: Problem) -> Problem:
-    """The new columns and rows follow the problem's own."""
+    """The new columns follow the problem's own, and so do the rows `expression - column == 0` for them."""
     both, n = Functions.stack([problem.objective, problem.rows]), problem.width
     crossed, factors, owners, signs = np.flatnonzero(_crossed(both)), [], list[int](), list[float]()
     for i in crossed.tolist() if len(crossed) <= _MOST_ROWS else ():

@@ -25,6 +25,9 @@ _PATIENCE, _LEAST_SECONDS = 3.0, 0.4
 """A second opinion on a proof may take this many times as long as the solve so far, plus these seconds."""
 
 
+_NO_RAY = "The objective kept improving, so the model may be unbounded, but no ray shows that."
+
+
 def solve_certified(method: Method, program: Program, options: Options, settings: Settings) -> Outcome:
     """The outcome in the program's own units, with a complete report. Raises the method's `Refusal`."""
     return _Attempts(method, program, options, settings).run()
@@ -34,8 +37,9 @@ class _Attempts:
     def __init__(self, method: Method, program: Program, options: Options, settings: Settings) -> None:
         self._method, self._program, self._options, self._settings = method, program, options, settings
         self._attempts, self._sizes, self._clock = list[Attempt](), estimated_sizes(program), settings.clock
-        exact = program.is_linear and not (program.uncertain_chances or program.columns[2].any())
-        self._gap = settings.rel_gap if exact or options.rel_gap is not None else tol.TREE_GAP
+        self._gap = (
+            settings.rel_gap if program.is_linear_program or options.rel_gap is not None else tol.TREE_GAP
+        )
 
     def run(self) -> Outcome:
         program, clock = self._program, self._clock
@@ -48,10 +52,8 @@ class _Attempts:
                 break
             clock.log(f"solving again in other units. {verdict.doubt}")
             is_proven = verdict.outcome.status is Status.OPTIMAL
-            with (
-                suppress(Refusal),
-                clock.at_most(_PATIENCE * clock.elapsed + _LEAST_SECONDS if is_proven else math.inf),
-            ):
+            seconds = _PATIENCE * clock.elapsed + _LEAST_SECONDS if is_proven else math.inf
+            with suppress(Refusal), clock.at_most(seconds):
                 scaled = scale(program, others.pop(0) if sizes is None else sizes)
                 self._attempts.append(self._attempt(scaled, self._stricter(verdict)))
             verdict = verdict_on(program, self._attempts, self._gap)
@@ -65,10 +67,8 @@ class _Attempts:
         if scaled.is_relaxed:
             with suppress(Refusal):
                 attempt = self._attempt(scaled, self._settings)
-                status = attempt.outcome.status
-                if status is Status.STOPPED or not (
-                    attempt.doubt or status in (Status.UNBOUNDED, Status.FAILED)
-                ):
+                failed = attempt.doubt or attempt.outcome.status in (Status.UNBOUNDED, Status.FAILED)
+                if attempt.outcome.status is Status.STOPPED or not failed:
                     return attempt
             scaled = scale(self._program, self._sizes)
         return self._attempt(scaled, self._settings)
@@ -85,11 +85,10 @@ class _Attempts:
                 found = with_ray(program, found, self._solve_aside)
             if found.status is not Status.UNBOUNDED:
                 found = found if clock.remaining else replace(found, status=Status.STOPPED)
-                doubt = "The objective kept improving, so the model may be unbounded, but no ray shows that."
-        attempt = checked(
-            self._program, scaled, found, getattr(self._options, "validation", None) is not None
-        )
-        return replace(attempt, doubt=doubt or attempt.doubt)
+                doubt = _NO_RAY
+        validated = getattr(self._options, "validation", None) is not None
+        attempt = checked(self._program, scaled, found, validated)
+        return replace(attempt, doubt=doubt or attempt.doubt, history=clock.history)
 
     def _solve_aside(self, program: Program) -> Outcome:
         options = ChoiceOptions(**{f.name: getattr(self._options, f.name) for f in fields(Options)})
@@ -102,7 +101,7 @@ class _Attempts:
         """Whether another attempt may give a stronger verdict, or overturn this one."""
         status = verdict.outcome.status
         if status is Status.OPTIMAL:
-            return verdict.source.is_out_of_scale
+            return verdict.source.needs_finer_units(verdict.outcome.bound, self._gap)
         if status not in (Status.FEASIBLE, Status.FAILED) or verdict.source.found.is_cut_short:
             return False
         fit = self._method.accepts(verdict.source.scaled.program, self._options)
@@ -111,7 +110,7 @@ class _Attempts:
     def _sizes_at_answer(self) -> Floats | None:
         """The sizes that the last run has found, unless it had about these already."""
         last = self._attempts[-1]
-        if last.found.x is None or "ray" in last.doubt:
+        if last.found.x is None or last.doubt == _NO_RAY:
             return None
         later = np.zeros(0) if last.found.y is None else np.abs(last.found.y).max(axis=0)
         found = np.nan_to_num(np.append(np.abs(last.found.x[: self._program.core.width]), later))

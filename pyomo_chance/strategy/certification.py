@@ -6,7 +6,7 @@ from dataclasses import dataclass, field, replace
 
 import numpy as np
 
-from ..core import Floats, Status, tolerances as tol
+from ..core import Floats, Progress, Status, tolerances as tol
 from ..engines.scaling import TYPICAL
 from ..program import Outcome, Program
 from ..program.check import Check, clean_answer, recheck
@@ -25,6 +25,7 @@ class Attempt:
     Attributes:
         found: The outcome as the method gave it, be its point feasible or not.
         doubt: A sentence on the check that the run has failed, if any.
+        history: Its objective and bound over time.
     """
 
     scaled: Scaled
@@ -33,6 +34,7 @@ class Attempt:
     cost: float = math.inf
     reliability: dict[str, float] = field(default_factory=dict)
     doubt: str = ""
+    history: list[Progress] = field(default_factory=list)
 
     @property
     def terms(self) -> float:
@@ -46,6 +48,12 @@ class Attempt:
     @property
     def is_out_of_scale(self) -> bool:
         return tol.NOISE < self.terms < _FAINT
+
+    def needs_finer_units(self, bound: float, gap: float) -> bool:
+        """Whether its proof rests on a typical term of the cost, which is larger than those at this point."""
+        own = max(gap * abs(self.cost), tol.RESOLUTION * self.terms * self.scaled.cost_unit)
+        is_wide = self.cost - bound > own + tol.NOISE * abs(self.scaled.offset)
+        return self.is_out_of_scale or (is_wide and self.terms > tol.NOISE)
 
     def slack(self, gap: float) -> float:
         """How far below this cost a bound may be, and still prove it to a relative gap."""
@@ -92,9 +100,7 @@ def _readings(program: Program, scaled: Scaled, found: Outcome) -> Iterator[tupl
 
 def _strictest(program: Program, scaled: Scaled, x: Floats, y: Floats | None) -> Check:
     check, (first, later) = recheck(program, x, y), np.split(scaled.units, [len(x)])
-    if not check.holds or scaled.units[: len(x)][~program.is_risk].min(
-        initial=1.0
-    ) >= _TINY_UNIT <= later.min(initial=1.0):
+    if not check.holds or np.append(first[~program.is_risk], later).min(initial=1.0) >= _TINY_UNIT:
         return check
     return replace(recheck(scaled.program, x / first, None if y is None else y / later), cost=check.cost)
 
@@ -106,9 +112,8 @@ def _far_out(program: Program, scaled: Scaled, outcome: Outcome) -> str:
     ends = [x, x] if outcome.y is None else [np.append(x, f(outcome.y, axis=0)) for f in (np.min, np.max)]
     if scaled.is_relaxed and ((ends[0] < lower - scaled.units) | (ends[1] > upper + scaled.units)).any():
         return "The answer is for the model without its loosest bounds, moved back inside them."
-    far = (np.abs(x) > tol.FAR * np.maximum(scaled.units[:n], 1.0)) & np.isinf(
-        np.where(x > 0, upper[:n], lower[:n])
-    )
+    is_free = np.isinf(np.where(x > 0, upper[:n], lower[:n]))
+    far = is_free & (np.abs(x) > tol.FAR * np.maximum(scaled.units[:n], 1.0))
     far[list(program.auxiliary)] = False
     if far.any() and outcome.status in (Status.OPTIMAL, Status.LOCAL):
         return (

@@ -8,6 +8,7 @@ from typing import Any
 from ..algorithms.tails.reduced import Iteration
 from ..core import Clock, Refusal, Status
 from ..methods.cvar_reduction import ReductionReport
+from ..methods.sl1qp.starts import is_too_coarse_to_smooth
 from ..program import Outcome, Program
 
 _SCENARIOS_FOR_FULL_EFFORT = 1000
@@ -23,6 +24,8 @@ def start_for(name: str, program: Program, options: Any, solve: Solve) -> Outcom
         return solve("pnd", program.scenarios.size / _SCENARIOS_FOR_FULL_EFFORT) if quick else None
     if name == "sl1qp" and options.start is None:
         with suppress(Refusal):  # A model that is not convex starts from points of its own.
+            if is_too_coarse_to_smooth(program, options) and not program.cvars:
+                return solve("pnd")
             return _convex_start("cvar" if program.cvars else None, solve)
     elif name == "sl1qp" and options.start != "values":
         return _convex_start(options.start, solve)

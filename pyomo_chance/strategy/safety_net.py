@@ -12,8 +12,9 @@ from ..program import Incumbent, Outcome, Program
 
 _LARGE = 20_000
 """With fewer terms than this in all scenarios, no method is late with an answer."""
-_MOST_SHARE = 0.9
-"""A first answer may take nearly all the time, since a method that is late would then have had no chance."""
+_MOST_SHARE, _SHARE_WITH_CHANCES = 0.9, 0.25
+"""One pass over the recourse may take nearly all the time, as a method that is late would then have had no
+chance. For chance constraints a first answer is less sure to be the quicker one."""
 
 
 def with_safety_net(
@@ -30,7 +31,8 @@ def with_safety_net(
         return run()
     first = None
     if _is_late(name, program):
-        with clock.aside("a first answer"), clock.at_most(clock.remaining, _MOST_SHARE):
+        share = _SHARE_WITH_CHANCES if program.chances else _MOST_SHARE
+        with clock.aside("a first answer"), clock.at_most(clock.remaining, share):
             first = first_answer(program, settings)
     outcome = run()
     if first is None and outcome.x is None and outcome.status is Status.STOPPED and not clock.interrupted:
@@ -40,7 +42,7 @@ def with_safety_net(
 
 def _is_late(name: str, program: Program) -> bool:
     """Whether a method may work for long before it has any answer. Beside that, a first one is cheap."""
-    has_start = not program.core.integer.any() and (program.recourse is None or program.chances_with_recourse)
+    has_start = program.chances_with_recourse or (program.recourse is None and not program.core.integer.any())
     late = name == "extensive" or (name == "branch_cut" and not has_start)
     return late and program.scenarios.size * program.terms_per_scenario > _LARGE
 

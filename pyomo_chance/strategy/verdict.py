@@ -48,11 +48,8 @@ def verdict_on(program: Program, attempts: list[Attempt], gap: float) -> Verdict
         if len(standing) == len(claims):
             share = (best.cost - bound) / abs(best.cost) if best.cost else math.inf
             doubt = f"The proof stops at a relative gap of {share:.2g}. Accept that with rel_gap=."
-    return Verdict(
-        replace(outcome, status=Status.STOPPED if last.found.status is Status.STOPPED else status),
-        best,
-        doubt,
-    )
+    status = Status.STOPPED if last.found.status is Status.STOPPED else status
+    return Verdict(replace(outcome, status=status), best, doubt)
 
 
 def _cost_of_own_values(program: Program, best: Attempt, bound: float) -> float:
@@ -69,10 +66,7 @@ def _cost_of_own_values(program: Program, best: Attempt, bound: float) -> float:
 def _without_answer(program: Program, attempts: list[Attempt]) -> Verdict:
     last, claims = attempts[-1], [a for a in attempts if a.outcome.status is Status.INFEASIBLE]
     # A linear engine's certificate is checked. Any other claim needs a second solve to agree.
-    simple = program.is_linear and not (
-        program.uncertain_chances or program.recourse or program.core.integer.any()
-    )
-    if len(claims) > (0 if simple else 1):
+    if len(claims) > (0 if program.is_linear_program and program.recourse is None else 1):
         return Verdict(claims[0].outcome, claims[0])
     status = Status.STOPPED if last.found.status is Status.STOPPED else Status.FAILED
     doubt = next((a.doubt for a in reversed(attempts) if a.doubt), "")
@@ -95,6 +89,6 @@ def reported(program: Program, verdict: Verdict, clock: Clock) -> Outcome:
     report.bound, report.seconds = program.objective(outcome.bound), clock.elapsed
     objective = program.objective(math.inf) if report.objective is None else report.objective
     # A method that has proven nothing in the end had no bounds on the way either.
-    history = [p if math.isfinite(report.bound) else replace(p, bound=report.bound) for p in clock.history]
+    history = [p if math.isfinite(report.bound) else replace(p, bound=report.bound) for p in source.history]
     report.progress = [*history, Progress(report.seconds, objective, report.bound)]
     return outcome

@@ -37,7 +37,7 @@ def stock(goal="mean", size=41):
     cost = sum(3 * s.bought[i] + 0.2 * s.moved[i] for i in m.x)
     if goal == "chance":
         s.curved = pyo.Constraint(expr=sum(v**2 for v in s.moved.values()) <= 6)
-        m.served = ChanceConstraint(block=s, probability=0.8)
+        m.served = ChanceConstraint(block=s, probability=0.9)
     m.obj = pyo.Objective(
         expr=sum(m.x.values()) + {"mean": expectation(cost), "cvar": cvar(cost, 0.8), "chance": 0}[goal]
     )
@@ -47,7 +47,7 @@ def stock(goal="mean", size=41):
 RUNS = {
     "gbd": (stock, {}),
     "cvar_reduction": (lambda: stock("cvar"), {}),
-    "branch_cut": (lambda: stock("chance"), {}),
+    "branch_cut": (lambda: stock("chance", 81), {}),
     "bfc": (lambda: day_ahead.build(day_ahead.sample_prices(11, hours=4)), {}),
     "pnd": (
         lambda: asset_allocation.build(asset_allocation.sample_returns(400, 6), 0.97),

@@ -7,6 +7,7 @@ import optimal_power_flow as opf
 import pyomo.environ as pyo
 import pytest
 from helpers import cover, solve, status, vector
+from problems import Case, packing
 from scipy.optimize import brentq
 from scipy.stats import norm
 
@@ -21,8 +22,11 @@ from pyomo_chance import (
     expectation,
 )
 from pyomo_chance.algorithms.smooth_tail import smooth_cvar, smooth_quantile
+from pyomo_chance.compiler.model import compile_model
+from pyomo_chance.core import Clock
 from pyomo_chance.methods.sl1qp.model import QuadraticModel
 from pyomo_chance.methods.sl1qp.penalty import PenaltyMethod
+from pyomo_chance.methods.sl1qp.tuning import Tuner
 from pyomo_chance.program.scenarios import Scenarios
 
 
@@ -276,3 +280,22 @@ def test_power_flow_is_reliable_and_cheaper_than_the_safe_approximations(shared_
     assert 0.945 <= evaluate(m, {"error": fresh})["secure"].reliability <= 0.955
     assert vector(m.share).sum() == pytest.approx(1)
     assert len(solve(m, "pnd").report.discarded["secure"]) >= 48
+
+
+@pytest.mark.parametrize("seed", range(3))
+def test_where_few_scenarios_may_fail_it_is_no_worse_than_discarding(seed):
+    rng = np.random.default_rng(seed)
+    joint = packing(rng, size=6, rows=1, probability=0.7)
+    joint.a -= 1
+    model = Case(rng.normal(size=3), [joint], (-5, 5)).model()
+    report = solve(model, "sl1qp").report
+    assert report.status == "locallyOptimal"
+    assert report.objective <= solve(model, "pnd").report.objective + 1e-9
+
+
+def test_the_window_for_a_quantile_widens_up_to_the_spacing_of_the_scenarios():
+    program = compile_model(cover(np.arange(100.0), 0.9)).program
+    tuner = Tuner(program, None, Clock())
+    widths = [tuner._window(program.chances, count)[0] for count in range(20)]
+    assert widths == sorted(widths)
+    assert (widths[0], widths[-1]) == pytest.approx((0.004, 1 / 11))

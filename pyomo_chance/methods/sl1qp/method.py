@@ -15,7 +15,7 @@ from ...reductions.expectations import with_expectations
 from ..base import Method, Options, Promise, Task, option
 from .groups import SmoothConstraint
 from .penalty import PenaltyMethod, Variant
-from .starts import starts
+from .starts import is_too_coarse_to_smooth, starts
 from .tuning import Tuner, TuningPass
 
 _MOST_VARIABLES = 5000
@@ -114,7 +114,10 @@ def run(task: Task) -> Outcome:
 
     status, best, report = status_of(search, settings.clock), tuner.best, _report(tuner, solvers)
     report.converged = any(gap_closed(cost, best.cost, _SAME_OPTIMUM) for cost in converged)
-    if status is Status.LOCAL and not report.converged:
+    # An answer of pnd that no smooth step has beaten is a local optimum already.
+    is_settled = task.start is not None and task.start.status is Status.LOCAL and tuner.best_pass is None
+    is_settled &= is_too_coarse_to_smooth(program, options) and report.iterations < options.max_iterations
+    if status is Status.LOCAL and not (report.converged or is_settled):
         shifted = options.shift is not None and report.iterations < options.max_iterations
         cause = "The given shift misses the probability" if shifted else "The method did not converge"
         effect = "no feasible point was found" if best.x is None else "this is the best feasible point it met"

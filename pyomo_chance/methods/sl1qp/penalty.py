@@ -78,7 +78,7 @@ class PenaltyMethod:
         )
         self._units = np.where(ranges > 0, np.where(ranges < _LOOSE * usual, ranges, usual), 1.0)
         nudge = _NUDGE * self._units * np.random.default_rng(0).uniform(0.5, 1, len(x))
-        nearby = np.clip(np.where(x + nudge > core.upper, x - nudge, x + nudge), core.lower, core.upper)
+        nearby = np.clip(np.where(x + nudge > upper, x - nudge, x + nudge), lower, upper)
         for own in self._sets:
             own.group.rescale(x, nearby)
             if len(own.group.rigid):  # A rigid row ties in all scenarios here, but not nearby.

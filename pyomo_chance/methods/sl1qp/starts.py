@@ -2,6 +2,7 @@
 
 from collections.abc import Iterator
 from dataclasses import replace
+from typing import Any
 
 import numpy as np
 
@@ -20,6 +21,16 @@ from .tuning import Tuner
 _SCATTERED = 7
 _SAMPLE, _SAMPLE_TERMS = 10, 20_000
 _SAME_START = 1e-3
+
+
+_FEW_FAILURES = 10
+
+
+def is_too_coarse_to_smooth(program: Program, options: Any) -> bool:
+    """Whether so few scenarios may fail that the kernel jumps from one to the next."""
+    failures = [program.scenarios.most_failures(chance.probability) for chance in program.chances]
+    is_automatic = (options.start, options.shift, options.width) == (None,) * 3 and options.validation is None
+    return is_automatic and 0 < max(failures, default=0) <= _FEW_FAILURES
 
 
 def starts(task: Task, tuner: Tuner) -> Iterator[Floats]:
