@@ -8,12 +8,14 @@ from functools import cached_property, partial
 import numpy as np
 import scipy.sparse as sp
 
-from ..core import Floats, Ints, Refusal, Status, tolerances as tol
+from ..core import Bools, Floats, Ints, Refusal, Status, tolerances as tol
+from ..core.arrays import sums
 from ..engines import Settings
 from ..engines.linear import LinearSession
 from ..engines.sessions import open_linear
 from ..program import Functions, Program, RandomConstraint
 from ..program.bounds import Bounds, Reducer, tightest
+from ..program.intervals import times
 from ..reductions.extensive import ExtensiveForm, Section
 from .scenario_bounds import ScenarioBounds, column_name
 
@@ -26,6 +28,20 @@ def big_m_rows(rows: Functions, limits: Floats, switches: Ints, on: bool) -> Fun
     at, width = np.flatnonzero(limits), max(rows.width, switches.max(initial=0) + 1)
     relief = sp.csr_array((limits[at] * (1 if on else -1), (at, switches[at])), shape=(len(rows), width))
     return replace(rows, constant=rows.constant - on * limits).plus(relief)
+
+
+def with_least_slopes(rows: Functions, lower: Floats, upper: Floats, binary: Bools) -> Functions:
+    """Linear rows `<= 0` that say the same at whole points of a box.
+
+    No coefficient of a binary variable need exceed the most by which its row can be violated.
+    """
+    matrix, at, slopes = rows.linear, rows.entry_rows, rows.linear.data
+    highest = times(slopes, np.where(slopes > 0, upper[matrix.indices], lower[matrix.indices]))
+    most = np.maximum(rows.constant + sums(at, highest, len(rows)), 0.0)[at]
+    is_free = (binary & (lower == 0) & (upper == 1))[matrix.indices]
+    clipped = np.where(is_free, np.clip(slopes, -most, most), slopes)
+    constant = rows.constant + sums(at, np.maximum(slopes - clipped, 0.0), len(rows))
+    return Functions(constant, sp.csr_array((clipped, matrix.indices, matrix.indptr), matrix.shape))
 
 
 def row_maximum(session: LinearSession, rows: Functions, row: int) -> float:

@@ -17,6 +17,8 @@ from .base import Solution, guarded
 
 _ALWAYS_DENSE, _EVER_DENSE = 60, 2000
 """Between these numbers of variables, the dense mode is used if a tenth of the entries are filled."""
+_LOOSE = 3e4
+"""A limit this far out, as a big-M gives, stalls the method. It is left out at first."""
 
 
 _LONG_RUN, _NEAR_THE_END = 100_000, 30.0
@@ -31,7 +33,6 @@ def solve(problem: Problem, clock: Clock) -> Solution:
     return Solution(Status.FAILED) if found is None else Solution.at(problem, Status.OPTIMAL, *found)
 
 
-@guarded("PIQP")
 def minimise(
     curvature: sp.csr_array,
     slope: Floats,
@@ -42,6 +43,27 @@ def minimise(
     clock: Clock | None = None,
 ) -> tuple[Floats, Floats] | None:
     """Minimise `x' curvature x / 2 + slope' x` with `matrix @ x` between the sides. Gives x and duals."""
+    tight_sides, tight_box = (
+        (np.where(low < -_LOOSE, -np.inf, low), np.where(high > _LOOSE, np.inf, high))
+        for low, high in (sides, box)
+    )
+    if (np.hstack([tight_sides, tight_box]) != np.hstack([sides, box])).any():
+        found = _minimise(curvature, slope, matrix, tight_sides, tight_box, accuracy, clock)
+        if found is not None and np.abs(np.append(found[0], matrix @ found[0])).max() <= _LOOSE:
+            return found
+    return _minimise(curvature, slope, matrix, sides, box, accuracy, clock)
+
+
+@guarded("PIQP")
+def _minimise(
+    curvature: sp.csr_array,
+    slope: Floats,
+    matrix: sp.csr_array,
+    sides: tuple[Floats, Floats],
+    box: tuple[Floats, Floats],
+    accuracy: float,
+    clock: Clock | None,
+) -> tuple[Floats, Floats] | None:
     (low, high), diagonal = sides, curvature.diagonal()
     # A variable that meets no other has a closed form, and one with no room is as good as fixed.
     alone = (np.bincount(matrix.indices, minlength=len(slope)) == 0) & (np.diff(curvature.indptr) == 1)

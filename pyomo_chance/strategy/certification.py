@@ -91,7 +91,7 @@ def checked(program: Program, scaled: Scaled, found: Outcome, validated: bool) -
 
 def _readings(program: Program, scaled: Scaled, found: Outcome) -> Iterator[tuple[Floats, Floats | None]]:
     """The answer as it is, and then without what an engine has left of zeros, which a large unit inflates."""
-    for least in (0.0, tol.TREE):
+    for least in (0.0, tol.TREE)[:: -1 if len(scaled.lowered) else 1]:  # So does a huge penalty.
         x, y = (v if v is None or not least else v * (np.abs(v) > least) for v in (found.x, found.y))
         outcome = scaled.invert(replace(found, x=x, y=y))
         assert outcome.x is not None
@@ -106,12 +106,14 @@ def _strictest(program: Program, scaled: Scaled, x: Floats, y: Floats | None) ->
 
 
 def _far_out(program: Program, scaled: Scaled, outcome: Outcome) -> str:
-    """What is wrong with an answer that the scaled program has not held back, if anything."""
+    """What is wrong with an answer that a relaxation has not held back, or that is far out, if anything."""
     assert outcome.x is not None
     (lower, upper, _), x, n = program.columns, outcome.x, program.core.width
     ends = [x, x] if outcome.y is None else [np.append(x, f(outcome.y, axis=0)) for f in (np.min, np.max)]
     if scaled.is_relaxed and ((ends[0] < lower - scaled.units) | (ends[1] > upper + scaled.units)).any():
         return "The answer is for the model without its loosest bounds, moved back inside them."
+    if (ends[1][scaled.lowered] > tol.TREE * scaled.units[scaled.lowered]).any():
+        return "The answer is for the model with lower penalties, and pays some of them."
     is_free = np.isinf(np.where(x > 0, upper[:n], lower[:n]))
     far = is_free & (np.abs(x) > tol.FAR * np.maximum(scaled.units[:n], 1.0))
     far[list(program.auxiliary)] = False

@@ -1,6 +1,7 @@
 """The continuous master problem (2.3.2) of Kudela's thesis, with the oracle that refines it."""
 
 import math
+from collections import Counter
 from dataclasses import replace
 
 import numpy as np
@@ -17,6 +18,8 @@ from .oracle import BendersOracle
 
 _LEAST_PATIENCE, _MOST_PATIENCE = 60, 200
 """A cut may stay slack for the first number of solves plus two for each column, up to the second."""
+_MOST_VISITS = 5
+"""A point may return because its cut was purged, but one that returns more often than this is stuck."""
 
 
 class BendersMaster:
@@ -39,7 +42,7 @@ class BendersMaster:
         patience = min(_LEAST_PATIENCE + 2 * relaxed.width, _MOST_PATIENCE)
         self._is_integer = self.problem.integer.any()
         self._pool = CutPool(self._session, len(relaxed.rows), math.inf if self._is_integer else patience)
-        self._cuts: list[Functions] = []
+        self._cuts, self._visits = list[Functions](), Counter[bytes]()
         self._last: Floats = np.zeros(0)
         self._all_bounded = False  # Until then, some epigraph column has no cut yet.
 
@@ -59,7 +62,9 @@ class BendersMaster:
         self._pool.add(cuts.widen(len(self._session.lower)))
         self._cuts += [cuts] if self._is_integer else []
         # If a point comes twice, the engine's tolerance has hidden its cut, as it can beside a big-M.
-        changed, self._last = len(cuts) > 0 and not np.array_equal(point, self._last), point
+        self._visits[point.tobytes()] += 1
+        is_stuck = np.array_equal(point, self._last) or self._visits[point.tobytes()] > _MOST_VISITS
+        changed, self._last = len(cuts) > 0 and not is_stuck, point
         self._all_bounded |= completed is not None
         refined = Refinement.at(completed, within, changed)
         if self._on_trial and refined.point is not None and tree_gap_closed(refined.cost, self.floor, 0.0):

@@ -3,6 +3,7 @@
 Equations are numbered as in chapter 2 of Kudela's thesis.
 """
 
+from dataclasses import replace
 from typing import NoReturn
 
 import numpy as np
@@ -22,6 +23,7 @@ from ..outer_approximation import safe_tangents
 from ..recourse.evaluator import RecourseEvaluator, unbounded_recourse
 from ..recourse.local import RecourseChoices, RecourseValues
 from ..recourse.parts import Parts
+from .strengthening import STEEP, CutStrengthener
 
 _FEASIBILITY_CUTS, _FEASIBILITY_CANDIDATES = 20, 500
 _REMEMBERED_POINTS = 200
@@ -37,6 +39,7 @@ class BendersOracle:
     Attributes:
         incumbent: It is offered every feasible point that the oracle is asked about.
         weights: For each group, the probabilities of its scenarios.
+        gives_tangents: Set this if cuts must not be strengthened beside a big-M.
         decisions: Which of the master's columns are variables of the user's.
     """
 
@@ -61,6 +64,8 @@ class BendersOracle:
             choices = choices or RecourseChoices(convex=True, perspective=True)
             self.evaluator = RecourseEvaluator(program, settings, choices, parts, labels)
         self.master = program.core.with_columns(self.shares, -np.inf, np.inf)
+        by_groups = self.weights if self.shares and parts is None else None
+        self._strengthened, self.gives_tangents = CutStrengthener(program, self.master, by_groups), False
         self.decisions = np.arange(self.master.width) < program.core.width
         self.decisions[list(program.auxiliary)] = False
         self.evaluations, self._seen, self._inputs = 0, dict[bytes, Separation](), ~program.is_risk
@@ -79,7 +84,10 @@ class BendersOracle:
         if key not in self._seen:
             if len(self._seen) > _REMEMBERED_POINTS:
                 self._seen.pop(next(iter(self._seen)))
-            self._seen[key] = self._evaluate(x, whole)
+            found = self._evaluate(x, whole)
+            self._seen[key] = (
+                found if self.gives_tangents else replace(found, cuts=self._strengthened(found.cuts))
+            )
         return self._seen[key]
 
     def _evaluate(self, x: Floats, whole: bool) -> Separation:
@@ -176,5 +184,5 @@ def _planes(x: Floats, values: Floats, slopes: Floats) -> Functions:
 
 def _significant(slopes: Floats) -> Floats:
     """The slopes without those that are only rounding."""
-    noise = tol.INTERIOR * np.abs(slopes).max(axis=-1, keepdims=True, initial=0.0)
+    noise = tol.INTERIOR * np.minimum(np.abs(slopes).max(axis=-1, keepdims=True, initial=0.0), STEEP)
     return np.where(np.abs(slopes) > noise, slopes, 0.0)

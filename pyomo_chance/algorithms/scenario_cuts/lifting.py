@@ -8,7 +8,7 @@ import scipy.sparse as sp
 from ...core import Floats, Ints, tolerances as tol
 from ...core.arrays import descending, sums, worst_above
 from ...program import Functions, no_rows
-from ..big_m import big_m_rows
+from ..big_m import big_m_rows, with_least_slopes
 from .master import Requirement, ScenarioMaster
 
 _MOST_STARS = 40
@@ -125,12 +125,4 @@ class CutLifter:
         return np.asarray((values / (constants.std(axis=1, keepdims=True) + tol.ROUNDING)).max(axis=0))
 
     def _tightened(self, rows: Functions) -> Functions:
-        """No coefficient of a binary variable need exceed the most by which its row can be violated."""
-        master, matrix, at = self._master, rows.linear, rows.entry_rows
-        lower, upper, slopes = master.lower[matrix.indices], master.upper[matrix.indices], matrix.data
-        binary = master.linear.integer[matrix.indices] & (lower == 0) & (upper == 1)
-        ends = self._highest_ends(matrix.indices, slopes)
-        most = np.maximum(rows.constant + sums(at, slopes * ends, len(rows)), 0.0)[at]
-        clipped = np.where(binary, np.clip(slopes, -most, most), slopes)
-        constant = rows.constant + sums(at, np.maximum(slopes - clipped, 0.0), len(rows))
-        return Functions(constant, sp.csr_array((clipped, matrix.indices, matrix.indptr), matrix.shape))
+        return with_least_slopes(rows, self._master.lower, self._master.upper, self._master.linear.integer)

@@ -52,6 +52,7 @@ class NodeProblems:
             self, self._best, settings.clock, settings.rel_gap, (np.arange(linear.width),)
         )
         self._leftovers = [structure.leftover(weights.toarray()) for weights in oracle.weights]
+        oracle.gives_tangents = any(matrix.nnz for matrix in self._leftovers)
         self._fixed: dict[bytes, float] = {}
         self._root: Problem | None = None
         self._all_bounded = False  # Until then, some column of the master has no cut yet.
@@ -166,7 +167,7 @@ class NodeProblems:
         point = np.pad(point, (0, len(self._master.session.lower) - len(point)))
         found = self._oracle(np.clip(point[:n], self._core.lower, self._core.upper))
         cuts, completed = found.cuts.widen(len(point)), found.completed
-        if completed is not None and any(matrix.nnz for matrix in self._leftovers):
+        if completed is not None and self._oracle.gives_tangents:
             # What is left over is in the master's own cost, so each cluster's cut gives up its tangent.
             slopes = np.array([matrix @ completed[:n] for matrix in self._leftovers])
             owners = sp.csr_array(cuts.linear[:, n : within.width] < 0).astype(float)

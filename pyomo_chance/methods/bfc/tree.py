@@ -89,7 +89,7 @@ class TwinNodeTree:
             return []
         found, penalties = problems.relax(node.lower, node.upper, root=self.nodes == 1)
         node.bound, x = max(node.bound, found.bound), found.x if found.has_point else origin
-        if node.move is not None:
+        if node.move is not None and node.move[3] > -math.inf:
             self._costs.observe(*node.move[:3], min(node.bound, self._best.cost) - node.move[3])
         if node.bound < problems.cutoff:
             self._look_for_incumbent(x)

@@ -29,18 +29,21 @@ class Monomials:
         row: The row of each term. A row's terms are of comparable sizes where it binds.
         logs: The binary logarithm of each coefficient's size.
         is_cost: Whether each term is one of a cost, which binds nothing.
+        is_demand: Whether it is a constant that is random, or that keeps its row's variables from zero.
     """
 
     row: Ints
     logs: Floats
     exponents: sp.csr_array
     is_cost: Bools
+    is_demand: Bools
 
 
 def monomials_of(program: Program, width: int) -> Monomials:
     reader, core = _Reader(width), program.core
     sides = np.where(np.isfinite(core.row_upper), core.row_upper, core.row_lower)
-    reader.add_functions(core.rows, np.nan_to_num(core.rows.constant - sides, posinf=0.0, neginf=0.0), False)
+    excess = (core.rows.constant - sides) * np.where(np.isfinite(core.row_upper), 1, -1)
+    reader.add_functions(core.rows, np.nan_to_num(excess, posinf=0.0, neginf=0.0), False)
     reader.add_functions(core.objective, np.zeros(1), True)
     for rows in (mode.rows for constraint in program.random_constraints for mode in constraint.modes):
         reader.add_rows(rows, program.table(rows).feature_sizes)
@@ -57,7 +60,7 @@ class _Reader:
 
     def __init__(self, width: int) -> None:
         self._width, self._unknowns, self._height = width, width, 0
-        self._terms: list[tuple[Ints, Ints, Floats, Bools]] = []
+        self._terms: list[tuple[Ints, Ints, Floats, Bools]] = []  # A constant is positive if it is a demand.
         self._products: list[_Monomial] = []
         self._known: dict[Node, _Monomial] = {}
 
@@ -82,13 +85,14 @@ class _Reader:
         at = np.flatnonzero(is_read[rows.row])
         row, factor = rows.row[at], np.concatenate(factors)[rows.factor[at]]
         size = rows.coefficient[at] * features[rows.feature[at]]
+        size = np.where(rows.feature[at] > 0, np.abs(size), size)
         if column is not None:
             row, size = np.append(row, np.arange(len(rows))), np.append(size, np.ones(len(rows)))
             factor = np.append(factor, np.full(len(rows), 1 + column))
         self._add(len(rows), row, factor, size, column is not None)
 
     def _add(self, height: int, row: Ints, factor: Ints, size: Floats, is_cost: bool) -> None:
-        self._terms.append((self._height + row, factor, np.abs(size), np.full(len(row), is_cost)))
+        self._terms.append((self._height + row, factor, size, np.full(len(row), is_cost)))
         self._height += height
 
     def _factors(self, atoms: Atoms) -> Ints:
@@ -133,11 +137,12 @@ class _Reader:
     def monomials(self) -> Monomials:
         row, factor, size, is_cost = (np.concatenate(part) for part in zip(*self._terms, strict=True))
         width, products = self._width, self._products
-        size = size * np.append(np.ones(1 + width), [c for c, _ in products])[factor]
+        is_demand = (factor == 0) & (size > 0) & ~is_cost
+        size = np.abs(size) * np.append(np.ones(1 + width), [c for c, _ in products])[factor]
         ends = np.cumsum([0, 0, *[1] * width, *(len(e) for _, e in products)])
         columns = np.append(np.arange(width), np.array([j for _, e in products for j in e], dtype=np.intp))
         powers = np.append(np.ones(width), [p for _, e in products for p in e.values()])
         exponents = sp.csr_array((powers, columns, ends), shape=(len(ends) - 1, self._unknowns))
         exponents.eliminate_zeros()
         at = np.flatnonzero((size > 0) & (size < np.inf))
-        return Monomials(row[at], np.log2(size[at]), exponents[factor[at]], is_cost[at])
+        return Monomials(row[at], np.log2(size[at]), exponents[factor[at]], is_cost[at], is_demand[at])

@@ -6,11 +6,12 @@ All units are powers of two, so scaling adds no rounding error.
 from __future__ import annotations
 
 import copy
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 
 import numpy as np
 
 from ...core import Bools, Floats, Ints, tolerances as tol
+from ...core.arrays import NO_INDICES
 from ...engines.scaling import TYPICAL, power_of_two
 from ...program import (
     Functions,
@@ -25,6 +26,7 @@ from ...program import (
     Table,
 )
 from ...program.feasibility import nearest_to_one
+from ..penalties import price_factors, with_lower_prices
 from .factors import cost_unit, row_factors
 from .monomials import monomials_of
 from .sizes import typical_sizes
@@ -42,7 +44,9 @@ class Scaled:
         units: The user's variables, first-stage and then recourse, are these times the program's.
         cost_unit, offset: The user's cost is the first times the program's, plus the second.
         rows: What the core's rows were multiplied by.
-        is_relaxed: Whether loose bounds were left out. A bound or an infeasibility then still holds.
+        is_relaxed: Whether loose bounds were left out, or penalties lowered. A bound on the cost or an
+            infeasibility then still holds.
+        lowered: The variables whose penalties were.
     """
 
     program: Program
@@ -51,6 +55,7 @@ class Scaled:
     offset: float
     rows: Floats
     is_relaxed: bool
+    lowered: Ints = field(default_factory=lambda: NO_INDICES)
 
     def invert(self, found: Outcome) -> Outcome:
         first, later = np.split(self.units, [self.program.core.width])
@@ -73,8 +78,12 @@ def estimated_sizes(program: Program) -> Floats:
 
 
 def scale(program: Program, sizes: Floats | None = None, relax: bool = False) -> Scaled:
-    """For variables of these sizes. With `relax`, bounds that only stand for "none" are left out."""
-    return _Scaler(program, estimated_sizes(program) if sizes is None else sizes, relax).scaled()
+    """For variables of these sizes. With `relax`, what only stands for "none" or "never" is eased."""
+    scaled = _Scaler(program, estimated_sizes(program) if sizes is None else sizes, relax).scaled()
+    if not relax or ((factors := price_factors(scaled.program)) == 1).all():
+        return scaled
+    eased = with_lower_prices(scaled.program, factors)
+    return replace(scaled, program=eased, is_relaxed=True, lowered=np.flatnonzero(factors < 1))
 
 
 class _Scaler:

@@ -52,6 +52,8 @@ class _Ballot:
         self._terms, self._bounded, self._bounds = terms, bounded, bounds
         self._term = np.repeat(np.arange(len(terms.row)), np.diff(terms.exponents.indptr))
         self._height = int(terms.row.max(initial=0)) + 1
+        self._demands = np.full(self._height, -np.inf)
+        np.maximum.at(self._demands, terms.row[terms.is_demand], terms.logs[terms.is_demand])
 
     def count(self, sizes: Floats) -> Floats:
         """Each unknown's new size. Weaker votes are heard only if the others bring no new unknown in."""
@@ -77,7 +79,11 @@ class _Ballot:
         others = largest[leads.astype(np.intp), terms.row][term]
         at = np.flatnonzero((gaps[term] == missing) & (others > -np.inf))
         votes = (others - logs[term] + own)[at] / exponents.data[at]
-        return exponents.indices[at], votes, terms.is_cost[term[at]]
+        unknowns, is_demand = exponents.indices[at], others[at] == self._demands[terms.row[term[at]]]
+        # A variable grows to meet its usual demand, so one that is tiny beside that says nothing.
+        usual = _upper_medians(unknowns[is_demand], votes[is_demand], len(sizes))[unknowns]
+        kept = ~(is_demand & (votes < usual - _SUSPECT))
+        return unknowns[kept], votes[kept], terms.is_cost[term[at[kept]]]
 
     def _turning(self, sizes: Floats) -> Floats:
         """The last resort: where the least and the highest power of a variable in the cost are equal."""
@@ -93,6 +99,12 @@ class _Ballot:
         if not spans.any():  # Nothing has a scale, so any one variable may set it for the others.
             found[columns[:1]] = 0.0
         return found
+
+
+def _upper_medians(unknowns: Ints, votes: Floats, count: int) -> Floats:
+    counts = np.bincount(unknowns, minlength=count)
+    middle = np.cumsum(counts) - counts + counts // 2
+    return np.append(votes[np.lexsort((votes, unknowns))], np.nan)[np.where(counts, middle, -1)]
 
 
 def _medians(unknowns: Ints, votes: Floats, count: int) -> Floats:
