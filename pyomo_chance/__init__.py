@@ -4,7 +4,7 @@ The names in `__all__`, the solver and transformation names, and the attributes 
 they return are the public interface. All submodules are private.
 """
 
-from . import plugins as _plugins  # noqa: F401
+from . import _startup, plugins as _plugins  # noqa: F401
 from ._version import __version__
 from .algorithms.guarantees import discard_budget, sample_size, violation_bound
 from .analysis.comparison import compare

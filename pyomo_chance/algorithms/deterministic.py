@@ -7,7 +7,7 @@ from functools import partial
 import numpy as np
 
 from ..core import Floats, NotConvexError, Status, Stop, gap_closed, tolerances as tol
-from ..engines import Rebuilt, Session, Settings, Solution, gurobi, qp, scip
+from ..engines import Rebuilt, Session, Settings, Solution, dense, gurobi, qp, scip
 from ..engines.gurobi import Gurobi
 from ..engines.highs import Highs
 from ..engines.scaling import Scaling
@@ -55,6 +55,10 @@ def _by_engine(problem: Problem, settings: Settings, convex: bool, start: Floats
         search = partial(_branch_and_bound, settings=settings, convex=convex)
         return solve_exactly(problem, search, partial(_polish, settings, convex))
     if problem.is_linear:
+        if settings.lp_solver is None and not settings.retry and dense.fits(problem):
+            found = dense.solve(problem, settings.clock)
+            if found.has_point and gap_closed(found.cost, found.bound, tol.GAP / 10):
+                return found
         return open_linear(problem, settings, checked=True).solve()
     return _solve_convex(problem, settings, start) if convex else solve_locally(problem, settings, start)
 

@@ -12,10 +12,11 @@ from bisect import bisect_left
 from collections.abc import Callable
 
 import numpy as np
-from scipy.special import betaincinv, betaln, logsumexp
+import scipy
 
 from ..core import ModelError, tolerances as tol
 from ..core.arguments import share, whole_number
+from ..program import Scenarios
 
 
 def sample_size(*, dimension: int, probability: float, confidence: float, discarded: int = 0) -> int:
@@ -73,11 +74,11 @@ def _log_bound(size: int, dimension: int, discarded: int, risk: float) -> float:
     start = min(most, int(size * risk))
     counts = np.arange(max(0, start - 100 - int(12 * math.sqrt(start))), most + 1)
     terms = _log_choose(size, counts) + counts * math.log(risk) + (size - counts) * math.log1p(-risk)
-    return float(_log_choose(most, np.array(discarded)) + logsumexp(terms))
+    return float(_log_choose(most, np.array(discarded)) + scipy.special.logsumexp(terms))
 
 
 def _log_choose(total: int, chosen: np.ndarray) -> np.ndarray:
-    return np.asarray(-math.log(total + 1) - betaln(total - chosen + 1, chosen + 1))
+    return np.asarray(-math.log(total + 1) - scipy.special.betaln(total - chosen + 1, chosen + 1))
 
 
 def _first(holds: Callable[[int], bool], start: int) -> int:
@@ -88,9 +89,19 @@ def _first(holds: Callable[[int], bool], start: int) -> int:
     return low + 1 + bisect_left(range(low + 1, low + step), True, key=holds)
 
 
+def held_out_budget(scenarios: Scenarios, probability: float, confidence: float | None) -> float:
+    """How many held-out scenarios may fail. It is -1 if even none would not show the probability."""
+    if confidence is None:
+        return scenarios.budget(probability)
+    size = scenarios.size
+    return _first(lambda failed: clopper_pearson(size - failed, size, confidence)[0] < probability, 0) - 1
+
+
 def clopper_pearson(successes: float, trials: float, confidence: float) -> tuple[float, float]:
     """The exact two-sided confidence interval of a binomial probability."""
     tail = (1 - confidence) / 2
-    low = betaincinv(successes, trials - successes + 1, tail) if successes > 0 else 0.0
-    high = betaincinv(successes + 1, trials - successes, 1 - tail) if successes < trials else 1.0
+    low = scipy.special.betaincinv(successes, trials - successes + 1, tail) if successes > 0 else 0.0
+    high = (
+        scipy.special.betaincinv(successes + 1, trials - successes, 1 - tail) if successes < trials else 1.0
+    )
     return float(low), float(high)

@@ -7,20 +7,24 @@ from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
 
 import numpy as np
+import scipy.sparse as sp
 
-from ..core import Floats, Ints
-from ..core.arrays import spread_sample
-from ..engines import Settings
+from ..core import Floats, Ints, Status
+from ..core.arrays import NO_INDICES, spread_sample
+from ..engines import Rebuilt, Settings, Solution, qp
 from ..program import Functions, Problem, Table
+from ..program.curvature import inner_point
 from ..program.quadratic import quadratic_form
 from ..reductions.risk_rows import minus_column, tail_mean
 from .deterministic import solve
+from .search_box import SearchBox
 from .smooth_tail import SmoothTail
 
-_MOST_COLUMNS = 300
+_MOST_COLUMNS, _MOST_CURVED_COLUMNS = 2000, 300
+"""The most variables with a curvature, and the most where rows are not linear."""
 _MOST_STEPS = 12
 _STEP_LENGTHS = (1.0, 0.4, 0.1)
-_MOST_SAMPLED, _MOST_TERMS = 4000, 1_000_000
+_MOST_SAMPLED, _MOST_TERMS = 4000, 2_000_000
 """The curvature is estimated from at most this many scenarios, and this many terms of their rows."""
 
 
@@ -88,15 +92,15 @@ def newton(
 ) -> Estimate:
     """Minimise over `fixed` and the smooth rows. A step is kept only if it lowers the Lagrangian."""
     x, prices = start.x, start.prices
-    if fixed.width > _MOST_COLUMNS or not len(prices):
+    rows = rows_at(x) if len(prices) else ()
+    if not rows or max(len(row.table.rows.variables()) for row in rows) > _MOST_COLUMNS:
         return Estimate(x, prices)
-    rows = rows_at(x)
     for _ in range(_MOST_STEPS):
         settings.clock.check()
         levels, noises = np.array([(row.level, row.tail.noise) for row in rows]).T
         if not np.isfinite(levels + noises).all():
             break
-        found = solve(_quadratic_model(fixed, rows, prices, x), settings, start=x)
+        found = _step(fixed, rows, prices, x, settings)
         if not found.has_point:
             break
         prices = np.maximum(found.duals[-len(rows) :], prices / 4)
@@ -114,10 +118,60 @@ def newton(
     return Estimate(x, prices)
 
 
-def _quadratic_model(fixed: Problem, rows: Sequence[TailRow], prices: Floats, x: Floats) -> Problem:
-    parts = [fixed.objective]
-    for row, price in zip(rows, prices, strict=True):
-        fixed, (columns, curvature) = fixed.with_rows(row.function(row.level)), row.curvature()
-        if price > 0 and np.isfinite(curvature).all():
-            parts.append(quadratic_form(price * curvature, columns, x))
-    return replace(fixed, objective=Functions.stack(parts).total(np.ones(len(parts))))
+def central_estimate(
+    fixed: Problem, rows_at: Callable[[Floats], Sequence[TailRow]], x: Floats, settings: Settings
+) -> Estimate | None:
+    """A start for `newton` without any scenario's own row, with the prices of the linearised problem."""
+    rows = rows_at(x)
+    if not np.isfinite([(row.level, row.tail.noise) for row in rows]).all():
+        return None
+    found = SearchBox(np.arange(fixed.width)).solve(
+        Rebuilt(_with_tails(fixed, rows), lambda problem, _: solve(problem, settings, start=x))
+    )
+    return Estimate(x, np.maximum(found.duals[-len(rows) :], 0.0)) if found.has_point else None
+
+
+def central_point(fixed: Problem, settings: Settings) -> Floats | None:
+    """The point on the linear rows that is nearest to one well inside the bounds."""
+    centre = inner_point(fixed.lower, fixed.upper)
+    found = qp.solve(
+        fixed.linear_part().with_costs(-centre), settings.clock, sp.eye_array(fixed.width, format="csr")
+    )
+    return found.x if found.has_point else None
+
+
+def _with_tails(fixed: Problem, rows: Sequence[TailRow]) -> Problem:
+    return fixed.with_rows(Functions.stack([row.function(row.level) for row in rows]))
+
+
+def _step(fixed: Problem, rows: Sequence[TailRow], prices: Floats, x: Floats, settings: Settings) -> Solution:
+    """The optimum of the quadratic model at a point."""
+    parts = [(price, *row.curvature()) for row, price in zip(rows, prices, strict=True) if price > 0]
+    parts = [part for part in parts if np.isfinite(part[2]).all()]
+    columns, model = (
+        np.unique(np.concatenate([NO_INDICES, *(own for _, own, _ in parts)])),
+        _with_tails(fixed, rows),
+    )
+    is_plain = not model.rows.terms and model.objective.is_quadratic and settings.nlp_solver is None
+    if len(columns) > (_MOST_COLUMNS if is_plain else _MOST_CURVED_COLUMNS):
+        return Solution(Status.FAILED)
+    matrix = np.zeros((len(columns), len(columns)))
+    for price, own, curvature in parts:
+        matrix[np.ix_(*[np.searchsorted(columns, own)] * 2)] += price * curvature
+    if is_plain:
+        place = sp.eye_array(fixed.width, format="csr")[columns]
+        more = sp.csr_array(place.T @ sp.csr_array(matrix) @ place)
+        found = qp.solve(
+            replace(model, objective=model.objective.plus(sp.csr_array([-more @ x]))), settings.clock, more
+        )
+        if found.has_point or len(columns) > _MOST_CURVED_COLUMNS:
+            step = found.x - x if found.has_point else x
+            return (
+                replace(found, cost=fixed.cost(found.x) + step @ more @ step / 2)
+                if found.has_point
+                else found
+            )
+    terms = [fixed.objective, quadratic_form(matrix, columns, x)][: 1 + bool(len(columns))]
+    return solve(
+        replace(model, objective=Functions.stack(terms).total(np.ones(len(terms)))), settings, start=x
+    )

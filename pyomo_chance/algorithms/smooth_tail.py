@@ -10,8 +10,8 @@ from __future__ import annotations
 from dataclasses import dataclass
 
 import numpy as np
+import scipy
 import scipy.sparse as sp
-from scipy.optimize import brentq
 
 from ..core import Floats, Ints, tolerances as tol
 from ..core.arrays import NO_INDICES
@@ -77,7 +77,9 @@ def _near_edge(
     def excess(shift: float) -> float:
         return float(weights @ _above(offsets - shift) - mass)
 
-    shift = brentq(excess, -1.0, 1.0, xtol=tol.NOISE) if excess(-1.0) > 0 > excess(1.0) else 0.0
+    shift = (
+        scipy.optimize.brentq(excess, -1.0, 1.0, xtol=tol.NOISE) if excess(-1.0) > 0 > excess(1.0) else 0.0
+    )
     return edge + shift * width, near, offsets - shift
 
 

@@ -62,11 +62,18 @@ class Compiled:
         return self.compiler.translator.variables[self.program.core.width :]
 
 
-def compile_model(model: Any, with_anticipative: bool = False, **reading: Any) -> Compiled:
-    """`reading` has the options of `Compiler`. `with_anticipative` also compiles the wait-and-see model."""
+def compile_model(
+    model: Any, with_anticipative: bool = False, with_holding: bool = False, **reading: Any
+) -> Compiled:
+    """`reading` has the options of `Compiler`. The others ask for the program's fields of those names."""
     compiler = Compiler(model, **reading)
     _refuse_unknown_components(model)
     compiled = _Assembly(compiler).compiled()
+    if with_holding and compiled.with_rows is not None:
+        holding = {
+            c.name: compiled.with_rows({c.name: True}, False) for c in compiled.program.chances_with_recourse
+        }
+        compiled = replace(compiled, program=replace(compiled.program, holding=holding))
     if with_anticipative:
         anticipative = compile_model(model, anticipative=True, check=compiler.forms.check).program
         return replace(compiled, program=replace(compiled.program, anticipative=anticipative))

@@ -5,15 +5,12 @@ from collections.abc import Iterable, Mapping, Sequence
 from typing import Any
 
 import numpy as np
+import scipy
 from pyomo.core.base.param import Param
-from scipy import stats
 
 from ..core import ModelError
 from ..program.laws import Independent, Law, Marginal, Multivariate
 from .labels import Axes, by_index, counts, few, labels_of, positions
-
-_FAMILIES = (stats.rv_continuous, stats.rv_discrete)
-_MULTIVARIATE_NORMAL = type(stats.multivariate_normal())
 
 
 def as_law(distribution: Any, keys: Sequence[Any], axes: Axes, owner: str) -> Law:
@@ -31,11 +28,11 @@ def as_law(distribution: Any, keys: Sequence[Any], axes: Axes, owner: str) -> La
             )
         pairs = zip(distribution, keys, strict=True)
         return Independent(tuple(m for d, key in pairs for m in _marginals(d, [key], [], owner)))
-    if isinstance(getattr(distribution, "dist", distribution), _FAMILIES) or not hasattr(distribution, "rvs"):
+    if _is_family(getattr(distribution, "dist", distribution)) or not hasattr(distribution, "rvs"):
         return Independent(_marginals(distribution, keys, axes, owner))
     names = ("mean", "cov", "loc", "shape", "alpha")
     _warn_of_lost_labels([getattr(distribution, name, None) for name in names], keys, owner)
-    is_normal = isinstance(distribution, _MULTIVARIATE_NORMAL)
+    is_normal = isinstance(distribution, type(scipy.stats.multivariate_normal()))
     return Multivariate(distribution, (distribution.mean, distribution.cov) if is_normal else None)
 
 
@@ -53,7 +50,7 @@ def _warn_of_lost_labels(arrays: Iterable[Any], keys: Sequence[Any], owner: str)
 
 def _marginals(distribution: Any, keys: Sequence[Any], axes: Axes, owner: str) -> tuple[Marginal, ...]:
     family = getattr(distribution, "dist", distribution)
-    if isinstance(family, _FAMILIES):
+    if _is_family(family):
         names = [] if hasattr(family, "xk") else (family.shapes or "").replace(",", " ").split()
         given = {"loc": 0.0, "scale": 1.0, **getattr(distribution, "kwds", {})}
         given.update(zip([*names, "loc", "scale"], getattr(distribution, "args", ()), strict=False))
@@ -64,10 +61,10 @@ def _marginals(distribution: Any, keys: Sequence[Any], axes: Axes, owner: str) -
         columns = [_per_index(given[name], name, keys, axes, owner) for name in (*names, "loc", "scale")]
     elif type(distribution).__name__ in ("Normal", "StandardNormal"):
         own = {"mu": distribution.mean(), "sigma": distribution.standard_deviation()}
-        family, columns = stats.norm, _originals(distribution, own, keys, axes, owner)
+        family, columns = scipy.stats.norm, _originals(distribution, own, keys, axes, owner)
     elif type(distribution).__name__ == "Uniform":
         a, b = _originals(distribution, {"a": distribution.a, "b": distribution.b}, keys, axes, owner)
-        family, columns = stats.uniform, [a, b - a]
+        family, columns = scipy.stats.uniform, [a, b - a]
     elif hasattr(distribution, "icdf") and not np.ndim(distribution.median()):
         return (Marginal(distribution),) * len(keys)
     else:
@@ -106,3 +103,7 @@ def _per_index(parameter: Any, name: str, keys: Sequence[Any], axes: Axes, owner
             f"{owner} has a distribution with parameters of shape {array.shape}, but its index has "
             f"shape {shape}. Give one parameter for all indices, or one for each."
         ) from None
+
+
+def _is_family(candidate: Any) -> bool:
+    return isinstance(candidate, (scipy.stats.rv_continuous, scipy.stats.rv_discrete))

@@ -79,7 +79,7 @@ class Clock:
     def step(self, cost: float, bound: float, detail: str) -> None:
         """Record a method's best cost and bound, and log them unless a line has only just been printed."""
         point = Progress(
-            self.elapsed, *(self.sign * value + self.offset for value in (cost, min(bound, cost)))
+            self.elapsed, *(float(self.sign * value + self.offset) for value in (cost, min(bound, cost)))
         )
         unknown = self.sign * math.inf
         last = self.history[-1] if self.history else Progress(0.0, unknown, -unknown)
@@ -91,7 +91,7 @@ class Clock:
             self.show(point, detail)
 
     def show(self, point: Progress, detail: str) -> None:
-        gap = abs(point.objective - point.bound) / max(abs(point.objective), tol.TINY)
+        gap = abs(float(point.objective) - float(point.bound)) / max(abs(float(point.objective)), tol.TINY)
         cells = [f"{v:.10g}" if math.isfinite(v) else "-" for v in (point.objective, point.bound)]
         share = f"{gap:.2%}" if gap < 10 else "-"
         self.log(f"objective {cells[0]:>13}  bound {cells[1]:>13}  gap {share:>7}  {detail}")

@@ -51,6 +51,11 @@ class SolverUnavailableError(RuntimeError):
     """A solver that was asked for by name is not installed or not licensed."""
 
 
+def listed(names: Sequence[str], most: int = 3) -> str:
+    """The first few names, for a message."""
+    return ", ".join(names[:most]) + (f" and {len(names) - most:,} more" if len(names) > most else "")
+
+
 def library(package: str, user: str, remedy: str) -> Any:
     """Import a package on first use, as it is optional or slow to load."""
     try:

@@ -1,9 +1,13 @@
 """What every solver tells the user about a solve."""
 
 import math
+from collections.abc import Callable, Iterable
 from dataclasses import dataclass, field, fields
 
 from .clock import Progress
+
+_SCREEN, _WORST = 6, 4
+"""Of more than the first number of chance constraints, only the second number are printed."""
 
 
 @dataclass(kw_only=True, repr=False)
@@ -34,12 +38,25 @@ class Report:
         own = [f.name for f in fields(self)][len(fields(Report)) :]
         return [f"{name.replace('_', ' ')}: {getattr(self, name)}" for name in own]
 
+    def _listed(self, names: Iterable[str], line: Callable[[str], str]) -> list[str]:
+        """A line for each of these chance constraints or, if there are many, for the least reliable."""
+        names = list(names)
+        if max(len(names), len(self.reliability)) > _SCREEN:
+            names = sorted(names, key=lambda name: self.reliability.get(name, 1.0))[:_WORST]
+        return [f"{name}: {line(name)}" for name in names]
+
     def __repr__(self) -> str:
         lines = [f"chosen because {self.reason}"] if self.reason else []
         lines += [] if self.objective is None else [f"objective: {self.objective:.8g}"]
         if self.bound is not None and math.isfinite(self.bound):
             lines.append(f"bound: {self.bound:.8g}")
-        lines += [f"{name}: holds with probability {p:.6g} in sample" for name, p in self.reliability.items()]
+        if len(self.reliability) > _SCREEN:
+            low, high = min(self.reliability.values()), max(self.reliability.values())
+            summary = f"hold with probability {low:.6g} to {high:.6g} in sample"
+            lines.append(f"{len(self.reliability):,} chance constraints {summary}; the least reliable are:")
+        lines += self._listed(
+            self.reliability, lambda n: f"holds with probability {self.reliability[n]:.6g} in sample"
+        )
         lines += [*self._details(), *(f"note: {note}" for note in self.notes)]
         title = f"{self.method}: {self.status}, {self.scenarios:,} scenarios, {self.seconds:.2f} s"
         return "\n  ".join([title, *lines])

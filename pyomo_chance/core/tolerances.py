@@ -9,6 +9,8 @@ TINY = 1e-300
 """Keeps a divisor above zero without changing any number that matters."""
 HUGE = 1e100
 """Stands for infinity where it must be multiplied or subtracted; its square is still finite."""
+CANCELLED = 1e-15
+"""A sum of two coefficients that is below this share of them has only their last digits left."""
 NOISE = 1e-13
 """A share of its neighbours below which a number is what cancellation has left of zero."""
 ROUNDING = 1e-12

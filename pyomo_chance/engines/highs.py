@@ -132,7 +132,8 @@ class Highs(LinearSession):
     def _run_cold(self) -> Any:
         for tolerance in (tol.SIMPLEX, tol.FALLBACK):
             self._highs.clearSolver()
-            self._set(presolve="off" if tolerance == tol.SIMPLEX else "on")
+            # The primal simplex method can give up one pivot short of the optimum, so this is the dual one.
+            self._set(presolve="off" if tolerance == tol.SIMPLEX else "on", simplex_strategy=1)
             self._set(primal_feasibility_tolerance=tolerance, dual_feasibility_tolerance=tolerance)
             model_status = self._run_once()
             if model_status in _STATUS:

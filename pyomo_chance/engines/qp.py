@@ -25,11 +25,15 @@ _LONG_RUN, _NEAR_THE_END = 100_000, 30.0
 """With this many nonzeros and fewer than these seconds left, the iterations are rationed."""
 
 
-def solve(problem: Problem, clock: Clock) -> Solution:
-    """Any status but OPTIMAL is FAILED, as an interior-point method proves nothing when it gives up."""
+def solve(problem: Problem, clock: Clock, more: sp.csr_array | None = None) -> Solution:
+    """Any status but OPTIMAL is FAILED, as an interior-point method proves nothing when it gives up.
+
+    `more` is added to the objective's Hessian. The solution's cost does not count it.
+    """
     sides = (problem.row_lower - problem.rows.constant, problem.row_upper - problem.rows.constant)
     slope, box = problem.objective.gradient(np.zeros(problem.width)), (problem.lower, problem.upper)
-    found = minimise(hessian(problem.objective), slope, problem.rows.linear, sides, box, clock=clock)
+    curvature = hessian(problem.objective) if more is None else hessian(problem.objective) + more
+    found = minimise(curvature, slope, problem.rows.linear, sides, box, clock=clock)
     return Solution(Status.FAILED) if found is None else Solution.at(problem, Status.OPTIMAL, *found)
 
 

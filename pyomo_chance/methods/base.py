@@ -10,8 +10,9 @@ from ..core import Clock, Floats, Refusal, arguments, tolerances as tol
 from ..core.workers.pool import WorkerPool, check_workers
 from ..engines import Settings
 from ..program import Outcome, Program
-from ..reductions.base import Reduction
+from ..reductions.base import Reduced, Reduction
 from ..reductions.expectations import with_expectations, write_expectations
+from ..reductions.quantiles import write_quantiles
 
 
 def option(default: Any, doc: str) -> Any:
@@ -51,7 +52,7 @@ class Options:
     @property
     def reading(self) -> dict[str, Any]:
         """How the model must be compiled for these options."""
-        return {}
+        return {"with_holding": getattr(self, "validation", None) is not None}
 
     def settings(self, clock: Clock, workers: WorkerPool | None = None) -> Settings:
         gap = tol.GAP if self.rel_gap is None else float(self.rel_gap)
@@ -115,6 +116,8 @@ class Method:
     Attributes:
         promise: Takes a program and the options. It raises a `Refusal` if the method does not fit.
         reductions: Takes the same, and gives the reductions that come before `run`, in order.
+        takes_quantiles: Takes the same, and says whether a chance constraint on one row with a random
+            right-hand side may become an ordinary row before the method sees it.
     """
 
     name: str
@@ -123,9 +126,14 @@ class Method:
     promise: Callable[[Program, Any], Promise]
     run: Callable[[Task], Outcome]
     reductions: Callable[[Program, Any], Sequence[Reduction]] = lambda *_: (write_expectations,)
+    takes_quantiles: Callable[[Program, Any], bool] = lambda *_: True
+
+    def presolved(self, program: Program, options: Options) -> Reduced:
+        return write_quantiles(program) if self.takes_quantiles(program, options) else Reduced(program)
 
     def accepts(self, program: Program, options: Options | None = None) -> Fit:
+        options = options or self.options()
         try:
-            return Fit(self.promise(program, options or self.options()))
+            return Fit(self.promise(self.presolved(program, options).program, options))
         except Refusal as refusal:
             return Fit(refusal=refusal)

@@ -9,7 +9,7 @@ from dataclasses import dataclass, field, replace
 from typing import Any
 
 import numpy as np
-from scipy.special import ndtri
+import scipy
 
 from ..algorithms.convexity import refusing_nonconvex
 from ..algorithms.tails.one_stage import OneStageTails
@@ -64,11 +64,11 @@ class BernsteinReport(Report):
     trials: list[TuningStep] = field(default_factory=list)
 
     def _details(self) -> list[str]:
-        lines = [
-            f"{n}: risk level {self.risk_level[n]:.4g}, holds in {p:.6g} of the simulation"
-            for n, p in self.simulated.items()
-        ]
-        return [*lines, f"{len(self.trials)} trials"]
+        def line(name: str) -> str:
+            level, share = self.risk_level[name], self.simulated[name]
+            return f"risk level {level:.4g}, holds in {share:.6g} of the simulation"
+
+        return [*self._listed(self.simulated, line), f"{len(self.trials)} trials"]
 
 
 class _Bracket:
@@ -78,7 +78,7 @@ class _Bracket:
     """
 
     def __init__(self, probability: float) -> None:
-        self._target = float(ndtri(probability))
+        self._target = float(scipy.special.ndtri(probability))
         self.factor = math.sqrt(-2 * math.log(1 - probability))
         self._low, self._high = _LEAST_FACTOR, math.inf
 
@@ -89,7 +89,7 @@ class _Bracket:
     def update(self, holds: bool, reliability: float) -> bool:
         """False once the factor is settled."""
         self._low, self._high = (self._low, self.factor) if holds else (self.factor, self._high)
-        excess = float(ndtri(np.clip(reliability, 1 - _SUREST, _SUREST))) - self._target
+        excess = float(scipy.special.ndtri(np.clip(reliability, 1 - _SUREST, _SUREST))) - self._target
         if self._high - self._low < 2 * _RESOLUTION or (holds and excess < 3 * _RESOLUTION):
             self.factor = self._high
             return False
@@ -159,5 +159,10 @@ def _record(
 
 
 METHOD = Method(
-    "bernstein", "The Bernstein approximation, tuned by simulation", BernsteinOptions, promise, run
+    "bernstein",
+    "The Bernstein approximation, tuned by simulation",
+    BernsteinOptions,
+    promise,
+    run,
+    takes_quantiles=lambda *_: False,  # It works on the distribution, and not on the sample.
 )

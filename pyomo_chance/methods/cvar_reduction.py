@@ -117,5 +117,10 @@ def _mean_is_inexact(program: Program) -> bool:
     return any(risk.is_mean and (risk.multiple or not risk.rows.is_affine_in_data) for risk in program.risks)
 
 
+def takes_quantiles(program: Program, options: ReductionOptions) -> bool:
+    """Without recourse, asking for this method is asking for the safe approximation."""
+    return program.recourse is not None
+
+
 _SUMMARY = "Exact CVaR from the tail scenarios only"
-METHOD = Method("cvar_reduction", _SUMMARY, ReductionOptions, promise, run, reductions)
+METHOD = Method("cvar_reduction", _SUMMARY, ReductionOptions, promise, run, reductions, takes_quantiles)

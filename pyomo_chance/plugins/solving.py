@@ -6,6 +6,7 @@ from dataclasses import replace
 from typing import Any
 
 from ..compiler.answers import Answer
+from ..compiler.memory import remember, with_earlier_answer
 from ..compiler.model import Compiled, compile_model
 from ..core import Clock, Progress, Report, Status, Stop
 from ..core.workers.pool import worker_pool
@@ -43,14 +44,16 @@ def solve_model(method: Method, model: Any, options: Options) -> Answer:
 
 
 def _solved(method: Method, compiled: Compiled, options: Options, settings: Settings) -> Answer:
-    program, clock, held_out = compiled.program, settings.clock, getattr(options, "validation", None)
+    model, clock, held_out = compiled.compiler.model, settings.clock, getattr(options, "validation", None)
+    program = with_earlier_answer(model, compiled.program)
     if held_out is not None:
         changes: dict[str, Any] = {"validation": compiled.compiler.scenarios(held_out, "validation")}
         options = replace(options, **changes)
     clock.log(f"{method.name}: {program.core.width:,} variables, {program.scenarios.size:,} scenarios")
     with clock.catching_interrupts(), explaining_refusals(method.name, program):
         outcome = solve_certified(method, program, options, settings)
-    return Answer(compiled.compiler.model, compiled, outcome.report, outcome.x, outcome.y)
+    remember(model, program, outcome.x)
+    return Answer(model, compiled, outcome.report, outcome.x, outcome.y)
 
 
 def _unread(model: Any, clock: Clock) -> Answer:

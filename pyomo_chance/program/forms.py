@@ -5,6 +5,7 @@ from functools import partial
 
 import numpy as np
 
+from ..core import tolerances as tol
 from .graph import Algebra, Graph, Node, Tape
 from .numeric import NUMPY
 
@@ -69,7 +70,11 @@ class Forms:
         terms: dict[Term, float] = {}
         for form in forms:
             for term, coefficient in form.terms.items():
-                terms[term] = terms.get(term, 0.0) + coefficient
+                if term in terms:  # What rounding leaves of a zero could make a free variable unbounded.
+                    total = terms[term] + coefficient
+                    terms[term] = 0.0 if abs(total) < tol.CANCELLED * abs(coefficient) else total
+                else:
+                    terms[term] = coefficient
         if 0.0 in terms.values():
             terms = {term: c for term, c in terms.items() if c}
         return Form(terms)

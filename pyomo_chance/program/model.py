@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 from dataclasses import dataclass, field, replace
 from typing import Any, TypeVar
 
@@ -66,7 +66,11 @@ class Program:
         recourse: The second stage, whose columns follow the core's in all rows that use them.
         auxiliary: The core's columns that are not the user's variables.
         start: The variables' current values; NaN where they have none.
+        earlier: The answer of the last solve, if only some of the model's numbers have changed since.
         anticipative: The wait-and-see model, in which every variable is recourse, if a method needs it.
+        holding: For each chance constraint with recourse, by name, the stage without a cost in which it
+            holds. It is compiled only to judge answers on held-out samples.
+        quantile_rows: The chance constraints that have become rows of the core, with the row of each.
     """
 
     core: Problem
@@ -82,8 +86,11 @@ class Program:
     recourse: Recourse | None = None
     auxiliary: tuple[int, ...] = ()
     start: Floats | None = None
+    earlier: Floats | None = None
     anticipative: Program | None = None
     offset: float = 0.0
+    holding: Mapping[str, Recourse] = field(default_factory=dict)
+    quantile_rows: Mapping[RandomConstraint, int] = field(default_factory=dict)
     _tables: dict[Rows, Table] = field(default_factory=dict, repr=False)
     _derived: dict[Any, Any] = field(default_factory=dict, repr=False, init=False)
 
@@ -116,9 +123,19 @@ class Program:
         return any(risk.is_mean and risk.multiple for risk in self.risks)
 
     @property
+    def stated_chances(self) -> tuple[RandomConstraint, ...]:
+        """The chance constraints, and after them those that have become quantile rows."""
+        return (*self.chances, *self.quantile_rows)
+
+    @property
     def uncertain_chances(self) -> list[RandomConstraint]:
         """The chance constraints whose probability lets at least one scenario fail."""
         return [c for c in self.chances if self.scenarios.most_failures(c.probability)]
+
+    @property
+    def has_discrete_chances(self) -> bool:
+        """Whether the data of some chance constraint take only a few values."""
+        return any(self.table(chance.rows).is_discrete for chance in self.chances)
 
     @property
     def terms_per_scenario(self) -> int:

@@ -7,7 +7,6 @@ from typing import Any
 
 import numpy as np
 import scipy.sparse as sp
-from scipy.sparse.csgraph import connected_components
 
 from ..core import Floats, Ints, tolerances as tol
 from ..core.arrays import unit_vector
@@ -86,7 +85,7 @@ def is_semidefinite(matrix: sp.csr_array) -> bool:
         return True
     scale = sp.diags_array(1 / np.sqrt(np.maximum(diagonal, noise / tol.EIGENVALUE)))
     scaled = sp.csr_array(scale @ matrix @ scale)
-    _, labels = connected_components(scaled, directed=False)
+    _, labels = sp.csgraph.connected_components(scaled, directed=False)
     for label in np.flatnonzero(np.bincount(labels) > 1):
         block = np.flatnonzero(labels == label)
         eigenvalues = np.linalg.eigvalsh(scaled[block][:, block].toarray())

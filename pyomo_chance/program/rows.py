@@ -159,6 +159,8 @@ class Rows:
 
     def instantiate(self, features: Floats, scenarios: Ints, rows: Ints) -> Functions:
         """Row `rows[i]` with the data of column `scenarios[i]` of `features`, for each i."""
+        if len(self) == 1 and self.is_linear and (found := self._copies(features, scenarios)) is not None:
+            return found
         lengths = self.starts[rows + 1] - self.starts[rows]
         terms = spans(self.starts[rows], lengths)
         out = np.repeat(np.arange(len(rows)), lengths)
@@ -180,6 +182,21 @@ class Rows:
             data = features[np.ix_(self.leaves[k], scenarios[out[at]])]
             parts.append(Terms(self.mixed[k], out[at], 0 * at, values[at], data))
         return Functions(constant, linear, tuple(t for t in parts if len(t.row)))
+
+    def _copies(self, features: Floats, scenarios: Ints) -> Functions | None:
+        """A shortcut for a single linear row. None if a variable is in several of its terms."""
+        order, count = np.argsort(self.factor, kind="stable"), len(scenarios)
+        columns = self.factor[order] - 1
+        first = int(np.searchsorted(columns, 0))
+        if (columns[first + 1 :] == columns[first:-1]).any():
+            return None
+        values = features.T[scenarios][:, self.feature[order]] * self.coefficient[order]
+        entries = (values[:, first:].ravel(), np.tile(columns[first:].astype(np.int32), count))
+        starts = np.arange(count + 1) * (len(columns) - first)
+        linear = sp.csr_array((*entries, starts), shape=(count, self.width))
+        constant = values[:, :first].sum(axis=1)
+        linear.eliminate_zeros()
+        return Functions(constant, linear)
 
     def deterministic(self) -> Functions:
         """All rows, where none holds data."""

@@ -52,12 +52,16 @@ class Scenarios:
 
     def quantile(self, values: Floats, probability: float) -> float:
         """The least q such that `values <= q` has at least this probability."""
+        return self.level(values, self.budget(probability))
+
+    def level(self, values: Floats, mass: float) -> float:
+        """The least value that is exceeded only in scenarios of at most this mass."""
         if self.weights is None:
-            rank = max(self.size - 1 - self.most_failures(probability), 0)
+            rank = max(self.size - 1 - int(mass), 0)
             return float(np.partition(values, rank)[rank])
-        order = np.argsort(-values)
-        above = np.searchsorted(np.cumsum(self.mass[order]), self.budget(probability), side="right")
-        return float(values[order[min(int(above), self.size - 1)]])
+        order = self.worst(values, mass + 1)
+        above = np.searchsorted(np.cumsum(self.mass[order]), mass, side="right")
+        return float(values[order[min(int(above), len(order) - 1)]])
 
     def worst(self, values: Floats, mass: float) -> Ints:
         """The scenarios of highest value, highest first, that together have at least this much mass."""

@@ -23,6 +23,8 @@ _CHUNK = 1 << 18
 _KEPT_BYTES = 1 << 28
 """Derived columns up to this size are stored; larger ones are computed per chunk."""
 _PILOT = 500
+_DISCRETE = 0.2
+"""Discrete data have fewer distinct values than this share of the pilot sample."""
 
 Selection = slice | Ints
 
@@ -68,9 +70,24 @@ class Table:
         return np.asarray(ordered[np.arange(len(ordered)), middle])
 
     @cached_property
+    def is_discrete(self) -> bool:
+        """Whether most of the features that vary take only a few values, or mostly take one."""
+        steps = np.count_nonzero(np.diff(np.sort(self._pilot_features, axis=1), axis=1), axis=1)
+        return bool(steps.any() and np.median(steps[steps > 0]) < _DISCRETE * self.pilot.size)
+
+    @cached_property
     def pilot(self) -> Table:
         """A small fixed sample, from which scales are read."""
         return self.take(spread_sample(self.size, _PILOT))
+
+    @cached_property
+    def constants(self) -> Floats:
+        """Each row's terms without a variable, as a (rows, scenarios) array."""
+        rows, count = self.rows, len(self.rows.offsets)
+        weights = sums(
+            rows.row * count + rows.feature, rows.coefficient * (rows.factor == 0), len(rows) * count
+        )
+        return np.hstack([weights.reshape(-1, count) @ self.features(p) for p in self.slices(self.size)])
 
     def chunks(
         self, x: Floats, undefined: float = np.inf, y: Floats | None = None

@@ -6,6 +6,7 @@ import numpy as np
 
 from ..core import tolerances as tol
 from ..core.arrays import unit_vector
+from ..core.errors import listed
 from ..program import CVaR, Functions, Outcome, Program, Risk
 from .base import Reduced, cut_back
 
@@ -24,7 +25,7 @@ def approximate_chances(program: Program) -> Reduced:
         core = core.with_rows(Functions.affine(unit_vector(core.width, core.width - 1)))
 
     def invert(outcome: Outcome) -> Outcome:
-        note = f"This solves the CVaR approximation of {', '.join(names)}, which is safe but conservative."
+        note = f"This solves the CVaR approximation of {listed(names)}, which is safe but conservative."
         outcome.report.notes.append(note)
         return cut_back(program, outcome).without_proof()
 

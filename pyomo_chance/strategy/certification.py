@@ -7,6 +7,7 @@ from dataclasses import dataclass, field, replace
 import numpy as np
 
 from ..core import Floats, Progress, Status, tolerances as tol
+from ..core.errors import listed
 from ..engines.scaling import TYPICAL
 from ..program import Outcome, Program
 from ..program.check import Check, clean_answer, recheck
@@ -77,11 +78,11 @@ def checked(program: Program, scaled: Scaled, found: Outcome, validated: bool) -
         if not (faults := [*check.broken, *([] if validated else missed)]):
             break
     else:
-        doubt = f"The answer failed the recheck and was withheld: it violates {', '.join(faults[:3])}."
+        doubt = f"The answer failed the recheck and was withheld: it violates {listed(faults)}."
         return Attempt(scaled, found, Outcome(Status.FAILED, found.report), doubt=doubt)
     if missed:
         found.report.notes.append(
-            f"The answer holds on the held-out samples, but misses {' and '.join(missed)} in sample."
+            f"The answer holds on the held-out samples, but misses {listed(missed)} in sample."
         )
     attempt = Attempt(scaled, found, replace(outcome, x=x, y=y), check.cost, check.reliability)
     if doubt := _far_out(program, scaled, outcome):

@@ -8,6 +8,7 @@ from typing import Any
 from ..core import Clock, Refusal, Status, arguments
 from ..methods.base import Method, Options, Promise, Task, option
 from ..program import Outcome, Program
+from ..reductions.quantiles import write_quantiles
 from .pipeline import run_method
 from .registry import METHODS
 
@@ -16,7 +17,7 @@ _SMALL_TERMS, _SMALL_INTEGER_TERMS = 10_000, 1000
 _FEW_SCENARIOS = 40
 """Up to this many, a global search of a nonconvex model may finish."""
 _PROOF_SCENARIOS, _PROOF_FAILURES = 200, 8
-_PROOF_SCENARIOS_IF_FIXED, _PROOF_SCENARIOS_IF_SINGLE = 600, 10_000
+_PROOF_SCENARIOS_IF_FIXED = 600
 _PROOF_SECONDS = 10.0
 _MANY_ROWS = 50
 
@@ -47,18 +48,19 @@ class Candidate:
 
 def candidates(program: Program, options: ChoiceOptions) -> Iterator[Candidate]:
     """The methods in order of preference. Whether each one fits is for its own `accepts` to say."""
-    if not program.chances:
-        ranked = _without_chances(program)
-    elif options.validation is not None or options.confidence is not None:
+    program = write_quantiles(program).program
+    if program.stated_chances and (options.validation is not None or options.confidence is not None):
         ranked = _out_of_sample(program, options)
+    elif not program.chances:
+        ranked = _without_chances(program)
     else:
         ranked = _with_chances(program)
     return (c for c in ranked if not (c.name == "branch_cut" and options.mip_solver == "highs"))
 
 
 def _out_of_sample(program: Program, options: ChoiceOptions) -> Iterator[Candidate]:
-    rows = sum(len(c.rows) for c in program.chances)
-    if options.confidence is None and rows >= _MANY_ROWS:
+    rows = max((len(c.rows) for c in program.chances), default=0)
+    if options.confidence is None and rows >= _MANY_ROWS and not program.has_discrete_chances:
         yield Candidate("sl1qp", f"a smooth quantile of {rows:,} rows holds up best out of sample")
     yield Candidate("pnd", "it can stop discarding at a reliability out of sample")
     if options.confidence is None:
@@ -67,12 +69,10 @@ def _out_of_sample(program: Program, options: ChoiceOptions) -> Iterator[Candida
 
 def _cheap_proof(program: Program) -> str | None:
     """Why `branch_cut` is likely to finish, if it is."""
-    size, first, has_recourse = program.scenarios.size, program.core.width, program.recourse is not None
+    size, first = program.scenarios.size, program.core.width
     failures = sum(program.scenarios.most_failures(c.probability) for c in program.chances)
     fixed = all(c.rows.has_fixed_left_side(first).all() for c in program.chances)
-    single = not has_recourse and all(len(c.rows) == 1 for c in program.chances)
-    most = _PROOF_SCENARIOS_IF_SINGLE if single else _PROOF_SCENARIOS_IF_FIXED
-    if (fixed or has_recourse) and size <= most:
+    if (fixed or program.chances_with_recourse) and size <= _PROOF_SCENARIOS_IF_FIXED:
         cause = "only right-hand sides are random" if fixed else "its cuts stand for the recourse"
         return f"{cause}, so a proof is cheap for {size:,} scenarios"
     few = size <= _PROOF_SCENARIOS and failures <= _PROOF_FAILURES
@@ -81,14 +81,14 @@ def _cheap_proof(program: Program) -> str | None:
 
 def _with_chances(program: Program) -> Iterator[Candidate]:
     size = program.scenarios.size
-    if not program.uncertain_chances and program.recourse is None:
+    if not program.uncertain_chances and not program.chances_with_recourse:
         yield Candidate("pnd", "no scenario may fail, so pooling proves the optimum")
     if reason := _cheap_proof(program):
         yield Candidate("branch_cut", reason, _PROOF_SECONDS)
     yield Candidate("pnd", f"a proof for {size:,} scenarios would take too long, and the rows are convex")
     if size <= _FEW_SCENARIOS:
         yield Candidate("extensive", f"it can search all of {size} scenarios globally", _PROOF_SECONDS)
-    yield Candidate("sl1qp", "it takes nonconvex rows, and a cvar beside chance constraints")
+    yield Candidate("sl1qp", "it takes nonconvex rows")
     yield Candidate("branch_cut", "no quicker method fits")
     if size > 10 * _PROOF_SCENARIOS:
         yield Candidate("cvar_reduction", "no method fits but the safe approximation by CVaR")
@@ -98,20 +98,24 @@ def _with_chances(program: Program) -> Iterator[Candidate]:
 def _without_chances(program: Program) -> Iterator[Candidate]:
     size, integer = program.scenarios.size, program.core.integer.any()
     terms = size * program.terms_per_scenario
+    is_plain = program.recourse is None and not program.cvars
+    if program.quantile_rows and program.is_linear and is_plain:
+        yield Candidate("pnd", "each chance constraint is one row at a quantile")
     if not terms:
-        yield Candidate("extensive", "no row differs between scenarios")
+        seconds = _PROOF_SECONDS if program.quantile_rows and not program.is_linear else math.inf
+        yield Candidate("extensive", "no row differs between scenarios", seconds)
     elif program.is_linear and terms <= (_SMALL_INTEGER_TERMS if integer else _SMALL_TERMS):
         yield Candidate("extensive", "the model is small enough to solve whole")
     if program.cvars:
         yield Candidate("cvar_reduction", "a cvar needs only the scenarios in its tail")
-    if program.recourse is None:
+    if is_plain:
         yield Candidate("pnd", "pooling finds the few scenarios that bind")
-    else:
+    elif program.recourse is not None:
         if integer and not program.is_linear:
             yield Candidate("bfc", "the first stage is integer and the cost quadratic")
         yield Candidate("gbd", f"the {size:,} second stages can be solved one by one")
         yield Candidate("bfc", "the cost is quadratic, with cross terms between the stages")
-    if size > _FEW_SCENARIOS and terms > _SMALL_TERMS:
+    if (size > _FEW_SCENARIOS and terms > _SMALL_TERMS) or (program.quantile_rows and not terms):
         yield Candidate("sl1qp", "the model is not convex, and too large for a global search")
     yield Candidate("extensive", "no method that decomposes the model fits it")
 
@@ -182,4 +186,4 @@ def _best(program: Program, outcomes: list[Outcome], clock: Clock) -> Outcome:
 
 
 _SUMMARY = "Chooses a method from the model's structure and size"
-CHANCE = Method("chance", _SUMMARY, ChoiceOptions, promise, run, lambda *_: ())
+CHANCE = Method("chance", _SUMMARY, ChoiceOptions, promise, run, lambda *_: (), lambda *_: False)

@@ -23,6 +23,8 @@ def run_method(
     fit = method.accepts(program, options)
     if fit.refusal is not None:
         raise fit.refusal
+    presolved = method.presolved(program, options)
+    program = presolved.program
 
     def run() -> Outcome:
         handed = hand_over(
@@ -31,7 +33,7 @@ def run_method(
         task = Task(program, options, settings, effort=effort)
         return handed or _reduce_and_run(method, task, method.reductions(program, options))
 
-    return with_safety_net(method.name, program, options, settings, run)
+    return presolved.invert(with_safety_net(method.name, program, options, settings, run))
 
 
 def _run_other(
@@ -53,7 +55,8 @@ def _run(method: Method, task: Task) -> Outcome:
     try:
         with settings.clock.aside("start"):
             start = start_for(method.name, program, options, partial(_run_other, program, settings))
-        return method.run(replace(task, start=start, holdout=holdout_for(program, options)))
+        return method.run(replace(task, start=start, holdout=holdout_for(program, options, settings)))
     except Stop:  # Time was up before the method had anything to report.
-        usable = start is not None and getattr(options, "validation", None) is None
-        return Outcome(Status.STOPPED, Report(), start.x if start is not None and usable else None)
+        if start is None or getattr(options, "validation", None) is not None:
+            return Outcome(Status.STOPPED, Report())
+        return Outcome(Status.STOPPED, Report(), start.x, y=start.y)

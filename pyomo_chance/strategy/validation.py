@@ -1,12 +1,16 @@
 """Judging answers on samples that the method has not seen."""
 
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
 
-from ..algorithms.guarantees import clopper_pearson
-from ..core import Floats
-from ..program import Program, Scenarios
+from ..algorithms.guarantees import held_out_budget
+from ..algorithms.recourse.evaluator import RecourseEvaluator
+from ..algorithms.recourse.local import RecourseChoices
+from ..core import Bools, Floats
+from ..engines import Settings
+from ..program import Program, RandomConstraint, Scenarios
 
 _FAILURES, _FEWEST_DRAWS, _MOST_NUMBERS = 2000, 100_000, 30_000_000
 """A simulation draws enough scenarios for this many to fail, within these limits."""
@@ -15,29 +19,47 @@ _FAILURES, _FEWEST_DRAWS, _MOST_NUMBERS = 2000, 100_000, 30_000_000
 class Holdout:
     """With a `confidence`, it is the lower end of the Clopper-Pearson interval that must suffice."""
 
-    def __init__(self, program: Program, scenarios: Scenarios, confidence: float | None = None) -> None:
+    def __init__(
+        self, program: Program, scenarios: Scenarios, settings: Settings, confidence: float | None
+    ) -> None:
         self.program, self._confidence = program.on(scenarios), confidence
+        self._evaluators = {
+            name: RecourseEvaluator(
+                replace(self.program, recourse=stage, chances=(), risks=()),
+                settings,
+                RecourseChoices(convex=True),
+            )
+            for name, stage in program.holding.items()
+        }
+
+    def _failures(self, chance: RandomConstraint, x: Floats) -> Bools:
+        if chance.name in self._evaluators:
+            return ~(
+                self._evaluators[chance.name].solve(x[: self.program.core.width], complete=True).costs
+                < np.inf
+            )
+        return self.program.table(chance.rows).failures(x)
 
     def measure(self, x: Floats) -> tuple[dict[str, float], tuple[bool, ...]]:
         program, scenarios = self.program, self.program.scenarios
         shares, enough = {}, []
-        for chance in program.chances:
-            failed = scenarios.mass_of(program.table(chance.rows).failures(x))
+        for chance in program.stated_chances:
+            failed = scenarios.mass_of(self._failures(chance, x))
             shares[chance.name] = (scenarios.size - failed) / scenarios.size
-            if self._confidence is None:
-                enough.append(failed <= scenarios.budget(chance.probability))
-            else:
-                lowest, _ = clopper_pearson(scenarios.size - failed, scenarios.size, self._confidence)
-                enough.append(lowest >= chance.probability)
+            enough.append(failed <= held_out_budget(scenarios, chance.probability, self._confidence))
         return shares, tuple(enough)
 
 
-def holdout_for(program: Program, options: Any) -> Holdout | None:
+def holdout_for(program: Program, options: Any, settings: Settings) -> Holdout | None:
     """The user's held-out samples or, for a method that has `simulations=`, fresh draws."""
     scenarios = getattr(options, "validation", None)
     if scenarios is None and hasattr(options, "simulations"):
         scenarios = _simulation(program, options.simulations, options.seed)
-    return None if scenarios is None else Holdout(program, scenarios, getattr(options, "confidence", None))
+    return (
+        None
+        if scenarios is None
+        else Holdout(program, scenarios, settings, getattr(options, "confidence", None))
+    )
 
 
 def _simulation(program: Program, size: int | None, seed: int) -> Scenarios:

@@ -6,7 +6,8 @@ import day_ahead
 import numpy as np
 import pyomo.environ as pyo
 import pytest
-from helpers import cover, solve, status
+from helpers import solve, status
+from problems import case
 from quadratic_cases import KINDS, quadratic_case
 
 from pyomo_chance import ModelError, RandomParam, ScenarioBlock, UnsupportedModelError, cvar, expectation
@@ -158,8 +159,8 @@ def test_refusals_name_a_method_that_fits():
     refused(lambda m: m.obj.set_value(expectation(pyo.exp(m.later.y[0]))), r"not quadratic.*'gbd'")
     refused(lambda m: m.obj.set_value(cvar(m.later.y[0], 0.5)), r"cvar.*'gbd'")
     refused(lambda m: m.later.rows.add(m.later.y[0] ** 2 <= 9), r"'later.rows\[9\]' is not linear")
-    with pytest.raises(UnsupportedModelError, match=r"'enough'.*'pnd'"):
-        solve(cover([1, 2, 3], 0.5), "bfc")
+    with pytest.raises(UnsupportedModelError, match=r"ChanceConstraint.*'pnd'"):
+        solve(case("joint rows").model(), "bfc")
 
 
 @pytest.mark.parametrize("options", [{"clusters": 0}, {"clusters": 1.5}, {"bound": "best"}])

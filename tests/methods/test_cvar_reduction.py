@@ -177,14 +177,13 @@ def test_expected_log_wealth_and_variance(solver):
         assert solve(m, solver).report.objective == pytest.approx(best.fun, abs=1e-7)
 
 
-def test_pnd_takes_an_expectation_beside_a_chance_constraint():
+def test_pnd_takes_an_expectation_or_a_cvar_beside_a_chance_constraint():
     m = cover(np.arange(1.0, 11), 0.8)
     m.obj.set_value(expectation(m.d * m.x))
     assert solve(m).report.objective == pytest.approx(44)
     m.obj.set_value(cvar(m.d * m.x, 0.9))
     assert solve(m, "extensive").report.objective == pytest.approx(80)
-    with pytest.raises(UnsupportedModelError, match=r"cvar in Objective 'obj'.*cvar_reduction"):
-        solve(m)
+    assert solve(m).report.objective == pytest.approx(80)
 
 
 @every_method

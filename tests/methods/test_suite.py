@@ -54,8 +54,10 @@ def test_exact_methods_prove_the_optimum(name, method):
 @pytest.mark.parametrize("method", LOCAL)
 def test_local_methods_reach_the_optimum_of_tiny_cases(name, method):
     cost, results = checked_cost(case(name), *LOCAL[method])
-    assert status(results) == ("optimal" if name == "nothing may fail" else "locallyOptimal")
-    best = optimum(name)
+    best, bound = optimum(name), results.report.bound * (-1 if case(name).maximise else 1)
+    assert bound <= best + 1e-6 * abs(best)
+    assert status(results) == ("optimal" if cost - bound <= 1e-6 * abs(cost) else "locallyOptimal")
+    assert status(results) == "optimal" or name != "nothing may fail"
     assert cost >= best - 1e-6 * abs(best)
     assert cost <= best + (0.1 if "greedy" in method else 1e-6) * abs(best)
 

@@ -95,7 +95,7 @@ def test_loading_later(m, solver):
     m.x.value = None
     results = ModernFactory(solver).solve(m, load_solutions=False)
     assert m.x.value is None
-    assert results.solution_status is (SolutionStatus.feasible if solver == "pnd" else SolutionStatus.optimal)
+    assert results.solution_status is SolutionStatus.optimal
     results.solution_loader.load_vars()
     assert m.x.value == results.incumbent_objective == results.extra_info.report.objective == 89
 

@@ -59,13 +59,13 @@ def distribution():
 
 def nonconvex():
     m = plain(lambda m: m.x + m.y)
-    m.enough = ChanceConstraint(expr=m.x**2 + m.y**2 >= m.d, probability=0.8)
+    m.enough = ChanceConstraint(expr=(m.x**2 + m.y**2) / m.d >= 1, probability=0.8)
     return m, 0.5 + 7.75**0.5
 
 
 def chance_and_cvar():
     m = plain(lambda m: m.x + cvar(0.1 * m.d * m.x, 0.8))
-    m.enough = ChanceConstraint(expr=m.x >= m.d, probability=0.8)
+    m.enough = ChanceConstraint(expr=m.x / m.d >= 1, probability=0.8)
     return m, 8 * 1.95
 
 
@@ -91,8 +91,8 @@ KINDS = {
     "The same, with integers": lambda: known(case("mixed integer")),
     "The same, convex rows": lambda: known(case("quadratic rows")),
     "The same, nonconvex rows": nonconvex,
-    "The same, with a distribution": distribution,
     "The same, beside a CVaR": chance_and_cvar,
+    "One row, with a distribution on its right": distribution,
     "Chance constraint on a block": lambda: known(Supply(size=4, probability=0.7)),
     "Two stages": lambda: known(TwoStage(0)),
     "The same, with a CVaR": lambda: known(TwoStage(0, mean_weight=0.0, cvar_weight=1.0)),
@@ -115,10 +115,11 @@ def cell(kind, solver):
         assert re.search(r"'\w[^']*'", fit.refusal.cause) or "recourse cost" in fit.refusal.cause
         return "", set(re.findall(r"'(\w+)'", str(error).split("SolverFactory(", 1)[1])) - {solver}
     word = {"optimal": "proof", "locallyOptimal": "local", "feasible": "safe"}[report.status]
-    assert word == fit.promise.value
+    # A local answer of pnd becomes a proof where its bound happens to meet it.
+    assert word == fit.promise.value or (solver, word, fit.promise.value) == ("pnd", "proof", "local")
     slack = {"proof": 1e-6, "local": 0.15, "safe": 0.6}[word]
     assert -1e-6 <= (report.objective - optimum) / abs(optimum) <= slack, (solver, report)
-    return word, None
+    return fit.promise.value, None
 
 
 @pytest.mark.parametrize("kind", KINDS)
@@ -149,7 +150,7 @@ def many_nonconvex():
     [
         (lambda: assets(5000), "pnd", "locallyOptimal"),
         (lambda: assets(60), "branch_cut", "optimal"),
-        (lambda: cover(np.arange(1000.0), 0.9), "branch_cut", "optimal"),
+        (lambda: cover(np.arange(1000.0), 0.9), "pnd", "optimal"),
         (many_nonconvex, "sl1qp", "locallyOptimal"),
         (lambda: TwoStage(0, size=2000).model(), "gbd", "optimal"),
         (
@@ -186,7 +187,7 @@ def test_a_proof_that_runs_out_of_time_gives_way_to_a_local_answer(monkeypatch):
 
 def test_when_nothing_fits_each_refusal_is_named():
     m = many_nonconvex()
-    m.d.samples, m.x.domain = np.arange(60_000.0), pyo.Integers
+    m.d.samples, m.x.domain = np.arange(1.0, 60_000), pyo.Integers
     with pytest.raises(
         UnsupportedModelError, match=r"(?s)pnd: .*not convex.*sl1qp: .*integer.*extensive: .*too large"
     ):
@@ -201,7 +202,8 @@ def test_compare():
     assert printed(m) == before
     assert [entry.status for entry in table] == ["locallyOptimal", "locallyOptimal", "optimal", "refused"]
     assert table["pnd discard=0"].objective < table["pnd"].objective <= table["branch_cut"].bound + 1e-9
-    assert (table[0].reliability, table[1].reliability, table[0].bound) == (0.95, 1.0, None)
+    assert (table[0].reliability, table[1].reliability, table[1].bound) == (0.95, 1.0, None)
+    assert table[0].bound >= table["branch_cut"].objective - 1e-9
     solve(m)
     assert table[0].validated_reliability == (fresh @ vector(m.x) >= m.t.value).mean()
     assert re.search(r"solver +status +objective +bound +reliability .*seconds\n", repr(table))

@@ -104,6 +104,12 @@ class Group:
 
     def worst_rows(self, count: int, above: float = 0.0) -> tuple[Ints, Ints]:
         """About `count` pairs (scenario, row) of kept scenarios with values above a level."""
+        if len(self.values) == 1:  # Partitioning is slow where many values are equal, so those go first.
+            at = np.flatnonzero(self.values[0] > above)
+            at = at[self.kept[self.watched[at]]]
+            at = at[largest(self.values[0, at], count)]
+            at = at[np.unique(self.values[0, at], return_index=True)[1]]
+            return self.watched[at], 0 * at
         values = np.where(self.kept[self.watched], self.values, -np.inf)
         rows = np.flatnonzero(values.max(axis=1) > above)
         if len(rows) > 2 * count:
@@ -114,7 +120,9 @@ class Group:
         top = values.argmax(axis=1)[:, None] if each == 1 else np.argpartition(values, -each)[:, -each:]
         best = np.take_along_axis(values, top, axis=1)
         # Equal values in one row nearly always belong to copies of one scenario.
-        copies = np.tril(best[:, :, None] == best[:, None, :], -1).any(axis=2) & np.isfinite(best)
+        order, copies = np.argsort(best, axis=1, kind="stable"), np.zeros(best.shape, dtype=bool)
+        ranked, each_row = np.sort(best, axis=1), np.arange(len(best))[:, None]
+        copies[each_row, order[:, 1:]] = (ranked[:, 1:] == ranked[:, :-1]) & np.isfinite(ranked[:, 1:])
         which, rank = np.nonzero((best > above) & ~copies)
         return self.watched[top[which, rank]], rows[which]
 

@@ -2,13 +2,15 @@
 
 from __future__ import annotations
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
+from itertools import pairwise
+from typing import Any
 
 import numpy as np
 
 from ...core import Ended, Floats, Ints, NotConvexError, Status, tolerances as tol
-from ...core.arrays import unit_vector
+from ...core.arrays import NO_INDICES, unit_vector
 from ...engines import Settings, Solution
 from ...program import Functions, Program
 from ..convexity import ConvexityGuard, not_convex
@@ -57,11 +59,20 @@ class PooledProblem:
     """
 
     def __init__(
-        self, program: Program, groups: Sequence[Group], settings: Settings, guard: ConvexityGuard, cuts: bool
+        self,
+        program: Program,
+        groups: Sequence[Group],
+        settings: Settings,
+        guard: ConvexityGuard,
+        cuts: bool,
+        dense: bool,
     ) -> None:
         self._program, self._groups, self._guard = program, groups, guard
         self._core = core = program.core.with_columns(1, 0.0, 0.0)  # The last column is the shortfall.
-        self._session = open_session(core, settings, program.is_linear, cuts, not program.uncertain_chances)
+        is_warm = program.is_linear and not dense
+        self._session = open_session(
+            core, settings, is_warm, cuts and not dense, not program.uncertain_chances
+        )
         self._pool, self.box = CutPool(self._session, len(core.rows)), SearchBox(np.arange(core.width - 1))
         # A pooled row's key is its scenario times the number of all groups' rows, plus its place among these.
         self._starts = np.cumsum([0, *(len(group.table.rows) for group in groups)])
@@ -70,31 +81,54 @@ class PooledProblem:
         self._elastic, self.solves, self.proven, self.bound = False, 0, True, -np.inf
         self.unfinished: Floats | None = None
         self._on, self._last = np.zeros(0, dtype=bool), Solution(Status.FAILED)
-        self._members = [self._find_members(index) for index in range(len(groups))]
+        self._members: list[tuple[Ints, Ints, Ints]] = []
 
-    def add(self, index: int, scenarios: Ints, rows: Ints) -> bool:
-        """Pool these rows of a group's scenarios. False if all were in the pool already."""
-        group, keys = self._groups[index], scenarios * self._starts[-1] + self._starts[index] + rows
-        if not len(new := self._pool.missing(keys)):
+    def add(self, chosen: Mapping[int, tuple[Ints, Ints]]) -> bool:
+        """Pool, for some groups, these rows of these scenarios. False if all were in the pool already."""
+        starts, parts = self._starts, []
+        keys = [scenarios * starts[-1] + starts[index] + rows for index, (scenarios, rows) in chosen.items()]
+        every = np.concatenate([NO_INDICES, *keys])
+        if not len(missing := self._pool.missing(every)):
             return False
-        functions, rows = group.table.functions(scenarios[new], rows[new]), rows[new]
-        if functions.terms:
-            self._guard.check(functions, [group.table.rows.names[r] for r in rows])
+        ends = np.cumsum([0, *map(len, keys)])
+        cuts, stretches = np.searchsorted(missing, ends), []
+        for i, (index, (scenarios, rows)) in enumerate(chosen.items()):
+            if len(new := missing[cuts[i] : cuts[i + 1]] - ends[i]):
+                group = self._groups[index]
+                parts.append(group.table.functions(scenarios[new], rows[new]))
+                stretches.append(group.stretch[rows[new]])
+                if parts[-1].terms:
+                    self._guard.check(parts[-1], [group.table.rows.names[r] for r in rows[new]])
         width = self._core.width
-        self._pool.add(functions.plus_column(width - 1, -group.stretch[rows], width), keys[new])
-        self._on = np.concatenate([self._on, np.ones(len(new), dtype=bool)])
-        self._members[index] = self._find_members(index)
+        self._add(
+            Functions.stack(parts).plus_column(width - 1, -np.concatenate(stretches), width), every[missing]
+        )
         return True
 
-    def _find_members(self, index: int) -> tuple[Ints, Ints, Ints]:
-        """The position in the pool, the scenario and the row of each of a group's pooled rows."""
-        scenarios, places = np.divmod(self._pool.keys, self._starts[-1])
-        at = np.flatnonzero((places >= self._starts[index]) & (places < self._starts[index + 1]))
-        return at, scenarios[at], places[at] - self._starts[index]
+    def add_cuts(self, cuts: Functions) -> None:
+        """Rows that belong to no scenario, and stay."""
+        self._add(cuts.widen(self._core.width), -1, lasting=True)
+
+    def _add(self, rows: Functions, keys: Any, lasting: bool = False) -> None:
+        self._pool.add(rows, keys, lasting)
+        self._on, self._members = np.concatenate([self._on, np.ones(len(rows), dtype=bool)]), []
+
+    @property
+    def members(self) -> list[tuple[Ints, Ints, Ints]]:
+        """For each group, the position in the pool, the scenario and the row of its pooled rows."""
+        if not self._members and self._groups:
+            keys, starts = self._pool.keys, self._starts
+            scenarios, places = np.divmod(keys, starts[-1])
+            owners = np.where(keys < 0, -1, np.searchsorted(starts, places, side="right") - 1)
+            order = np.argsort(owners, kind="stable")
+            edges = np.searchsorted(owners[order], np.arange(len(starts))).tolist()
+            parts = (order[start:end] for start, end in pairwise(edges))
+            self._members = [(at, scenarios[at], places[at] - starts[i]) for i, at in enumerate(parts)]
+        return self._members
 
     def pooled(self, index: int) -> tuple[Ints, Ints, Floats, Floats]:
         """Scenario, row, dual and value of a group's rows that were on in the last solve."""
-        (at, scenarios, rows), first = self._members[index], self._pool.first
+        (at, scenarios, rows), first = self.members[index], self._pool.first
         solved = self._on[at] & (first + at < len(self._last.duals))
         at = first + at[solved]
         return scenarios[solved], rows[solved], self._last.duals[at], self._last.values[at]
@@ -103,7 +137,7 @@ class PooledProblem:
         patience = _INTEGER_PATIENCE if self._core.integer.any() else _PATIENCE
         if len(stale := self._pool.purge(np.where(self._on, patience, 1.0))):
             self._on, self._last = np.delete(self._on, stale), Solution(Status.FAILED)
-            self._members = [self._find_members(index) for index in range(len(self._groups))]
+            self._members = []
 
     def solve(self) -> Point:
         self._follow_discards()
@@ -126,7 +160,7 @@ class PooledProblem:
 
     def _follow_discards(self) -> None:
         on = self._on.copy()
-        for group, (at, scenarios, _) in zip(self._groups, self._members, strict=True):
+        for group, (at, scenarios, _) in zip(self._groups, self.members, strict=True):
             on[at] = group.kept[scenarios]
         if len(changed := np.flatnonzero(on != self._on)):
             self._session.set_row_bounds(
@@ -145,5 +179,5 @@ class PooledProblem:
             return self.box.solve(self._session)
         except NotConvexError as error:
             names = [name for group in self._groups for name in group.table.rows.names]
-            names = [*self._program.row_names, *(names[key % len(names)] for key in self._pool.keys)]
+            names = [*self._program.row_names, *(names[key % len(names)] for key in self._pool.keys if names)]
             raise not_convex(self._program, None if error.row is None else names[error.row]) from None

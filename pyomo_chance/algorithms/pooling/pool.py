@@ -1,23 +1,28 @@
 """The Pooling part of Kudela's thesis (4.3.1): solve for all kept scenarios with few rows in the engine."""
 
-from collections.abc import Callable, Sequence
-from dataclasses import dataclass
+from collections.abc import Callable, Iterator, Sequence
+from dataclasses import dataclass, replace
 
 import numpy as np
 
 from ...core import Ended, Floats, Ints, Status, tolerances as tol
-from ...engines import Settings
-from ...program import Program
+from ...core.arrays import NO_INDICES
+from ...engines import Settings, dense
+from ...program import Problem, Program
 from ...program.curvature import inner_point
 from ..convexity import ConvexityGuard
+from .costs import CostCuts
 from .group import Allowance, Group
 from .master import Point, PooledProblem
 
 _ROWS_PER_ROUND = (10, 200)
 """A round pools one row for each variable, within these limits."""
+_SHARING, _LEAST_ROWS = 4, 8
 _MOST_AHEAD = 120
 _NONLINEAR, _INTEGER, _PRODUCTS_PER_SOLVE = 5, 20, 10_000_000
 """What a nonlinear and an integer solve cost in linear ones, and the multiplications that one is worth."""
+_DENSE, _DENSE_ROWS = 100, 2
+"""What a dense solve costs, and the rows for each variable that it is given ahead."""
 _TIGHT = 300
 """A row of the support is within this many of its tolerances of its limit."""
 
@@ -36,6 +41,7 @@ class Pool:
     """The kept scenarios of all random constraints, and the master that stands for them.
 
     Attributes:
+        stated: The program as it was given. `program` has cuts in place of its recourse and its CVaRs.
         chances: The groups that may discard; `groups` starts with them.
         solve_cost: Roughly how many linear solves one solve of this master is worth. Optional
             work is rationed by this and not by time, so that answers repeat exactly.
@@ -51,39 +57,78 @@ class Pool:
         cuts: bool,
         listener: Callable[[State], None] | None = None,
     ) -> None:
-        self.program, self.settings, self.guard, self.cuts = program, settings, guard, cuts
+        self.stated, self.settings, self.guard, self.cuts = program, settings, guard, cuts
+        self.costs = CostCuts(program, settings, guard) if program.risks or program.recourse else None
+        self.program = program = self.costs.program if self.costs else program
         self._listener = listener
         core, mass = program.core, program.scenarios.mass
         x = inner_point(core.lower, core.upper, np.random.default_rng(0).uniform(0.3, 0.9, core.width))
-        pairs = zip(program.chances, allowances, strict=True)
+        pairs = zip(program.chances, allowances[: len(program.chances)], strict=True)
         self.chances = [Group(program.table(c.rows), mass, allowance, x) for c, allowance in pairs]
         always = (Group(program.table(c.rows), None, Allowance(), x) for c in program.robust)
         self.groups = [*self.chances, *always]
-        self.master = PooledProblem(program, self.groups, settings, guard, cuts)
+        widest = max((len(g.table.rows.row) / len(g.table.rows) for g in self.groups), default=0)
+        self.is_dense = program.is_linear and not core.integer.any() and dense.is_dense(core.width, widest)
+        self.is_dense &= program.scenarios.size > _DENSE_ROWS * core.width and settings.lp_solver is None
+        self.master = PooledProblem(program, self.groups, settings, guard, cuts, self.is_dense)
         self.point = Point(x)
         self._rows_per_round = int(np.clip(core.width, *_ROWS_PER_ROUND)) * (2 if core.integer.any() else 1)
+        self._rows_ahead = min(4 * self._rows_per_round, _MOST_AHEAD)
         self.solve_cost = (1 if program.is_linear else _NONLINEAR) * (_INTEGER if core.integer.any() else 1)
+        if self.is_dense:
+            self._rows_per_round, self._rows_ahead, self.solve_cost = (
+                core.width,
+                _DENSE_ROWS * core.width,
+                _DENSE,
+            )
+        self._looks_ahead = self.solve_cost > 1 or len(self.chances) > _SHARING
         products = sum(len(g.watched) * len(g.table.rows) * g.table.rows.primitive_count for g in self.groups)
         self.look_cost = 1 + products // _PRODUCTS_PER_SOLVE
-        self._failed = [0.0] * len(self.groups)
-        self.seed(x)
+        self._failed, self._is_seeded = [0.0] * len(self.groups), False
+
+    @property
+    def core(self) -> Problem:
+        """The rows that hold whatever is discarded."""
+        return self.costs.core if self.costs else self.program.core
 
     def seed(self, x: Floats) -> None:
         """Pool the rows nearest to failing at a guess of the answer."""
-        self.point = Point(x)
-        for index, group in enumerate(self.groups):
-            self.settings.clock.check()
+        self.point, self._is_seeded = Point(x), True
+        for group in self._in_time(self.groups):
             group.look(x)
-            self.master.add(index, *group.worst_rows(2 * self._rows_per_round, above=-np.inf))
+        self._add_worst(self.groups, 2 * self._rows_per_round, -np.inf)
+        self._cut_costs()
+
+    def variant(self, program: Program, share: float = 1.0, listens: bool = False) -> "Pool":
+        """A fresh pool for a program like this one, which has this share of its scenarios."""
+        allowances = [group.allowance.scaled(share) for group in self.chances]
+        return Pool(
+            program, allowances, self.settings, self.guard, self.cuts, self._listener if listens else None
+        )
+
+    def start_again(self) -> bool:
+        """Take all discards back. It gives False, for a search that has found nothing."""
+        for group in self.chances:
+            group.set_discarded(NO_INDICES)
+        return False
+
+    def _in_time(self, groups: list[Group]) -> Iterator[Group]:
+        for group in groups:
+            self.settings.clock.check()
+            yield group
+
+    def _add_worst(self, groups: list[Group], count: int, above: float) -> bool:
+        """Pool each group's worst rows. Many groups share the count, but each gets a few."""
+        count = max(min(count, _SHARING * count // max(len(groups), 1)), min(count, _LEAST_ROWS))
+        return self.master.add({i: g.worst_rows(count, above) for i, g in enumerate(self._in_time(groups))})
 
     def solve(self) -> Point:
         """The optimum for the watched scenarios: a lower bound until it is confirmed."""
+        if not self._is_seeded:
+            self.seed(self.point.x)
         self.master.purge()
-        if self.solve_cost > 1:  # Rows that may be needed are then cheaper than another solve.
-            count = min(4 * self._rows_per_round, _MOST_AHEAD)
-            for index, group in enumerate(self.chances):
-                self.settings.clock.check()
-                self.master.add(index, *group.worst_rows(count, above=-np.inf))
+        if self._looks_ahead:  # Rows that may be needed are then cheaper than another solve.
+            self._add_worst(self.chances, self._rows_ahead, -np.inf)
         while True:
             self.settings.clock.check()
             self.point = self.master.solve()
@@ -98,6 +143,8 @@ class Pool:
         """Check the last point against all scenarios, and solve on until it holds."""
         while self._check_all():
             self.solve()
+            while self._cut_costs():  # This spares a pass over all scenarios for each cut.
+                self.solve()
 
     def confirm(self) -> State:
         """Settle, and tell the listener of the answer."""
@@ -114,10 +161,12 @@ class Pool:
         return state
 
     def restore(self, state: State) -> Point:
-        for index, (group, discarded) in enumerate(zip(self.chances, state.discarded, strict=True)):
+        if not self._is_seeded:
+            self.seed(state.point.x)
+        for group, discarded in zip(self.chances, state.discarded[: len(self.chances)], strict=True):
             group.set_discarded(discarded)
             group.look(state.point.x, state.point.shortfall)
-            self.master.add(index, *group.worst_rows(self._rows_per_round, above=-np.inf))
+        self._add_worst(self.chances, self._rows_per_round, -np.inf)
         return self.solve()
 
     def support(self, index: int) -> tuple[Ints, Ints, Floats]:
@@ -133,13 +182,23 @@ class Pool:
 
     def _separate(self) -> bool:
         """Steps 2 and 3, with many rows at a time: pool violated rows. False if there are none."""
-        added = False
-        for index, group in enumerate(self.groups):
-            self.settings.clock.check()
+        for index, group in enumerate(self._in_time(self.groups)):
             _, rows, _, values = self.master.pooled(index)
             group.look(self.point.x, self.point.shortfall, rows, values)
-            added |= self.master.add(index, *group.worst_rows(self._rows_per_round))
-        return added
+        return self._add_worst(self.groups, self._rows_per_round, 0.0)
+
+    def _cut_costs(self) -> bool:
+        """True if the cuts so far misjudge the point. Otherwise it gets its true cost."""
+        if self.costs is None or self.point.shortfall:
+            return False
+        cuts, true = self.costs.separate(self.point.x)
+        if len(cuts):
+            self.master.add_cuts(cuts)
+        elif true is None and self.point.cost < np.inf:
+            raise Ended(Status.FAILED)
+        elif true is not None and not np.array_equal(true, self.point.x):
+            self.point = replace(self.point, x=true, cost=self.program.core.cost(true))
+        return bool(len(cuts))
 
     def _check_all(self) -> bool:
         """Pass over all scenarios, and watch others if need be. True if that pooled more rows."""
@@ -151,4 +210,4 @@ class Pool:
             if not group.is_whole and group.is_out_of_focus(failing):
                 group.focus(scores)
                 moved = True
-        return moved and self._separate()
+        return (moved and self._separate()) or self._cut_costs()

@@ -5,7 +5,6 @@ from typing import Any
 
 import numpy as np
 import scipy.sparse as sp
-from scipy.sparse.linalg import splu
 
 from ...core import Floats, Ints, Status, tolerances as tol
 from ...engines import Settings, Solution
@@ -35,7 +34,7 @@ class _Basis:
         self._used = matrix[self._tight] @ self._rest
         square = matrix[self._tight][:, self._columns]
         if sp.issparse(square) and square.shape[0]:
-            factors = splu(sp.csc_array(square))
+            factors = sp.linalg.splu(sp.csc_array(square))
             self._solve, self._solve_transposed = factors.solve, lambda b: factors.solve(b, "T")
         else:
             inverse = np.linalg.inv(square.toarray() if sp.issparse(square) else square)

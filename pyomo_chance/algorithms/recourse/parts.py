@@ -4,7 +4,6 @@ from __future__ import annotations
 
 import numpy as np
 import scipy.sparse as sp
-from scipy.sparse.csgraph import connected_components
 
 from ...core import Floats
 from ...core.arrays import sums
@@ -33,7 +32,9 @@ class Parts:
         own = columns >= first
         links = sp.csr_array((np.ones(own.sum()), (columns[own] - first, owners[terms[own]])))
         links.resize(stage.count, len(rows) + len(rows.row))
-        count, labels = connected_components(sp.block_array([[None, links], [links.T, None]]), directed=False)
+        count, labels = sp.csgraph.connected_components(
+            sp.block_array([[None, links], [links.T, None]]), directed=False
+        )
         used = np.unique(labels[: stage.count])
         self.count = 1 if (rows.factor[terms[~own]] > rows.width).any() else min(len(used), _MOST)
         merged = np.zeros(count, dtype=np.intp)

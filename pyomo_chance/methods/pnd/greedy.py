@@ -43,7 +43,7 @@ class _RemotePool:
 
 
 def actors_for(pool: Pool) -> Actors | None:
-    workers, parts = pool.settings.workers, (pool.program.portable(), pool.cuts)
+    workers, parts = pool.settings.workers, (pool.stated.portable(), pool.cuts)
     return Actors(len(workers), _RemotePool, lambda _: parts, pool.settings) if workers else None
 
 

@@ -4,68 +4,78 @@ Jakub Kudela, "Advanced Decomposition Methods in Stochastic Convex Optimization"
 """
 
 import math
+from contextlib import suppress
 from dataclasses import replace
 from functools import partial
 
-import numpy as np
-
-from ...algorithms.convexity import convexity_guard
-from ...algorithms.pooling.pool import Pool
-from ...algorithms.scenario_cuts.search import CutSearch
-from ...algorithms.scenario_cuts.steps import finish, guard_for_cuts, guess
-from ...algorithms.scenario_cuts.subproblems import CutChoices
-from ...core import Refusal, Report, Status, status_of
-from ...engines import Settings
+from ...algorithms.chance_bounds import ChanceBound
+from ...algorithms.convexity import convexity_guard, refusing_nonconvex
+from ...algorithms.pooling.master import Point
+from ...algorithms.pooling.pool import Pool, State
+from ...algorithms.scenario_cuts.steps import guard_for_cuts
+from ...core import Ended, Refusal, Report, Status, Stop, status_of, tree_gap_closed
 from ...program import Outcome, Program
 from ...program.check import clean_decision, recheck
-from ...program.requirements import require_single_stage
-from ...reductions.expectations import with_expectations
+from ...program.requirements import require_decomposable
+from ...reductions.base import Reduction
+from ...reductions.expectations import with_expectations, write_expectations
 from ..base import Method, Promise, Task, proof_if_convex
 from .allowances import discard_while_valid
-from .fast import descend, discard_fast
+from .blocks import discard_by_cuts
+from .direct import MANY_INTEGERS, discard_directly
+from .fast import descend, discard_fast, discard_from_earlier
 from .greedy import actors_for, discard_greedily
+from .levels import safer_programs, set_levels
 from .options import PoolAndDiscardOptions
 from .path import ReliabilityPath
-from .report import PoolAndDiscardReport
 
 _MOST_SHARED_ATOMS = 20
-_SWAPS = 3
+_LEAST_BOUNDING, _MOST_BOUNDING = 30, 1500
+"""The bound may take a tenth as many linear solves as the search, within these limits. Beside a search
+with many integer variables, the most are cheap."""
 
 
 def promise(program: Program, options: PoolAndDiscardOptions) -> Promise:
+    options.allowances(program)
     if program.chances_with_recourse:
-        for given in (o for o in ("discard", "confidence", "validation") if getattr(options, o) is not None):
+        if options.validation is not None and program.recourse and program.recourse.coupling:
             raise Refusal(
-                f"cannot apply {given}= to ChanceConstraint '{program.chances_with_recourse[0].name}', "
-                "which has recourse",
-                "Leave it out, change the probability instead, and judge the answer with evaluate().",
+                f"cannot judge recourse on held-out samples: {program.recourse.coupling}",
+                "Leave validation= out, and change the probability instead.",
             )
         program.derived(with_expectations).derived(guard_for_cuts)
         return Promise.LOCAL
-    require_single_stage(program)
-    for risk in program.cvars:
-        raise Refusal(f"cannot handle the {risk.name}")
-    options.allowances(program)
+    require_decomposable(replace(program, chances=()))
     convex = proof_if_convex(program)
-    return Promise.LOCAL if program.uncertain_chances or options.validation is not None else convex
+    return convex if _is_exact(program, options) else Promise.LOCAL
+
+
+def _is_exact(program: Program, options: PoolAndDiscardOptions) -> bool:
+    """With nothing to discard, the pooled problem is a relaxation and so proves what it finds."""
+    may_fail = any(program.scenarios.most_failures(c.probability) for c in program.quantile_rows)
+    is_restricted = may_fail and not options.spends_the_probability
+    return not (program.uncertain_chances or is_restricted) and options.validation is None
+
+
+def reductions(program: Program, options: PoolAndDiscardOptions) -> list[Reduction]:
+    return [write_expectations, partial(set_levels, options=options)]
 
 
 def run(task: Task) -> Outcome:
     program, options, settings = task.program, task.options, task.settings
     if program.chances_with_recourse:
-        return _discard_by_cuts(program, settings)
-    path, guard = ReliabilityPath(program, task.holdout, settings.clock), convexity_guard(program)
-    pool = Pool(
-        program, options.allowances(program), settings, guard, _uses_cuts(program, options), path.record
-    )
-    status = status_of(lambda: _pool_and_discard(task, pool, path), settings.clock)
+        return discard_by_cuts(task)
+    path = ReliabilityPath(program, task.holdout, settings.clock)
+    if task.start is not None:
+        return _reported(task, task.start, path)
+    pool = _pool(task, program, path)
+    with refusing_nonconvex(program):
+        status = status_of(lambda: _pool_and_discard(task, pool, path), settings.clock)
     if status is Status.FAILED and options.linearize is None and pool.cuts and not program.is_linear:
         return run(replace(task, options=replace(options, linearize=False)))
-    report, validated = path.report(), task.holdout is not None
+    report, exact = path.report(), pool.guard.proven and pool.master.proven and _is_exact(program, options)
     report.master_solves = pool.master.solves
-    # With nothing to discard, the pooled problem is a relaxation and so proves what it finds.
-    exact = guard.proven and pool.master.proven and not (validated or program.uncertain_chances)
-    if status is Status.UNBOUNDED and not validated:
+    if status is Status.UNBOUNDED and task.holdout is None:
         return Outcome(status, report)
     if path.best is None:
         clashes = status is Status.LOCAL and exact and pool.master.bound > 0
@@ -73,20 +83,65 @@ def run(task: Task) -> Outcome:
     if status not in (Status.LOCAL, Status.STOPPED):
         report.notes.append("An engine failed while discarding; this is the last answer before that.")
         status = Status.FEASIBLE
-    if exact and status is Status.LOCAL:
-        return Outcome(Status.OPTIMAL, report, path.best.point.x, pool.master.bound)
-    return Outcome(status, report, path.best.point.x)
+    point = path.best.point
+    bound = pool.master.bound if exact and status is Status.LOCAL else _bound(task, pool, point)
+    if status is Status.LOCAL and (exact or tree_gap_closed(point.cost, bound, settings.rel_gap)):
+        status = Status.OPTIMAL
+    y = None if pool.costs is None else pool.costs.recourse(point.x)
+    return Outcome(status, report, point.x[: program.core.width], bound, y)
+
+
+def _pool(task: Task, program: Program, path: ReliabilityPath) -> Pool:
+    allowances, cuts = task.options.allowances(program), _uses_cuts(program, task.options)
+    return Pool(program, allowances, task.settings, convexity_guard(program), cuts, path.record)
+
+
+def _reported(task: Task, found: Outcome, path: ReliabilityPath) -> Outcome:
+    """Another method has solved a program in which only quantile rows stand for the chance constraints."""
+    if found.x is not None:
+        none = tuple(0 * found.x[:0].astype(int) for _ in task.program.chances)
+        path.record(State(Point(found.x, task.program.core.cost(found.x)), none, none, ()))
+    outcome = replace(found, report=path.report())
+    if _is_exact(task.program, task.options):
+        return outcome
+    if path.best is None and found.x is not None:
+        outcome = Outcome(Status.FAILED, outcome.report)
+        outcome.report.notes.append(path.NONE_HOLDS)
+    return (
+        replace(outcome.without_proof(), status=Status.LOCAL)
+        if outcome.status is Status.OPTIMAL
+        else outcome.without_proof()
+    )
 
 
 def _pool_and_discard(task: Task, pool: Pool, path: ReliabilityPath) -> Status:
-    pool.solve()
-    pool.confirm()
     greedy = partial(discard_greedily, actors=actors_for(pool)) if task.options.rule == "greedy" else None
-    if any(group.room for group in pool.chances):
-        greedy(pool) if greedy else discard_fast(pool, min(task.effort, 1.0))
+    earlier = task.program.earlier if task.options.spends_the_probability else None
+    if greedy or not (discard_directly(pool, earlier) or discard_from_earlier(pool, earlier)):
+        pool.solve()
+        pool.confirm()
+        if any(group.room for group in pool.chances):
+            greedy(pool) if greedy else discard_fast(pool, min(task.effort, 1.0))
     if task.holdout is not None:
         discard_while_valid(pool, path, greedy or descend)
+    with suppress(Ended, Stop):  # With fewer discards, the model may be infeasible.
+        for program in safer_programs(task.program) if task.effort >= 1 else ():
+            safer = _pool(task, program, path)
+            safer.solve()
+            safer.confirm()
     return Status.LOCAL
+
+
+def _bound(task: Task, pool: Pool, best: Point) -> float:
+    if not (task.options.spends_the_probability and task.effort >= 1 and pool.guard.proven):
+        return -math.inf
+    is_dear = pool.program.core.integer.sum() > MANY_INTEGERS
+    solves = (
+        _MOST_BOUNDING if is_dear else min(max(pool.master.solves // 10, _LEAST_BOUNDING), _MOST_BOUNDING)
+    )
+    with suppress(Stop, Refusal):
+        return ChanceBound(pool.program, pool.core, best.x, pool.guard, task.settings, solves).value()
+    return -math.inf
 
 
 def _uses_cuts(program: Program, options: PoolAndDiscardOptions) -> bool:
@@ -104,15 +159,12 @@ def _uses_cuts(program: Program, options: PoolAndDiscardOptions) -> bool:
 def _without_answer(pool: Pool, report: Report, status: Status, path: ReliabilityPath) -> Outcome:
     program, last = pool.program, pool.master.unfinished
     if status is Status.STOPPED:
-        holds = last is not None and recheck(program, clean_decision(program, last)).holds
+        holds = last is not None and not pool.costs and recheck(program, clean_decision(program, last)).holds
         return Outcome(status, report, last if holds and path.holdout is None else None)
     if status is Status.INFEASIBLE and pool.guard.proven:
         return Outcome(status, report)
     if path.steps:
-        report.notes.append(
-            "No answer holds on the held-out samples, not even with nothing discarded. "
-            "Give the model more scenarios, or lower the probability."
-        )
+        report.notes.append(path.NONE_HOLDS)
     else:
         report.notes.append(
             "No answer was found, which does not prove that there is none. "
@@ -121,24 +173,7 @@ def _without_answer(pool: Pool, report: Report, status: Status, path: Reliabilit
     return Outcome(Status.FAILED, report)
 
 
-def _discard_by_cuts(program: Program, settings: Settings) -> Outcome:
-    """Where chance constraints have recourse, the rows that are pooled are cuts."""
-    search = CutSearch(program, settings, CutChoices())
-    status, best = finish(search, lambda: guess(search, _SWAPS)), search.best
-    report = PoolAndDiscardReport(master_solves=search.patterns.solves)
-    if best.x is None or status is Status.UNBOUNDED:
-        outcome = best.outcome(status, report, program.derived(guard_for_cuts).proven)
-        if outcome.status is Status.FAILED:
-            report.notes.append(
-                "No answer was found. SolverFactory('branch_cut') decides whether there is one."
-            )
-        return replace(outcome, bound=-math.inf)
-    for chance in program.chances:
-        failing = program.table(chance.rows).failures(best.x, best.y)
-        off = failing if chance.switch is None or best.y is None else best.y[:, chance.switch] == 0
-        report.discarded[chance.name] = np.flatnonzero(off)
-    return Outcome(status if status is Status.STOPPED else Status.LOCAL, report, best.x, y=best.y)
-
-
 _SUMMARY = "Pool & Discard, for convex models with chance constraints"
-METHOD = Method("pnd", _SUMMARY, PoolAndDiscardOptions, promise, run)
+METHOD = Method(
+    "pnd", _SUMMARY, PoolAndDiscardOptions, promise, run, reductions, lambda _, given: given.rule == "fast"
+)

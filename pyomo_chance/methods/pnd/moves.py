@@ -4,7 +4,7 @@ from collections.abc import Iterator
 from dataclasses import dataclass
 
 import numpy as np
-from scipy.optimize import isotonic_regression
+import scipy
 
 from ...algorithms.pooling.group import Group
 from ...algorithms.pooling.pool import Pool
@@ -146,5 +146,5 @@ def _rates(group: Group, queue: DiscardOrder, order: Ints) -> Floats:
     """The gain per mass of each discard in an order, as slopes of the gain's concave envelope."""
     count = min(group.affordable(order), len(queue.gaps))
     mass = group.mass[order[:count]]
-    slopes = isotonic_regression(queue.gaps[:count] / mass, weights=mass, increasing=False).x
+    slopes = scipy.optimize.isotonic_regression(queue.gaps[:count] / mass, weights=mass, increasing=False).x
     return np.asarray(queue.duals.sum() * slopes)

@@ -28,20 +28,25 @@ class PoolAndDiscardOptions(Options):
             if self.discard is not None and self.validation is None:
                 raise ModelError("discard= and confidence= each say how far to discard. Pass only one.")
 
+    @property
+    def spends_the_probability(self) -> bool:
+        """Whether it discards as much as the model allows, and so solves the model as it is stated."""
+        return self.discard is None and self.confidence is None and self.validation is None
+
     def allowances(self, program: Program) -> list[Allowance]:
-        """What each chance constraint may discard, or with `validation=` may discard at first."""
-        scenarios = program.scenarios
-        counts = [math.inf if self.discard is None else self.discard] * len(program.chances)
+        """What each stated chance constraint may discard, or with `validation=` may discard at first."""
+        scenarios, chances = program.scenarios, program.stated_chances
+        counts = [math.inf if self.discard is None else self.discard] * len(chances)
         if self.validation is None and self.confidence is not None:
             counts = list(_guaranteed_counts(program, self.confidence))
-        if self.validation is None and self.discard and program.chances:
-            most, name = max((scenarios.most_failures(c.probability), c.name) for c in program.chances)
+        if self.validation is None and self.discard and chances:
+            most, name = max((scenarios.most_failures(c.probability), c.name) for c in chances)
             if self.discard > most:
                 raise ModelError(
                     f"discard={self.discard} is more than ChanceConstraint '{name}' allows: at most {most} "
                     f"of {scenarios.size} scenarios may fail. Lower discard=, or the probability."
                 )
-        budgets = (scenarios.budget(chance.probability) for chance in program.chances)
+        budgets = (scenarios.budget(chance.probability) for chance in chances)
         return [Allowance(*pair) for pair in zip(budgets, counts, strict=True)]
 
 
@@ -57,8 +62,8 @@ def _guaranteed_counts(program: Program, confidence: float) -> list[int]:
         cause = f"cannot apply confidence=, which needs a convex model, as variable '{name}' is integer"
         raise Refusal(cause, remedy, instead=("pnd",))
     counts, dimension = [], max(int((core.lower < core.upper).sum()), 1)
-    each = 1 - (1 - confidence) / max(len(program.chances), 1)
-    for chance in program.chances:
+    each = 1 - (1 - confidence) / max(len(program.stated_chances), 1)
+    for chance in program.stated_chances:
         try:
             count = discard_budget(
                 size=scenarios.size, dimension=dimension, probability=chance.probability, confidence=each

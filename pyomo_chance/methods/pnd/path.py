@@ -7,6 +7,7 @@ from ...algorithms.pooling.pool import State
 from ...core import Clock
 from ...program import Program
 from ..base import Validator
+from .levels import discards_and_support
 from .report import PathPoint, PoolAndDiscardReport
 
 
@@ -21,14 +22,20 @@ class PathStep:
 
 
 class ReliabilityPath:
+    NONE_HOLDS = (
+        "No answer holds on the held-out samples, not even with nothing discarded. "
+        "Give the model more scenarios, or lower the probability."
+    )
+
     def __init__(self, program: Program, holdout: Validator | None, clock: Clock) -> None:
         self._program, self.holdout, self._clock = program, holdout, clock
-        self._names = [c.name for c in program.chances]
+        self._names = [c.name for c in program.stated_chances]
         self.steps: list[PathStep] = []
         self.best: State | None = None
         self.best_step: PathStep | None = None
 
     def record(self, state: State) -> None:
+        state = self._with_quantile_rows(state)
         names, point, mass = self._names, state.point, self._program.scenarios.mass
         shares, holds = self.holdout.measure(point.x) if self.holdout else ({}, (True,) * len(names))
         counts = {name: len(d) for name, d in zip(names, state.discarded, strict=True)}
@@ -43,6 +50,17 @@ class ReliabilityPath:
             -math.inf,
             f"{sum(counts.values()):,} discarded, reliability {min(state.reliability, default=1):.6f}"
             + (f", held out {min(shares.values()):.6f}" if shares else ""),
+        )
+
+    def _with_quantile_rows(self, state: State) -> State:
+        """A pool knows only the other chance constraints, which come first."""
+        program, scenarios = self._program, self._program.scenarios
+        found = [discards_and_support(program, chance, state.point.x) for chance in program.quantile_rows]
+        return State(
+            state.point,
+            (*state.discarded, *(failing for failing, _ in found)),
+            (*state.support, *(support for _, support in found)),
+            (*state.reliability, *(1 - float(scenarios.mass[f].sum()) / scenarios.size for f, _ in found)),
         )
 
     def report(self) -> PoolAndDiscardReport:

@@ -40,8 +40,12 @@ class PoolAndDiscardReport(Report):
     master_solves: int = 0
 
     def _details(self) -> list[str]:
-        lines = [f"{name}: holds in {p:.6g} of the held-out samples" for name, p in self.validation.items()]
-        for name, discarded in self.discarded.items():
+        def line(name: str) -> str:
             support = f", {len(self.support[name]):,} in the support" if name in self.support else ""
-            lines.append(f"{name}: {len(discarded):,} scenarios discarded{support}")
+            return f"{len(self.discarded[name]):,} scenarios discarded{support}"
+
+        lines = self._listed(
+            self.validation, lambda n: f"holds in {self.validation[n]:.6g} of the held-out samples"
+        )
+        lines += self._listed(self.discarded, line)
         return [*lines, f"{len(self.path):,} points on the path, {self.master_solves:,} master solves"]

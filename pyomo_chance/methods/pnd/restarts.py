@@ -27,7 +27,7 @@ def is_allowed(pool: Pool, x: Floats) -> bool:
         failing = group.mass[group.table.failures(x)]
         if failing.sum() > group.allowance.mass or np.count_nonzero(failing) > group.allowance.count:
             return False
-    return pool.program.core.holds(x)
+    return pool.core.holds(x)
 
 
 def better_neighbour(pool: Pool, x: Floats) -> Floats | None:
@@ -65,7 +65,7 @@ def sample_answers(pool: Pool, count: int) -> Iterator[Floats]:
         if drawn.tobytes() in seen:
             continue
         seen.add(drawn.tobytes())
-        problem = program.core
+        problem = pool.core
         for group in pool.groups:
             problem = problem.with_rows(group.table.take(drawn).all_functions())
         try:

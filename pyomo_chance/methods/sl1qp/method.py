@@ -53,6 +53,10 @@ class SmoothOptions(Options):
                 f"shift must be a number such as 0.1, not {self.shift!r}. Leave it out to search it."
             )
 
+    @property
+    def is_automatic(self) -> bool:
+        return (self.start, self.shift, self.width) == (None,) * 3 and self.validation is None
+
 
 @dataclass(kw_only=True, repr=False)
 class SmoothReport(Report):
@@ -76,8 +80,12 @@ class SmoothReport(Report):
     trials: list[TuningPass] = field(default_factory=list)
 
     def _details(self) -> list[str]:
-        lines = [f"{name}: holds in {p:.6g} of the held-out samples" for name, p in self.validation.items()]
-        lines += [f"{name}: width {w:.3g}, shift {self.shifts[name]:.3g}" for name, w in self.widths.items()]
+        lines = self._listed(
+            self.validation, lambda n: f"holds in {self.validation[n]:.6g} of the held-out samples"
+        )
+        lines += self._listed(
+            self.widths, lambda n: f"width {self.widths[n]:.3g}, shift {self.shifts[n]:.3g}"
+        )
         work = f"{self.iterations:,} iterations, {self.quadratic_programs:,} quadratic programs"
         return [*lines, f"{len(self.trials)} passes, {work}"]
 
@@ -137,4 +145,6 @@ def _report(tuner: Tuner, solvers: list[PenaltyMethod]) -> SmoothReport:
 
 
 _SUMMARY = "Smooth quantiles by trust-region steps, for many joint or nonconvex rows"
-METHOD = Method("sl1qp", _SUMMARY, SmoothOptions, promise, run, lambda *_: ())
+METHOD = Method(
+    "sl1qp", _SUMMARY, SmoothOptions, promise, run, lambda *_: (), lambda _, given: given.is_automatic
+)

@@ -27,10 +27,11 @@ _FEW_FAILURES = 10
 
 
 def is_too_coarse_to_smooth(program: Program, options: Any) -> bool:
-    """Whether so few scenarios may fail that the kernel jumps from one to the next."""
-    failures = [program.scenarios.most_failures(chance.probability) for chance in program.chances]
-    is_automatic = (options.start, options.shift, options.width) == (None,) * 3 and options.validation is None
-    return is_automatic and 0 < max(failures, default=0) <= _FEW_FAILURES
+    """Whether so few scenarios may fail, or so many tie, that the kernel jumps from one to the next."""
+    failures = max((program.scenarios.most_failures(c.probability) for c in program.chances), default=0)
+    if not failures or (options.start, options.shift, options.width) != (None,) * 3:
+        return False
+    return program.has_discrete_chances or (options.validation is None and failures <= _FEW_FAILURES)
 
 
 def starts(task: Task, tuner: Tuner) -> Iterator[Floats]:

@@ -5,7 +5,7 @@ from typing import Any
 
 import numpy as np
 import pyomo.environ as pyo
-from scipy.special import ndtri
+import scipy
 
 from ...compiler.model import Compiled, compile_model
 from ...core import UnsupportedModelError
@@ -48,7 +48,7 @@ class Gaussian(_Analytic):
                 deviation = pyo.sqrt(sum(d**2 for d in expressions(deviations, compiled.variables)))
             else:
                 deviation = float(np.linalg.norm(deviations.constant))
-            block.rows[chance.name] = body + float(ndtri(chance.probability)) * deviation <= 0
+            block.rows[chance.name] = body + float(scipy.special.ndtri(chance.probability)) * deviation <= 0
             block._sources[block.rows[chance.name]] = compiled.sources[chance][0]
 
     def _check(self, chance: RandomConstraint) -> None:

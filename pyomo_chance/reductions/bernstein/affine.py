@@ -3,8 +3,8 @@
 from typing import Any
 
 import numpy as np
+import scipy
 import scipy.sparse as sp
-from scipy import stats
 
 from ...core import Floats, Refusal, tolerances as tol
 from ...program import Functions, Program, RandomConstraint
@@ -63,7 +63,7 @@ class AffineRow:
         mean, covariance = param.law.normal
         variances, axes = np.linalg.eigh(covariance[np.ix_(columns, columns)])
         loadings = (axes * np.sqrt(np.maximum(variances, 0))).T[variances > tol.NOISE / 10 * variances.max()]
-        self.sources += [Marginal(stats.norm)] * len(loadings)
+        self.sources += [Marginal(scipy.stats.norm)] * len(loadings)
         self.labels += [param.name] * len(loadings)
         return mean[columns], loadings
 

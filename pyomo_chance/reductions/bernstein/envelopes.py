@@ -3,8 +3,8 @@
 from dataclasses import dataclass
 
 import numpy as np
+import scipy
 from numpy.polynomial import legendre
-from scipy.special import ndtr, ndtri
 
 from ...core import Floats
 from ...program.laws import Marginal
@@ -70,9 +70,12 @@ def _lognormal(sigma: float, spare: float) -> tuple[Floats, Floats]:
 
     That raises the expectation of every convex function, whichever sign the exponent has.
     """
-    stretch = np.linspace(np.arcsinh(-8 / 2), np.arcsinh(-ndtri(spare) / 2), _GRID - 1)
+    stretch = np.linspace(np.arcsinh(-8 / 2), np.arcsinh(-scipy.special.ndtri(spare) / 2), _GRID - 1)
     z = np.append(-np.inf, 2 * np.sinh(stretch))  # The grid is densest where the mass is.
     values = np.exp(sigma * z)
-    mass, moment = np.diff(ndtr(z)), np.exp(sigma**2 / 2) * np.diff(ndtr(z - sigma))
+    mass, moment = (
+        np.diff(scipy.special.ndtr(z)),
+        np.exp(sigma**2 / 2) * np.diff(scipy.special.ndtr(z - sigma)),
+    )
     upper = np.clip((moment - mass * values[:-1]) / np.diff(values), 0, mass)
     return values, np.append(mass - upper, 0.0) + np.append(0.0, upper)

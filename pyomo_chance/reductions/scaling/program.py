@@ -135,7 +135,9 @@ class _Scaler:
             risks=tuple(self._risk(risk, stage_unit) for risk in program.risks),
             recourse=recourse,
             start=None if program.start is None else program.start / self._units[: core.width],
+            earlier=None if program.earlier is None else program.earlier / self._units[: core.width],
             anticipative=program.anticipative and scale(program.anticipative).program,
+            holding={name: self._recourse(stage, 1.0) for name, stage in program.holding.items()},
             _tables=self._tables,
         )
         return Scaled(scaled, self._units, self._cost_unit, self._offset, factors, self._is_relaxed)
