@@ -23,6 +23,7 @@ from problems import Case, covering, packing
 from quadratic_cases import KINDS, quadratic_case
 from restating import restated
 from scipy import stats
+from service import random_service
 from staged import TwoStage
 from switched import Supply
 
@@ -96,7 +97,8 @@ def switched(rng):
 
 
 FAMILIES = {
-    small_models.staged: 0.36,
+    small_models.staged: 0.28,
+    random_service: 0.08,
     small_models.quadratic: 0.2,
     chance: 0.2,
     two_stage: 0.08,

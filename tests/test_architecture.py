@@ -2,6 +2,8 @@
 
 import ast
 import re
+import subprocess
+import sys
 from pathlib import Path
 
 import pytest
@@ -48,3 +50,13 @@ def test_each_tolerance_has_its_reason_and_is_used():
 @pytest.mark.parametrize("module", sorted(set(re.findall(r"`(\w+/[\w/]+\.py)`", PAGE.read_text()))))
 def test_the_manual_names_files_that_exist(module):
     assert (PACKAGE / module).is_file() or (PAGE.parents[1] / module).is_file()
+
+
+def test_the_import_leaves_the_slow_parts_of_scipy_for_later():
+    program = (
+        "import sys, pyomo.environ, pyomo_chance;"
+        "print([m for m in ('scipy.stats', 'scipy.optimize', 'pandas', 'casadi') if m in sys.modules]);"
+        "from pyomo.common.dependencies import scipy; print(scipy.stats.norm.cdf(0))"
+    )
+    done = subprocess.run([sys.executable, "-c", program], capture_output=True, text=True, check=True)
+    assert done.stdout.split() == ["[]", "0.5"]

@@ -25,18 +25,15 @@ _TO_BOUNDARY = 0.995
 _REGULARISATION = 1e-12
 
 
-def is_dense(columns: int, entries_per_row: float) -> bool:
-    """Whether this method beats the simplex method on many rows of this kind."""
-    return _LEAST_COLUMNS <= columns <= _MOST_COLUMNS and entries_per_row >= _LEAST_FILL * columns
-
-
 def fits(problem: Problem) -> bool:
+    """Whether this method is likely to beat a cold start of the simplex method."""
     matrix = problem.rows.linear
     if matrix.nnz < _LEAST_COLUMNS**2:
         return False
     shared = int((np.bincount(matrix.indices, minlength=problem.width) > 2).sum())
     is_mostly_inequalities = 4 * (problem.row_lower > -np.inf).sum() < len(problem.rows)
-    return is_mostly_inequalities and is_dense(shared, matrix.nnz / len(problem.rows))
+    is_dense = matrix.nnz >= _LEAST_FILL * shared * len(problem.rows)
+    return is_mostly_inequalities and is_dense and _LEAST_COLUMNS <= shared <= _MOST_COLUMNS
 
 
 def solve(problem: Problem, clock: Clock) -> Solution:

@@ -158,6 +158,7 @@ class _Callbacks:
         self.bound = scip.dual_bound(self._model)
         cuts = self._ask(self._oracle)
         if not len(cuts):
+            self._offer()
             return self._result.FEASIBLE
         pending, self._pending = [cuts, *self._pending], []
         with guarded("SCIP"):

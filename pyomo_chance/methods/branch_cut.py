@@ -102,6 +102,9 @@ def run(task: Task) -> Outcome:
         return Outcome(start.status, _report(search))
     if start is not None and start.x is not None:
         search.offer(start.x, None)
+        search.log(start.bound)
+        if tree_gap_closed(search.best.cost, start.bound, task.settings.rel_gap):
+            return search.best.outcome(Status.OPTIMAL, _report(search))
     status, best = finish(search, lambda: prove(search)), search.best
     if status in (Status.OPTIMAL, Status.INFEASIBLE):
         status = Status.INFEASIBLE if best.bound == math.inf else Status.FAILED

@@ -14,7 +14,7 @@ from ..algorithms.tails.one_stage import OneStageTails
 from ..algorithms.tails.reduced import Iteration
 from ..algorithms.tails.selection import Subset
 from ..algorithms.tails.two_stage import TwoStageTails
-from ..core import ModelError, Report, Status, arguments, status_of
+from ..core import ModelError, Refusal, Report, Status, arguments, status_of
 from ..program import Outcome, Program
 from ..program.check import clean_decision
 from ..program.requirements import require_decomposable
@@ -25,6 +25,7 @@ from .base import Method, Options, Promise, Task, option, proof_if_convex
 
 _FIRST_B, _DELTA_B = 2.0, 0.5
 """The paper's values."""
+_MANY_CHANCES, _MOST_LOSSES = 50, 250_000
 
 
 @dataclass(frozen=True)
@@ -75,6 +76,12 @@ class ReductionReport(Report):
 
 
 def promise(program: Program, options: ReductionOptions) -> Promise:
+    if (count := len(program.chances)) > _MANY_CHANCES and count * program.scenarios.size > _MOST_LOSSES:
+        raise Refusal(
+            f"would need a CVaR over {program.scenarios.size:,} scenarios for each of {count:,} chance "
+            f"constraints, such as '{program.chances[0].name}', and the limit is {_MOST_LOSSES:,} in all",
+            "This method needs fewer scenarios.",
+        )
     if program.recourse is not None:
         require_decomposable(
             program, integer_recourse=options.mean_scenario or not program.has_expected_recourse

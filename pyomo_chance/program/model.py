@@ -50,6 +50,7 @@ class RandomConstraint:
 
 
 T = TypeVar("T")
+_WIDE = 150
 
 
 @dataclass(frozen=True, eq=False)
@@ -131,6 +132,11 @@ class Program:
     def uncertain_chances(self) -> list[RandomConstraint]:
         """The chance constraints whose probability lets at least one scenario fail."""
         return [c for c in self.chances if self.scenarios.most_failures(c.probability)]
+
+    @property
+    def has_wide_chances(self) -> bool:
+        """Whether some chance constraint's rows each have random coefficients for hundreds of variables."""
+        return any(np.count_nonzero(c.rows.feature) >= _WIDE * len(c.rows) for c in self.chances)
 
     @property
     def has_discrete_chances(self) -> bool:

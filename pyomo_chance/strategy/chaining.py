@@ -21,14 +21,17 @@ def start_for(name: str, program: Program, options: Any, solve: Solve) -> Outcom
     if name == "pnd" and not program.chances and (program.recourse is not None or program.cvars):
         return solve("cvar_reduction" if program.cvars else "gbd")
     if name == "branch_cut" and program.chances and not options.heuristic:
-        # The start is quick only for a continuous model of one stage.
-        quick = program.recourse is None and not program.cvars and not program.core.integer.any()
-        return solve("pnd", program.scenarios.size / _SCENARIOS_FOR_FULL_EFFORT) if quick else None
+        if program.recourse is not None:
+            return None
+        effort = program.scenarios.size / _SCENARIOS_FOR_FULL_EFFORT
+        is_quick = not (program.cvars or program.core.integer.any()) or effort >= 1
+        return solve("pnd", effort) if is_quick else None
     if name == "sl1qp" and options.start is None:
         with suppress(Refusal):  # A model that is not convex starts from points of its own.
             if is_too_coarse_to_smooth(program, options):
                 return solve("pnd", validation=options.validation)
-            return _convex_start("cvar" if program.cvars else None, solve)
+            is_wide = program.has_wide_chances and all(len(c.rows) == 1 for c in program.chances)
+            return _convex_start("cvar" if program.cvars else "pnd" if is_wide else None, solve)
     elif name == "sl1qp" and options.start != "values":
         return _convex_start(options.start, solve)
     return None

@@ -187,3 +187,11 @@ def test_a_root_of_what_must_be_negative_is_infeasible():
     m = of_two(lambda x, y, d: -(x**0.5))
     m.x.setub(-1)
     assert solve(m, "extensive").report.status == "infeasible"
+
+
+def test_what_rounding_leaves_of_a_zero_cost_does_not_make_a_model_unbounded():
+    m = pyo.ConcreteModel()
+    m.x, m.y = pyo.Var(), pyo.Var(bounds=(1, 2))
+    m.obj = pyo.Objective(expr=0.1 * m.x + 0.2 * m.x - 0.3 * m.x + m.y)
+    report = solve(m, "extensive").report
+    assert (report.status, report.objective) == ("optimal", 1)

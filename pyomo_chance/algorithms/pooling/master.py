@@ -59,20 +59,11 @@ class PooledProblem:
     """
 
     def __init__(
-        self,
-        program: Program,
-        groups: Sequence[Group],
-        settings: Settings,
-        guard: ConvexityGuard,
-        cuts: bool,
-        dense: bool,
+        self, program: Program, groups: Sequence[Group], settings: Settings, guard: ConvexityGuard, cuts: bool
     ) -> None:
         self._program, self._groups, self._guard = program, groups, guard
         self._core = core = program.core.with_columns(1, 0.0, 0.0)  # The last column is the shortfall.
-        is_warm = program.is_linear and not dense
-        self._session = open_session(
-            core, settings, is_warm, cuts and not dense, not program.uncertain_chances
-        )
+        self._session = open_session(core, settings, program.is_linear, cuts, not program.uncertain_chances)
         self._pool, self.box = CutPool(self._session, len(core.rows)), SearchBox(np.arange(core.width - 1))
         # A pooled row's key is its scenario times the number of all groups' rows, plus its place among these.
         self._starts = np.cumsum([0, *(len(group.table.rows) for group in groups)])

@@ -7,7 +7,7 @@ import numpy as np
 
 from ...core import Ended, Floats, Ints, Status, tolerances as tol
 from ...core.arrays import NO_INDICES
-from ...engines import Settings, dense
+from ...engines import Settings
 from ...program import Problem, Program
 from ...program.curvature import inner_point
 from ..convexity import ConvexityGuard
@@ -18,11 +18,10 @@ from .master import Point, PooledProblem
 _ROWS_PER_ROUND = (10, 200)
 """A round pools one row for each variable, within these limits."""
 _SHARING, _LEAST_ROWS = 4, 8
+"""More groups than the first number share the rows of a round, but each gets at least the second."""
 _MOST_AHEAD = 120
 _NONLINEAR, _INTEGER, _PRODUCTS_PER_SOLVE = 5, 20, 10_000_000
 """What a nonlinear and an integer solve cost in linear ones, and the multiplications that one is worth."""
-_DENSE, _DENSE_ROWS = 100, 2
-"""What a dense solve costs, and the rows for each variable that it is given ahead."""
 _TIGHT = 300
 """A row of the support is within this many of its tolerances of its limit."""
 
@@ -67,20 +66,10 @@ class Pool:
         self.chances = [Group(program.table(c.rows), mass, allowance, x) for c, allowance in pairs]
         always = (Group(program.table(c.rows), None, Allowance(), x) for c in program.robust)
         self.groups = [*self.chances, *always]
-        widest = max((len(g.table.rows.row) / len(g.table.rows) for g in self.groups), default=0)
-        self.is_dense = program.is_linear and not core.integer.any() and dense.is_dense(core.width, widest)
-        self.is_dense &= program.scenarios.size > _DENSE_ROWS * core.width and settings.lp_solver is None
-        self.master = PooledProblem(program, self.groups, settings, guard, cuts, self.is_dense)
+        self.master = PooledProblem(program, self.groups, settings, guard, cuts)
         self.point = Point(x)
         self._rows_per_round = int(np.clip(core.width, *_ROWS_PER_ROUND)) * (2 if core.integer.any() else 1)
-        self._rows_ahead = min(4 * self._rows_per_round, _MOST_AHEAD)
         self.solve_cost = (1 if program.is_linear else _NONLINEAR) * (_INTEGER if core.integer.any() else 1)
-        if self.is_dense:
-            self._rows_per_round, self._rows_ahead, self.solve_cost = (
-                core.width,
-                _DENSE_ROWS * core.width,
-                _DENSE,
-            )
         self._looks_ahead = self.solve_cost > 1 or len(self.chances) > _SHARING
         products = sum(len(g.watched) * len(g.table.rows) * g.table.rows.primitive_count for g in self.groups)
         self.look_cost = 1 + products // _PRODUCTS_PER_SOLVE
@@ -128,7 +117,7 @@ class Pool:
             self.seed(self.point.x)
         self.master.purge()
         if self._looks_ahead:  # Rows that may be needed are then cheaper than another solve.
-            self._add_worst(self.chances, self._rows_ahead, -np.inf)
+            self._add_worst(self.chances, min(4 * self._rows_per_round, _MOST_AHEAD), -np.inf)
         while True:
             self.settings.clock.check()
             self.point = self.master.solve()

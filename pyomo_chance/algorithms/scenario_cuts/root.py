@@ -161,6 +161,7 @@ class Root:
         self._session.expect_changes()
         for _ in range(_PASSES):
             before, first = self._total(), len(master.linear.rows)
+            self._switch_off_the_hopeless()
             for cuts, limits in self._written:
                 self._tighten_rows(cuts, limits, first, deadline)
                 first += len(limits)
@@ -168,6 +169,20 @@ class Root:
                 break
         self._open()
         self._solve()
+
+    def _switch_off_the_hopeless(self) -> None:
+        """A scenario that fails in the best answer stays off if no better one can satisfy it."""
+        master, best = self._master, self._search.best
+        if best.x is None or best.y is not None:
+            return
+        for requirement in master.chances:
+            for switch in requirement.switches[requirement.table.failures(best.x)][:_MOST_TIGHTENED]:
+                self._search.settings.clock.check()
+                lower = master.lower.copy()
+                lower[switch] = master.upper[switch]
+                self._session.set_bounds(lower, master.upper.copy())
+                if master.lower[switch] == 0 and self._session.solve().status is Status.INFEASIBLE:
+                    master.upper[switch] = 0.0
 
     def _total(self) -> float:
         return float(sum(limits.sum() for _, limits in self._written))

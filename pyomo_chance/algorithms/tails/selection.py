@@ -69,7 +69,7 @@ class Partition(Selection):
 
     def __init__(self, program: Program, risk: Risk, x: Floats) -> None:
         super().__init__(program, risk)
-        self._band = min(_LEAST_BAND + 4 * program.core.width, _MOST_BAND)
+        self._band = min(_LEAST_BAND + 4 * len(risk.rows.variables()), _MOST_BAND)
         losses, rows = self.table.worst_rows(x)
         top = self.scenarios.worst(losses, self.tail_mass + self._band)
         edge = min(int(np.searchsorted(np.cumsum(self.scenarios.mass[top]), self.tail_mass)), len(top) - 1)

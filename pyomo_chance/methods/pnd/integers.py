@@ -5,11 +5,11 @@ from dataclasses import replace
 from ...algorithms.pooling.pool import Pool
 from .fast import descend, jump, relaxed_guess
 from .restarts import better_neighbour, is_allowed
-from .smoothing import central_guess, make_integer
+from .smoothing import central_guess, make_integer, quantile_tangents
 
-_GAP = 1e-3
+_GAP = 2e-3
 """The smoothed quantile is no more exact than this, so neither need its integer problems be."""
-_MOST_MOVES = 12
+_MOST_MOVES = 30
 
 
 def discard_with_integers(pool: Pool) -> bool:
@@ -19,7 +19,7 @@ def discard_with_integers(pool: Pool) -> bool:
     if x is None:
         return False
     for _ in range(_MOST_MOVES if is_allowed(pool, x) else 0):
-        if (neighbour := better_neighbour(pool, x)) is None:
+        if (neighbour := better_neighbour(pool, x, quantile_tangents(pool, x))) is None:
             break
         x = neighbour
     stated = pool.stated

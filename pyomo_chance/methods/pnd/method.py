@@ -30,13 +30,14 @@ from .options import PoolAndDiscardOptions
 from .path import ReliabilityPath
 
 _MOST_SHARED_ATOMS = 20
-_LEAST_BOUNDING, _MOST_BOUNDING = 30, 1500
+_MOST_GREEDY_DISCARDS = 20_000
+_LEAST_BOUNDING, _MOST_BOUNDING = 30, 1100
 """The bound may take a tenth as many linear solves as the search, within these limits. Beside a search
 with many integer variables, the most are cheap."""
 
 
 def promise(program: Program, options: PoolAndDiscardOptions) -> Promise:
-    options.allowances(program)
+    allowances = options.allowances(program)
     if program.chances_with_recourse:
         if options.validation is not None and program.recourse and program.recourse.coupling:
             raise Refusal(
@@ -45,6 +46,14 @@ def promise(program: Program, options: PoolAndDiscardOptions) -> Promise:
             )
         program.derived(with_expectations).derived(guard_for_cuts)
         return Promise.LOCAL
+    discards = sum(min(a.count, a.mass) for a in allowances)
+    if options.rule == "greedy" and discards > _MOST_GREEDY_DISCARDS:
+        raise Refusal(
+            f"would try each of {discards:,.0f} discards in turn with rule='greedy', and the limit is "
+            f"{_MOST_GREEDY_DISCARDS:,}",
+            "Leave rule= out, or limit the discards with discard=.",
+            instead=("pnd",),
+        )
     require_decomposable(replace(program, chances=()))
     convex = proof_if_convex(program)
     return convex if _is_exact(program, options) else Promise.LOCAL

@@ -7,9 +7,12 @@ import numpy as np
 from ...algorithms.deterministic import solve
 from ...algorithms.pooling.pool import Pool
 from ...core import Floats, NotConvexError, tolerances as tol
+from ...program import Functions
 from ...program.check import clean_decision
 
 _MOST_NEIGHBOURS, _MOST_PAIRS = 1500, 20_000
+_NEARLY = 0.1
+"""A quantile's tangent may be this far off at a neighbour, as a share of the spread."""
 _MOST_TERMS = 5_000_000
 """The sampled problems together have at most this many terms."""
 _LEAST_RISK = 0.005
@@ -30,22 +33,28 @@ def is_allowed(pool: Pool, x: Floats) -> bool:
     return pool.core.holds(x)
 
 
-def better_neighbour(pool: Pool, x: Floats) -> Floats | None:
-    """The best allowed point that is one step, one bound or one exchange of two values away."""
+def better_neighbour(pool: Pool, x: Floats, screen: Functions | None = None) -> Floats | None:
+    """The best allowed point that is one step, one bound or one exchange of two values away.
+
+    Only the points are tried at which the linear rows `screen` are nearly at most zero.
+    """
     core, n = pool.program.core, len(x)
     slope = core.objective.gradient(x)
     ends = np.where(slope > 0, core.lower, core.upper)
     targets = np.where(core.integer, np.clip(x - np.sign(slope), core.lower, core.upper), ends)
-    moves = [((t - x[j]) * slope[j], [j], [t]) for j, t in enumerate(targets) if np.isfinite(t)]
-    rng = np.random.default_rng(0)
-    pairs = rng.integers(n, size=(2, _MOST_PAIRS)) if n * n > 2 * _MOST_PAIRS else np.triu_indices(n, 1)
-    gains = (x[pairs[1]] - x[pairs[0]]) * (slope[pairs[0]] - slope[pairs[1]])
-    moves += [(gain, [i, j], [x[j], x[i]]) for gain, i, j in zip(gains, *pairs, strict=True)]
-    gaining = sorted((m for m in moves if m[0] < -tol.RELATIVE * np.abs(slope).max()), key=lambda m: m[0])
-    for _, columns, values in gaining[-_MOST_NEIGHBOURS:]:
+    single, rng = np.flatnonzero(np.isfinite(targets)), np.random.default_rng(0)
+    i, j = rng.integers(n, size=(2, _MOST_PAIRS)) if n * n > 2 * _MOST_PAIRS else np.triu_indices(n, 1)
+    # A move sets two columns. A step of one variable names it twice, and counts each half.
+    columns, values = np.hstack([[single, single], [i, j]]), np.hstack([[targets[single]] * 2, [x[j], x[i]]])
+    steps = (values - x[columns]) / (1 + (columns[0] == columns[1]))
+    gains = (steps * slope[columns]).sum(axis=0)
+    worth = gains < -tol.RELATIVE * np.abs(slope).max()
+    for level, row in zip(screen.values(x), screen.linear.toarray(), strict=True) if screen else ():
+        worth &= level + (steps * row[columns]).sum(axis=0) < _NEARLY
+    for move in np.flatnonzero(worth)[np.argsort(gains[worth], kind="stable")][-_MOST_NEIGHBOURS:]:
         pool.settings.clock.check()
         point = x.copy()
-        point[columns] = values
+        point[columns[:, move]] = values[:, move]
         point = np.clip(np.where(core.integer, np.round(point), point), core.lower, core.upper)
         if core.cost(point) < core.cost(x) - tol.RELATIVE * abs(core.cost(x)) and is_allowed(pool, point):
             return point

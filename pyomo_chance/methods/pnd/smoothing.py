@@ -19,10 +19,10 @@ from ...algorithms.pooling.pool import Pool
 from ...algorithms.smooth_tail import ranked_quantile
 from ...core import Floats
 from ...core.arrays import spread_sample
-from ...program import Functions, Problem
+from ...program import Functions, Problem, no_rows
 
 _MOST_CUTS = 40
-_FIRST_DEPTH, _DEEPENING = 0.002, 1.4
+_FIRST_DEPTH, _DEEPENING = 0.01, 1.5
 """How far beyond the quantile a cut goes, as a share of the spread, and how that grows from cut to cut."""
 _ROBUST_ROWS = 500
 _RIGID = 10
@@ -120,6 +120,13 @@ def guess_from(pool: Pool, x: Floats) -> Guess | None:
     found, prices = newton(fixed, quantiles.rows, start, pool.settings), np.zeros(len(active))
     prices[active] = found.prices
     return Guess(found.x, prices, fixed, found.settled)
+
+
+def quantile_tangents(pool: Pool, x: Floats) -> Functions:
+    """Each chance constraint's quantile as a linear function near a point, in units of its spread."""
+    levels = [(row, plain()) for row, plain in _Quantiles(pool, x).at(x)]
+    rows = [row.function(level).tangents(x) for row, level in levels if np.isfinite(row.level + level)]
+    return Functions.stack([no_rows(len(x)), *rows])
 
 
 def make_integer(pool: Pool, guess: Guess, gap: float | None = None) -> Floats | None:

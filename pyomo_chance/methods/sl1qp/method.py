@@ -8,6 +8,7 @@ import math
 from dataclasses import dataclass, field
 from typing import Any
 
+from ...algorithms.convexity import is_convex
 from ...core import ModelError, Refusal, Report, Status, arguments, gap_closed, status_of
 from ...program import Outcome, Program, RandomConstraint, Risk
 from ...program.requirements import require_single_stage
@@ -19,6 +20,7 @@ from .starts import is_too_coarse_to_smooth, starts
 from .tuning import Tuner, TuningPass
 
 _MOST_VARIABLES = 5000
+_MANY_CHANCES, _MOST_VALUES = 50, 250_000
 _SAME_OPTIMUM = 1e-4
 """A start that has converged to within this gap of the best answer vouches for that answer."""
 
@@ -100,6 +102,17 @@ def promise(program: Program, options: SmoothOptions) -> Promise:
     if core.width > _MOST_VARIABLES:
         raise Refusal(
             f"keeps a dense Hessian, which limits it to {_MOST_VARIABLES:,} variables, not {core.width:,}"
+        )
+    count, size = len(program.chances), program.scenarios.size
+    if (
+        count > _MANY_CHANCES
+        and count * size > _MOST_VALUES
+        and is_convex(program.derived(with_expectations))
+    ):
+        raise Refusal(
+            f"would smooth {size:,} scenarios for each of {count:,} chance constraints, such as "
+            f"'{program.chances[0].name}', and for a convex model the limit is {_MOST_VALUES:,} in all",
+            "This method needs fewer scenarios.",
         )
     return Promise.LOCAL
 
