@@ -7,11 +7,16 @@ from contextlib import suppress
 
 from ...algorithms.pooling.pool import Pool
 from ...core import Ended, Floats, NotConvexError
-from .fast import descend, jump
+from ...program import Program
+from .fast import descend, improve, jump
 from .integers import discard_with_integers
 from .smoothing import central_guess, guess_from
 
-_MANY_CONSTRAINTS, MANY_INTEGERS = 4, 4
+_MANY_CONSTRAINTS = 4
+_MANY_INTEGERS, _MANY_IF_ROUGH = 4, 25
+"""The quantile of joint rows or of discrete data is a rougher guide, so it needs the second number."""
+_EFFORT = 600
+"""The solves that local search may use, times the number of chance constraints."""
 _FEW_DISCARDS = 10
 """With no more discards than this, a smoothed quantile says little."""
 _WIDE_WORK = 25_000
@@ -32,13 +37,18 @@ def discard_directly(pool: Pool, earlier: Floats | None) -> bool:
     is_wide = pool.program.has_wide_chances and sum(rooms) * core.width >= _WIDE_WORK
     with suppress(Ended, NotConvexError):
         if core.integer.any():
-            found = core.integer.sum() > MANY_INTEGERS and discard_with_integers(pool)
+            found = has_many_integers(pool.program) and discard_with_integers(pool)
         else:
             is_dear = is_wide or len(rooms) >= _MANY_CONSTRAINTS
             found = is_dear and _from_a_guess(pool, None if pool.costs else earlier, is_wide)
         if found:
             return True
     return pool.start_again()
+
+
+def has_many_integers(program: Program) -> bool:
+    is_rough = program.has_discrete_chances or any(len(chance.rows) > 1 for chance in program.chances)
+    return bool(program.core.integer.sum() > (_MANY_IF_ROUGH if is_rough else _MANY_INTEGERS))
 
 
 def _from_a_guess(pool: Pool, earlier: Floats | None, is_wide: bool) -> bool:
@@ -50,7 +60,9 @@ def _from_a_guess(pool: Pool, earlier: Floats | None, is_wide: bool) -> bool:
     share, batch, rounds = _wide_schedule(pool) if is_wide else _SCHEDULE
     jump(pool, guess.x, (share,))
     descend(pool, path=True, batch=batch, rounds=rounds)
-    return not pool.confirm().point.shortfall
+    if not (best := pool.confirm()).point.shortfall and not is_wide and earlier is None:
+        improve(pool, best, _EFFORT // (len(pool.chances) * pool.solve_cost))
+    return not best.point.shortfall
 
 
 def _wide_schedule(pool: Pool) -> tuple[float, float, int]:

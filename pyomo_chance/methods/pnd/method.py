@@ -22,7 +22,7 @@ from ...reductions.expectations import with_expectations, write_expectations
 from ..base import Method, Promise, Task, proof_if_convex
 from .allowances import discard_while_valid
 from .blocks import discard_by_cuts
-from .direct import MANY_INTEGERS, discard_directly
+from .direct import discard_directly, has_many_integers
 from .fast import descend, discard_fast, discard_from_earlier
 from .greedy import actors_for, discard_greedily
 from .levels import safer_programs, set_levels
@@ -144,7 +144,7 @@ def _pool_and_discard(task: Task, pool: Pool, path: ReliabilityPath) -> Status:
 def _bound(task: Task, pool: Pool, best: Point) -> float:
     if not (task.options.spends_the_probability and task.effort >= 1 and pool.guard.proven):
         return -math.inf
-    is_dear = pool.program.core.integer.sum() > MANY_INTEGERS
+    is_dear = has_many_integers(pool.program)
     solves = (
         _MOST_BOUNDING if is_dear else min(max(pool.master.solves // 10, _LEAST_BOUNDING), _MOST_BOUNDING)
     )
