@@ -1,5 +1,5 @@
 """`gbd` and `cvar_reduction` with recourse, beside their peers. All times include building the
-model, and all data but the SMPS instances are synthetic."""
+model, and all data are synthetic."""
 
 import contextlib
 import io
@@ -7,9 +7,7 @@ import io
 import casadi
 import numpy as np
 import pyomo.environ as pyo
-from common import SHARED, header, peak_megabytes, row, run_cases, show, solved, timed
-
-from pyomo_chance import read_smps
+from common import header, peak_megabytes, row, run_cases, show, solved, timed
 
 # isort: split
 import convex_recourse
@@ -133,16 +131,5 @@ def scheduling() -> None:
         show(solver, *timed(lambda s=solver: solved(s, self_scheduling.build, prices, time_limit=170)))
 
 
-def smps() -> None:
-    """The public instances with integer recourse that take too long for the tests."""
-    header()
-    for name, published in (("sslp_5_25_50", "-121.6"), ("dcap233_200", "1833.4 to 1835.4")):
-        path = SHARED / "smps" / name
-        show(
-            f"{name}, published {published}",
-            *timed(lambda p=path: solved("extensive", read_smps, p, rel_gap=1e-4, time_limit=60)),
-        )
-
-
 if __name__ == "__main__":
-    run_cases(convex, farm, waste, scheduling, smps)
+    run_cases(convex, farm, waste, scheduling)

@@ -68,13 +68,21 @@ def drawn(rng):
     return m, np.sort(m.demand.samples.ravel())[35]
 
 
-def two_stage(rng):
+def two_stage(rng, **shape):
     mean, tail = [(1.0, 0.0), (1.0, 0.0), (0.0, 1.0), (1.0, 0.7)][rng.integers(4)]
     random, complete, integer = "h" + "".join(n for n in "TWqu" if rng.random() < 0.4), *(rng.random(2) < 0.5)
     seed, size, sense = int(rng.integers(10**9)), int(rng.integers(2, 14)), int(rng.choice([-1, 1]))
-    case = TwoStage(seed, random, size, complete, integer, sense, mean, tail)
+    case = TwoStage(seed, random, size, complete, integer, sense, mean, tail, **shape)
     optimum = case.optimum()
     return case.model(), np.inf if optimum is None else sense * optimum
+
+
+def integer_recourse(rng):
+    return two_stage(rng, integer_recourse=True, binary=rng.random() < 0.5)
+
+
+def tree(rng):
+    return two_stage(rng, tree=True, integer_recourse=rng.random() < 0.3)
 
 
 def quadratic_recourse(rng):
@@ -97,10 +105,12 @@ def switched(rng):
 
 
 FAMILIES = {
-    small_models.staged: 0.28,
+    small_models.staged: 0.24,
+    integer_recourse: 0.05,
+    tree: 0.02,
     random_service: 0.08,
-    small_models.quadratic: 0.2,
-    chance: 0.2,
+    small_models.quadratic: 0.19,
+    chance: 0.18,
     two_stage: 0.08,
     curved: 0.07,
     switched: 0.04,

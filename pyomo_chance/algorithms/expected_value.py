@@ -1,6 +1,5 @@
 """The two simpler problems beside a stochastic program, from section 2.4 of Kudela's thesis."""
 
-import math
 from dataclasses import replace
 
 import numpy as np
@@ -8,6 +7,7 @@ import numpy as np
 from ..core import Floats
 from ..engines import Settings, Solution
 from ..program import Program
+from ..program.check import cost_with_recourse
 from ..reductions.extensive import ExtensiveForm
 from .deterministic import solve_any
 from .recourse.evaluator import RecourseEvaluator
@@ -36,8 +36,4 @@ def wait_and_see(anticipative: Program, settings: Settings, convex: bool) -> flo
         return anticipative.core.cost(x)
     separate = replace(anticipative, recourse=replace(anticipative.recourse, nodes=()))
     costs = RecourseEvaluator(separate, settings, RecourseChoices(convex)).solve(x, complete=True).costs
-    for risk in anticipative.risks:
-        losses = anticipative.table(risk.rest or risk.rows).values(x)[0] + risk.multiple * costs
-        with np.errstate(invalid="ignore"):
-            x[risk.column] = risk.measure.value(anticipative.scenarios, losses)
-    return math.inf if (costs == math.inf).any() else anticipative.core.cost(x)
+    return cost_with_recourse(anticipative, x, costs)

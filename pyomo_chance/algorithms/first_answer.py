@@ -44,13 +44,11 @@ def _with_all_scenarios_on(program: Program, settings: Settings) -> Incumbent:
 
 def _from_samples(program: Program, settings: Settings, best: Incumbent) -> None:
     """Solve for a few scenarios that must all hold, and add those that the decision fails until none does."""
-    size, recourse, relaxed = program.scenarios.size, program.recourse, program
+    size, recourse, relaxed = program.scenarios.size, program.recourse, program.with_continuous_recourse()
     chosen = spread_sample(size, min(_FIRST_SAMPLE, 1 + _SAMPLE_TERMS // max(program.terms_per_scenario, 1)))
     evaluator = None
     if recourse is not None:
         evaluator = RecourseEvaluator(program, settings, RecourseChoices(is_convex(program), rough=True))
-        stage = replace(recourse.stage, integer=np.zeros(recourse.stage.count, dtype=bool))
-        relaxed = replace(program, recourse=replace(recourse, stage=stage))
     relaxed = replace(relaxed, chances=tuple(replace(c, probability=1.0) for c in program.chances))
     while True:
         sample = replace(program.scenarios.take(chosen), weights=None)

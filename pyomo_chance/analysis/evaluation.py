@@ -128,7 +128,9 @@ def evaluate(
     ordinary, chances = compiler.constraints()
     ordinary += [r for r in compiler.bounds()[1] if compiler.modes.of(r.source) is None]
     with worker_pool(workers, executor) as pool:
-        x, y = current_point(compiler, samples, Settings(workers=pool))
+        x, y = current_point(
+            compiler, samples, Settings(threads=1) if workers == 1 else Settings(workers=pool)
+        )
     scenarios = compiler.scenarios()
 
     def judge(found: list[Relation], probability: float = 1.0) -> Reliability:

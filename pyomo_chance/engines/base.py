@@ -13,6 +13,7 @@ import numpy as np
 
 from ..core import Clock, EngineError, Floats, Ints, Status, Stop, errors, tolerances as tol
 from ..core.workers.pool import WorkerPool
+from ..core.workers.threads import usable_cores
 from ..program import Functions, Problem
 
 _INSTALL = {
@@ -57,6 +58,13 @@ class Settings:
     workers: WorkerPool | None = None
     retry: int = 0
     """How many solves of the model have gone before. A later one sets its engines differently."""
+    threads: int = field(default_factory=usable_cores)
+    """How many subproblems this process may solve at once."""
+
+    @property
+    def linear_threads(self) -> int:
+        """Of the engines for linear subproblems, only HiGHS is run in several threads."""
+        return self.threads if {self.lp_solver, self.mip_solver} <= {None, "highs"} else 1
 
     def presolves(self, problem: Problem) -> bool:
         """Presolve is where an engine most often errs, so a later solve of a small problem does without."""
@@ -68,7 +76,7 @@ class Settings:
 
     def unlimited(self) -> Settings:
         """Without the clock and the workers: for a worker itself."""
-        return replace(self, clock=Clock(), workers=None)
+        return replace(self, clock=Clock(), workers=None, threads=1)
 
     def in_overtime(self) -> Settings:
         """For finishing off an answer, also when time is up."""

@@ -99,8 +99,10 @@ class Highs(LinearSession):
         found, cost = highs.getSolution(), highs.getObjectiveValue()
         if not (found.value_valid and found.dual_valid):
             return Solution(Status.FAILED)
-        duals = -np.array(found.row_dual)
-        return Solution(status, np.array(found.col_value), cost, cost, duals, np.array(found.row_value))
+        x, duals, values = (
+            np.fromiter(v, float, len(v)) for v in (found.col_value, found.row_dual, found.row_value)
+        )
+        return Solution(status, x, cost, cost, -duals, values)
 
     def _run_once(self) -> Any:
         highs, clock = self._highs, self.settings.clock
@@ -162,6 +164,19 @@ class Highs(LinearSession):
     def basis(self) -> Ints:
         status, basic = self._highs.getBasicVariables()
         return np.sort(basic) if status != highspy.HighsStatus.kError else np.zeros(0, dtype=np.intp)
+
+    def save_basis(self) -> Any:
+        return self._highs.getBasis()
+
+    def load_basis(self, saved: Any, copies: int = 1) -> None:
+        if copies > 1:
+            one, saved = saved, highspy.HighsBasis()
+            saved.col_status, saved.row_status = one.col_status * copies, one.row_status * copies
+            saved.valid, saved.alien = True, False
+        self._highs.setBasis(saved)
+
+    def pivots(self) -> int:
+        return int(self._highs.getInfoValue("simplex_iteration_count")[1])
 
     def _set_coefficient(self, row: int, column: int, value: float) -> None:
         _checked(self._highs.changeCoeff(row, column, value))

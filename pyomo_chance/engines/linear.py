@@ -55,6 +55,16 @@ class LinearSession(Session):
     def expect_changes(self) -> None:
         """A hint that the matrix will change between solves of a few pivots each."""
 
+    def save_basis(self) -> Any:
+        """After an optimal solve: something to start a later one from, or None if the engine has nothing."""
+
+    def load_basis(self, saved: Any, copies: int = 1) -> None:
+        """Start the next solve from what `save_basis` gave for a program of which this has so many copies."""
+
+    def pivots(self) -> int:
+        """How many the last solve took, if the engine can `save_basis`."""
+        return 0
+
     def shift_rows(self, rows: Ints, amounts: Floats, lower: Any, upper: Any) -> None:
         """Add to the constants of rows that have these bounds."""
         self._constants[rows] += amounts

@@ -25,7 +25,9 @@ _LONG_RUN, _NEAR_THE_END = 100_000, 30.0
 """With this many nonzeros and fewer than these seconds left, the iterations are rationed."""
 
 
-def solve(problem: Problem, clock: Clock, more: sp.csr_array | None = None) -> Solution:
+def solve(
+    problem: Problem, clock: Clock, more: sp.csr_array | None = None, accuracy: float = tol.INTERIOR
+) -> Solution:
     """Any status but OPTIMAL is FAILED, as an interior-point method proves nothing when it gives up.
 
     `more` is added to the objective's Hessian. The solution's cost does not count it.
@@ -33,7 +35,7 @@ def solve(problem: Problem, clock: Clock, more: sp.csr_array | None = None) -> S
     sides = (problem.row_lower - problem.rows.constant, problem.row_upper - problem.rows.constant)
     slope, box = problem.objective.gradient(np.zeros(problem.width)), (problem.lower, problem.upper)
     curvature = hessian(problem.objective) if more is None else hessian(problem.objective) + more
-    found = minimise(curvature, slope, problem.rows.linear, sides, box, clock=clock)
+    found = minimise(curvature, slope, problem.rows.linear, sides, box, accuracy, clock)
     return Solution(Status.FAILED) if found is None else Solution.at(problem, Status.OPTIMAL, *found)
 
 

@@ -15,6 +15,7 @@ _MOVED = {
     "methods.bernstein": {"Trial": "methods.bernstein:TuningStep"},
     "methods.bfc": {"CoordinationReport": "methods.bfc.method"},
     "methods.cvar_reduction.search": {"Iteration": "algorithms.tails.reduced"},
+    "methods.gbd": {"BendersReport": "methods.gbd.method"},
     "methods.sl1qp": {"SmoothReport": "methods.sl1qp.method"},
     "methods.sl1qp.tuning": {"Trial": "methods.sl1qp.tuning:TuningPass"},
 }

@@ -1,7 +1,7 @@
 """What every method takes, and what it says about itself."""
 
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from enum import Enum
 from typing import Any, Protocol
 
@@ -30,7 +30,9 @@ class Options:
     lp_solver: str | None = option(None, "'highs' (default) or 'gurobi'.")
     mip_solver: str | None = option(None, "'highs' (default if linear), 'scip' (otherwise) or 'gurobi'.")
     nlp_solver: str | None = option(None, "'ipopt' (CasADi's build, the default) or 'cyipopt'.")
-    workers: int | None = option(None, "Share the subproblems among this many local processes.")
+    workers: int | None = option(
+        None, "Local processes for the subproblems, in place of threads; 1 for neither."
+    )
     executor: Any = option(None, "A dask.distributed.Client or concurrent.futures.Executor to share them on.")
 
     def __post_init__(self) -> None:
@@ -56,7 +58,8 @@ class Options:
 
     def settings(self, clock: Clock, workers: WorkerPool | None = None) -> Settings:
         gap = tol.GAP if self.rel_gap is None else float(self.rel_gap)
-        return Settings(clock, gap, self.lp_solver, self.mip_solver, self.nlp_solver, workers)
+        settings = Settings(clock, gap, self.lp_solver, self.mip_solver, self.nlp_solver, workers)
+        return replace(settings, threads=1) if self.workers == 1 else settings
 
 
 class Validator(Protocol):

@@ -1,6 +1,6 @@
 """The solver `extensive`: the whole deterministic equivalent in one engine call."""
 
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 
 import numpy as np
 
@@ -9,9 +9,8 @@ from ..algorithms.deterministic import solve_any
 from ..algorithms.recourse.evaluator import RecourseEvaluator
 from ..algorithms.recourse.local import RecourseChoices
 from ..core import Floats, Report, Status, Stop
-from ..core.arrays import unit_vector
 from ..engines import Settings
-from ..program import Functions, Outcome, Problem, Program
+from ..program import Outcome, Program
 from ..program.check import with_risks
 from ..reductions.extensive import require_small
 from .base import Method, Options, Promise, Task, option
@@ -40,7 +39,7 @@ def promise(program: Program, options: ExtensiveOptions) -> Promise:
 def run(task: Task) -> Outcome:
     program, settings, core = task.program, task.settings, task.program.core
     form = big_m_form(program, settings)
-    problem = _with_costs_in_the_objective(program, form.problem)
+    problem = form.with_costs_in_the_objective()
     variables, integers, rows = problem.width, int(problem.integer.sum()), len(problem.rows)
     report = ExtensiveReport(variables=variables, integer_variables=integers, rows=rows)
     settings.clock.log(f"{variables:,} variables, {integers:,} integer, {rows:,} rows")
@@ -53,21 +52,6 @@ def run(task: Task) -> Outcome:
     y = None if form.copies is None else _best_recourse(program, x, found.x[form.copies.columns], settings)
     multipliers = found.duals[: len(core.rows)] if found.has_duals else None
     return Outcome(found.status, report, with_risks(program, x, y), found.bound, y, multipliers)
-
-
-def _with_costs_in_the_objective(program: Program, problem: Problem) -> Problem:
-    """That spares a dense row. And a quadratic expectation may be convex only with the rest of the cost."""
-    for risk in (r for r in program.risks if r.is_mean and r.direction):
-        unit = unit_vector(problem.width, risk.column)
-        used = np.flatnonzero(problem.rows.linear @ unit)
-        if len(used) != 1 or not problem.rows.take(used).is_quadratic or problem.curved_columns[risk.column]:
-            continue
-        weights = np.array([1.0, abs(float((problem.objective.linear @ unit)[0]))])
-        objective = Functions.stack([problem.objective, problem.rows.take(used)]).total(weights)
-        problem = problem.keeping_rows(np.delete(np.arange(len(problem.rows)), used))
-        lower, upper = (np.where(unit, 0.0, ends) for ends in (problem.lower, problem.upper))
-        problem = replace(problem, objective=objective, lower=lower, upper=upper)
-    return problem
 
 
 def _best_recourse(program: Program, x: Floats, y: Floats, settings: Settings) -> Floats:

@@ -1,5 +1,6 @@
 """The recheck of an answer against all scenarios, from the variable values alone."""
 
+import math
 from dataclasses import dataclass
 
 import numpy as np
@@ -48,6 +49,18 @@ def with_risks(program: Program, x: Floats, y: Floats | None = None) -> Floats:
     for risk in program.risks:
         x[risk.column] = risk.measure.value(program.scenarios, program.table(risk.rows).worst_rows(x, y)[0])
     return x
+
+
+def cost_with_recourse(program: Program, x: Floats, costs: Floats) -> float:
+    """The program's cost for a first stage, if the recourse costs this much in each scenario."""
+    x = x.copy()
+    for risk in program.risks:
+        losses = program.table(risk.rest or risk.rows).worst_rows(x)[0]
+        with np.errstate(invalid="ignore"):
+            x[risk.column] = risk.measure.value(
+                program.scenarios, losses + risk.multiple * costs if risk.multiple else losses
+            )
+    return math.inf if (costs == math.inf).any() else program.core.cost(x)
 
 
 def recheck(program: Program, x: Floats, y: Floats | None = None) -> Check:

@@ -212,5 +212,17 @@ class Program:
         """The same model with a continuous first stage."""
         return replace(self, core=self.core.relaxed())
 
+    @property
+    def has_integer_recourse(self) -> bool:
+        return self.recourse is not None and bool(self.recourse.stage.integer.any())
+
+    def with_continuous_recourse(self) -> Program:
+        if self.recourse is None or not self.has_integer_recourse:
+            return self
+        stage, elastic = (
+            replace(s, integer=s.integer & False) for s in (self.recourse.stage, self.recourse.elastic)
+        )
+        return replace(self, recourse=replace(self.recourse, stage=stage, elastic=elastic))
+
     def subsample(self, scenarios: Ints) -> Program:
         return self.on(self.scenarios.take(scenarios))

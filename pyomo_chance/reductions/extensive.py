@@ -1,13 +1,13 @@
 """The deterministic equivalent of a program, as arrays. `algorithms.big_m` adds the rows that may fail."""
 
 from collections.abc import Callable
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 
 import numpy as np
 
 from ..core import Bools, Ints, Refusal
-from ..core.arrays import NO_INDICES, sums
-from ..program import Copies, Functions, Program, RandomConstraint, Recourse, Risk, Rows
+from ..core.arrays import NO_INDICES, sums, unit_vector
+from ..program import Copies, Functions, Problem, Program, RandomConstraint, Recourse, Risk, Rows
 from .risk_rows import mean_row, tail_rows
 
 _MOST_BINARIES = 20_000
@@ -85,6 +85,25 @@ class ExtensiveForm:
 
     def add_budget(self, chance: RandomConstraint, on: Ints) -> None:
         self.add(Section(chance, "budget", budget_row(self.program, chance, on, self.problem.width)))
+
+    def with_costs_in_the_objective(self) -> Problem:
+        """That spares a dense row, and a quadratic expectation may be convex only with the rest."""
+        problem = self.problem
+        for risk in (r for r in self.program.risks if r.is_mean and r.direction):
+            unit = unit_vector(problem.width, risk.column)
+            used = np.flatnonzero(problem.rows.linear @ unit)
+            if (
+                len(used) != 1
+                or not problem.rows.take(used).is_quadratic
+                or problem.curved_columns[risk.column]
+            ):
+                continue
+            weights = np.array([1.0, abs(float((problem.objective.linear @ unit)[0]))])
+            objective = Functions.stack([problem.objective, problem.rows.take(used)]).total(weights)
+            problem = problem.keeping_rows(np.delete(np.arange(len(problem.rows)), used))
+            lower, upper = (np.where(unit, 0.0, ends) for ends in (problem.lower, problem.upper))
+            problem = replace(problem, objective=objective, lower=lower, upper=upper)
+        return problem
 
     def _add_risk(self, risk: Risk) -> None:
         scenarios, counted = self.program.scenarios, self.program.scenarios.counted

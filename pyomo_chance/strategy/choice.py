@@ -5,6 +5,7 @@ from collections.abc import Iterator, Mapping
 from dataclasses import dataclass, fields, replace
 from typing import Any
 
+from ..algorithms.convexity import is_convex
 from ..core import Clock, Refusal, Status, arguments
 from ..methods.base import Method, Options, Promise, Task, option
 from ..program import Outcome, Program
@@ -14,6 +15,8 @@ from .registry import METHODS
 
 _SMALL_TERMS, _SMALL_INTEGER_TERMS = 10_000, 1000
 """Up to this many terms in all scenarios, a linear model's extensive form is as quick as any method."""
+_LARGE_TREE_TERMS = 100_000
+"""Up to this many terms, a linear tree with integer variables is solved whole."""
 _FEW_SCENARIOS = 40
 """Up to this many, a global search of a nonconvex model may finish."""
 _PROOF_SCENARIOS, _PROOF_FAILURES = 200, 8
@@ -104,7 +107,7 @@ def _without_chances(program: Program) -> Iterator[Candidate]:
     if not terms:
         seconds = _PROOF_SECONDS if program.quantile_rows and not program.is_linear else math.inf
         yield Candidate("extensive", "no row differs between scenarios", seconds)
-    elif program.is_linear and terms <= (_SMALL_INTEGER_TERMS if integer else _SMALL_TERMS):
+    elif program.is_linear and (size == 1 or terms <= (_SMALL_INTEGER_TERMS if integer else _SMALL_TERMS)):
         yield Candidate("extensive", "the model is small enough to solve whole")
     if program.cvars:
         yield Candidate("cvar_reduction", "a cvar needs only the scenarios in its tail")
@@ -115,9 +118,16 @@ def _without_chances(program: Program) -> Iterator[Candidate]:
             yield Candidate("bfc", "the first stage is integer and the cost quadratic")
         yield Candidate("gbd", f"the {size:,} second stages can be solved one by one")
         yield Candidate("bfc", "the cost is quadratic, with cross terms between the stages")
+        is_large = size > _FEW_SCENARIOS and terms > (
+            _LARGE_TREE_TERMS if program.is_linear else _SMALL_TERMS
+        )
+        if is_large and (program.has_integer_recourse or not is_convex(program)):
+            yield Candidate("ph", "the recourse is integer or not convex, and too large to search whole")
     if (size > _FEW_SCENARIOS and terms > _SMALL_TERMS) or (program.quantile_rows and not terms):
         yield Candidate("sl1qp", "the model is not convex, and too large for a global search")
-    yield Candidate("extensive", "no method that decomposes the model fits it")
+    yield Candidate("extensive", "no method that decomposes the model would be quicker")
+    if program.recourse is not None:
+        yield Candidate("ph", "the model is too large to solve whole")
 
 
 def promise(program: Program, options: ChoiceOptions) -> Promise:

@@ -17,6 +17,7 @@ from distributed import Client, LocalCluster
 from helpers import solve, status
 from pyomo.contrib.solver.common.factory import SolverFactory
 from quadratic_cases import quadratic_case
+from staged import TwoStage
 
 from pyomo_chance import ChanceConstraint, ModelError, RandomParam, ScenarioBlock, cvar, evaluate, expectation
 from pyomo_chance.core.workers import remote
@@ -46,6 +47,8 @@ def stock(goal="mean", size=41):
 
 RUNS = {
     "gbd": (stock, {}),
+    "gbd integer": (lambda: TwoStage(1, size=30, integer_recourse=True, binary=True).model(), {}),
+    "ph": (lambda: TwoStage(1, size=6, tree=True).model(), {}),
     "cvar_reduction": (lambda: stock("cvar"), {}),
     "branch_cut": (lambda: stock("chance", 81), {}),
     "bfc": (lambda: day_ahead.build(day_ahead.sample_prices(11, hours=4)), {}),
@@ -58,12 +61,12 @@ RUNS = {
 
 @functools.cache
 def serial(solver):
-    return solve(RUNS[solver][0](), solver, **RUNS[solver][1]).report.objective
+    return solve(RUNS[solver][0](), solver.split()[0], **RUNS[solver][1]).report.objective
 
 
 def check(solver, **team):
     build, options = RUNS[solver]
-    results = solve(build(), solver, **options, **team)
+    results = solve(build(), solver.split()[0], **options, **team)
     assert status(results) == ("locallyOptimal" if solver == "pnd" else "optimal")
     assert results.report.objective == pytest.approx(serial(solver), rel=1e-6)
 
@@ -104,7 +107,7 @@ def test_local_processes(solver):
 def test_scenarios_are_sent_once_and_forgotten_after(solver):
     with Counting(2) as executor:
         check(solver, executor=executor)
-    assert executor.parcels == 2
+    assert executor.parcels == (4 if solver == "gbd integer" else 2)  # It solves them relaxed and whole.
     assert executor.calls >= 4
     assert not remote._actors
 

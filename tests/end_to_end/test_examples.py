@@ -22,6 +22,7 @@ PAGES = [p for p in (ROOT / "README.md", *sorted(ROOT.glob("docs/*.md"))) if "``
         ("farmer", r"(?s)objective: 108390\n.*EVPI 7015\.56, VSS 1150\.00"),
         ("convex_recourse", r"(?s)gbd: optimal.*gbd: optimal"),
         ("waste_transfer", r"gbd: optimal"),
+        ("server_location", r"(?s)gbd: optimal.*Open sites: \[\d.*other days: \d"),
         ("self_scheduling", r"(?s)cvar_reduction: optimal.*error of the mean scenario"),
         ("network_design", r"branch_cut: optimal"),
         ("hydro_scheduling", r"(?s)(optimal.*){4}(feasible.*){3}"),

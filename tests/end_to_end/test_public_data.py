@@ -11,7 +11,7 @@ from helpers import solve, status, vector
 from pyomo.core.expr import replace_expressions
 from scipy.stats import qmc
 
-from pyomo_chance import ChanceConstraint, RandomParam, UnsupportedModelError, evaluate, read_smps
+from pyomo_chance import ChanceConstraint, RandomParam, evaluate, read_smps
 
 
 def wind_dispatch(folder):
@@ -119,11 +119,22 @@ def test_smps_weights_that_sum_to_more_than_one(shared_data):
     assert first_stage + 1.0002 * (ours - first_stage) == pytest.approx(-9.663308, abs=2e-6)
 
 
-def test_smps_integer_recourse(shared_data):
-    m = smps(shared_data, "sslp_5_25_5")
-    with pytest.raises(UnsupportedModelError, match=r"is integer.*extensive"):
-        solve(m, "gbd")
-    assert solve(m, "extensive").report.objective == pytest.approx(-100.6)
-    assert evaluate(m).objective_value == pytest.approx(-100.6)
+@pytest.mark.parametrize(
+    ("name", "optimum", "solver"),
+    [
+        ("sslp_5_25_5", -100.6, "extensive"),
+        ("sslp_5_25_5", -100.6, "ph"),
+        ("sslp_5_25_50", -121.6, "gbd"),
+        ("sslp_5_25_100", -127.37, "chance"),
+        ("sslp_15_45_5", -262.4, "gbd"),
+    ],
+)
+def test_smps_integer_recourse(shared_data, name, optimum, solver):
+    report = solve(m := smps(shared_data, name), solver).report
+    assert (report.status, report.objective) == ("optimal", pytest.approx(optimum))
+    assert evaluate(m).objective_value == pytest.approx(optimum)
+
+
+def test_smps_scenario_counts(shared_data):
     for name, size in (("sslp_5_25_50", 50), ("dcap233_200", 200)):
         assert len(smps(shared_data, name).data.samples) == size

@@ -403,8 +403,9 @@ class TestOnlyExtensive:
     def test_integer_recourse(self):
         m = newsvendor([1.5, 2.5], domain=pyo.Integers)
         with pytest.raises(UnsupportedModelError, match=r"'s.sold' is integer.*extensive"):
-            solve(m, "gbd")
-        assert solve(m, "extensive").report.objective == pytest.approx(2.5)
+            solve(m, "bfc")
+        for solver in ("gbd", "ph", "extensive"):
+            assert solve(m, solver).report.objective == pytest.approx(2.5)
         m.obj.deactivate()
         m.risk = CVaRObjective(expr=3 * m.s.sold - m.x, level=0.5, sense=pyo.maximize)
         assert solve(m, "cvar_reduction").report.objective == pytest.approx(2)

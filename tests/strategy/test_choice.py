@@ -30,7 +30,18 @@ from pyomo_chance.compiler.model import compile_model
 from pyomo_chance.strategy import choice
 from pyomo_chance.strategy.solvers import SOLVERS as SOLVER_METHODS
 
-SOLVERS = ("chance", "pnd", "branch_cut", "sl1qp", "bernstein", "cvar_reduction", "gbd", "bfc", "extensive")
+SOLVERS = (
+    "chance",
+    "pnd",
+    "branch_cut",
+    "sl1qp",
+    "bernstein",
+    "cvar_reduction",
+    "gbd",
+    "bfc",
+    "ph",
+    "extensive",
+)
 PAGE = Path(__file__).resolve().parents[2] / "docs" / "choosing.md"
 DEMAND = np.array([4.0, 1, 9, 3, 7, 2, 8, 5, 10, 6])
 
@@ -160,6 +171,7 @@ def many_nonconvex():
         ),
         (lambda: day_ahead.build(day_ahead.sample_prices(5, 3)), "bfc", "optimal"),
         (farmer.build, "extensive", "optimal"),
+        (lambda: TwoStage(0, size=100, integer_recourse=True, binary=True).model(), "gbd", "optimal"),
     ],
 )
 def test_chance_says_what_it_chose_and_why(build, method, ending):

@@ -59,8 +59,7 @@ class BendersMaster:
         cuts, completed = found.cuts, found.completed
         if self._all_bounded:
             cuts = cuts.take(np.flatnonzero(cuts.values(point) > tol.STRICT * tolerances(cuts, point)))
-        self._pool.add(cuts.widen(len(self._session.lower)))
-        self._cuts += [cuts] if self._is_integer else []
+        self.add_cuts(cuts)
         # If a point comes twice, the engine's tolerance has hidden its cut, as it can beside a big-M.
         self._visits[point.tobytes()] += 1
         is_stuck = np.array_equal(point, self._last) or self._visits[point.tobytes()] > _MOST_VISITS
@@ -71,6 +70,13 @@ class BendersMaster:
             self._on_trial, self.floor, refined = False, -math.inf, replace(refined, changed=True)
             self._session.set_bounds(np.append(self._session.lower[:-1], -np.inf), self._session.upper)
         return refined
+
+    def forget_points(self) -> None:
+        self._last, self._visits = np.zeros(0), Counter[bytes]()
+
+    def add_cuts(self, cuts: Functions) -> None:
+        self._pool.add(cuts.widen(len(self._session.lower)))
+        self._cuts += [cuts] if self._is_integer else []
 
     def describe(self) -> str:
         return f"{self._oracle.evaluations:,} evaluations"

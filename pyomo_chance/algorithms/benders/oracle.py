@@ -73,7 +73,11 @@ class BendersOracle:
     @property
     def effort(self) -> int:
         """Engine solves per evaluation so far."""
-        return 0 if self.evaluator is None else self.evaluator.engine_solves // max(self.evaluations, 1)
+        return self.engine_solves // max(self.evaluations, 1)
+
+    @property
+    def engine_solves(self) -> int:
+        return 0 if self.evaluator is None else self.evaluator.engine_solves
 
     def __call__(self, point: Floats) -> Separation:
         self._settings.clock.check()
@@ -96,7 +100,7 @@ class BendersOracle:
         anchor = inner_point(program.core.lower, program.core.upper)
         cuts = [safe_tangents(rows, x, anchor) for rows in violated_rows(program, self._guard, x)]
         holds, point = not cuts or holds_everywhere(program, x), np.pad(x, (0, self.shares))
-        found = None if self.evaluator is None else self.evaluator.solve(x)
+        found, is_true = self._recourse(x, whole and holds)
         if (
             found is not None
             and np.isnan(found.slopes.sum())
@@ -109,9 +113,13 @@ class BendersOracle:
             cuts.append(self._optimality_cuts(point, found))
         cuts += [self._risk_cut(risk, point, found) for risk in program.risks]
         cost = self.master.cost(point)
-        if holds and whole and cost < self.incumbent.cost and self.master.holds(point):
+        if holds and whole and is_true and cost < self.incumbent.cost and self.master.holds(point):
             self.incumbent.offer(cost, point, None if found is None else found.y)
         return Separation(Functions.stack([no_rows(width), *cuts]), point if holds else None)
+
+    def _recourse(self, x: Floats, is_candidate: bool) -> tuple[RecourseValues | None, bool]:
+        """The costs and slopes for the cuts, and whether these costs are the true ones."""
+        return None if self.evaluator is None else self.evaluator.solve(x), True
 
     def _optimality_cuts(self, point: Floats, found: RecourseValues) -> Functions:
         """(2.3.7), or (2.5.6) for several shares. It also sets these columns of the point."""

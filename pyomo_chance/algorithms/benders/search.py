@@ -45,6 +45,12 @@ class BendersSearch:
             return status if feasible.has_point else feasible.status
         return status if status is Status.INFEASIBLE else self._branch()
 
+    def resume(self, point: Floats) -> Status:
+        """Search on from the cuts so far, after the oracle has become stricter."""
+        self._master.forget_points()
+        self._try_integers(point)
+        return self._branch()
+
     def _branch(self) -> Status:
         best, settings, gap = self._best, self._settings, self._settings.rel_gap
         tree, rounds = has_lazy_tree(self._master.problem, settings), 0

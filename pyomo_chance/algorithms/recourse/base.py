@@ -25,12 +25,14 @@ class Batch:
         duals: The multiplier of each of the stage's rows; that of the cost row is 1.
         perspective: Three values for each variable: what its perspective adds to the cost, the column
             of its switch, and the cost's slope in that switch beyond what the duals give.
+        gaps: How far the cost of an integer recourse may be above the least.
     """
 
     costs: Floats
     y: Floats
     duals: Floats
     perspective: Floats | None = None
+    gaps: Floats | None = None
 
     @staticmethod
     def unsettled(stage: Stage, size: int) -> Batch:
@@ -40,6 +42,9 @@ class Batch:
 
     def fill(self, at: Ints, part: Batch) -> None:
         self.costs[at], self.y[:, at], self.duals[:, at] = part.costs, part.y, part.duals
+        if part.gaps is not None:
+            self.gaps = np.zeros(len(self.costs)) if self.gaps is None else self.gaps
+            self.gaps[at] = part.gaps
         if self.perspective is None and part.perspective is not None:
             self.perspective = np.zeros((3, *self.y.shape))
         if self.perspective is not None:
@@ -57,6 +62,10 @@ class StageSolver(ABC):
         self.stage, self.table, self.settings = stage, table, settings
         self.pointwise = Pointwise(stage.rows, stage.first)
         self.engine_solves = 0
+
+    def solve_again(self, scenarios: Ints, features: Floats, x: Floats) -> Batch:
+        """As `solve`. A solver that is told the scenarios' numbers may start each where it last ended."""
+        return self.solve(features, x)
 
     @abstractmethod
     def solve(self, features: Floats, x: Floats, slack: Floats | None = None) -> Batch:

@@ -55,5 +55,7 @@ class BunchedRecourse(StageSolver):
         duals = np.vstack(
             [np.ones(len(bunch)), found.duals.reshape(len(bunch), -1).T * (1.0 if known else np.nan)]
         )
-        batch.fill(bunch, Batch(functions.values(found.x)[row == 0], found.x[copies.columns].T, duals))
+        gaps = np.full(len(bunch), max(found.cost - found.bound, 0.0)) if stage.integer.any() else None
+        costs = functions.values(found.x)[row == 0]
+        batch.fill(bunch, Batch(costs, found.x[copies.columns].T, duals, gaps=gaps))
         return None

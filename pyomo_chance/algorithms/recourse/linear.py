@@ -7,15 +7,20 @@ import numpy as np
 import scipy.sparse as sp
 
 from ...core import Floats, Ints, Status, tolerances as tol
+from ...core.arrays import slices
 from ...engines import Settings, Solution
 from ...engines.scaling import row_scales
 from ...engines.sessions import open_linear
 from ...program import Functions, Problem, Stage, Table
 from .base import COST_OF, Batch, StageSolver
+from .stacks import STACK_ROWS, Stacks
+from .starts import StartingBases
 
 _DENSE = 40_000
 """A matrix with up to this many cells is multiplied faster dense than sparse."""
 _MOST_BASES = 2000
+_OWN_BASIS = 15
+"""From this many rows on, a scenario's own last basis saves more pivots than its factorisation costs."""
 _PROBE = 48
 """A basis is first tried on about this many scenarios, and on the rest only if it covers one."""
 _FREE_MISSES, _MOST_MISSES = 4, 12
@@ -91,9 +96,17 @@ class LinearRecourse(StageSolver):
         self._session = open_linear(replace(problem, objective=whole.take(np.array([0]))), settings)
         self._loaded = np.full(len(constraints), np.nan)
         self._bases: dict[bytes, _Basis] = {}
-        self._skip, self._misses = 0, 0
+        self._skip, self._misses, self._starts = 0, 0, StartingBases(self._session)
+        self._stacks: Stacks | None = None
+        self._session.expect_changes()
+
+    def solve_again(self, scenarios: Ints, features: Floats, x: Floats) -> Batch:
+        return self._solve(features, x, None, scenarios.tolist() if len(self._loaded) >= _OWN_BASIS else None)
 
     def solve(self, features: Floats, x: Floats, slack: Floats | None = None) -> Batch:
+        return self._solve(features, x, slack, None)
+
+    def _solve(self, features: Floats, x: Floats, slack: Floats | None, numbers: list[int] | None) -> Batch:
         stage, size = self.stage, features.shape[1]
         values = self.pointwise.values(features, x, np.zeros((stage.count, size)))
         offsets, varying = values[1:] * self._scales[:, None], self._coefficients(features)
@@ -103,10 +116,20 @@ class LinearRecourse(StageSolver):
             costs[self._columns[self._in_cost]] = varying[self._in_cost]
         batch = Batch.unsettled(stage, size)
         pending: Ints = np.arange(size)
+        may_stack = numbers is not None and self._in_cost.all() and not stage.integer.any()
+        may_stack &= 4 * len(offsets) <= STACK_ROWS
         while len(pending):
+            has_neighbour = len(pending) < size
+            if may_stack and has_neighbour and self._misses > _FREE_MISSES:
+                assert numbers is not None
+                pending, may_stack = self._solve_stacks(numbers, offsets, costs, batch), False
+                continue
             s, pending = pending[0], pending[1:]
             loose = 0.0 if slack is None else slack[s]
+            is_own = numbers is not None and self._starts.load(numbers[s])
             status = self._solve_one(s, offsets[:, s], varying[:, s], costs, batch, loose)
+            if status is Status.OPTIMAL and numbers is not None:
+                self._starts.save(numbers[s], is_own, has_neighbour)
             if status is Status.INFEASIBLE:
                 break
             if status is Status.OPTIMAL and len(pending) and self._in_cost.all() and slack is None:
@@ -115,12 +138,23 @@ class LinearRecourse(StageSolver):
         batch.duals[1:] *= self._scales[:, None]
         return batch
 
+    def _solve_stacks(self, numbers: list[int], offsets: Floats, costs: Floats, batch: Batch) -> Ints:
+        """For where bases cover little. Gives the scenarios that are left to solve one by one."""
+        self._stacks = self._stacks or Stacks(
+            self.stage, self._matrix, costs[:, 0], len(numbers), self.settings
+        )
+        for part in slices(len(numbers), self._stacks.height):
+            at, like = np.arange(part.start, part.stop), None if part.start else self._session.save_basis()
+            if not self._stacks.solve(numbers[part.start], at, offsets, costs, batch, like):
+                break
+            self.engine_solves += part.stop - part.start
+        return np.flatnonzero(np.isnan(batch.costs))
+
     def _coefficients(self, features: Floats) -> Floats:
         """The costs and matrix entries that differ between scenarios."""
         values = np.repeat(self._base[:, None], features.shape[1], axis=1)
         terms = self.pointwise.coefficients(features, self.pointwise.random)
-        for cell, term in zip(self._cell, terms, strict=True):
-            values[cell] += term
+        np.add.at(values, self._cell, terms)
         return values
 
     def _solve_one(

@@ -7,6 +7,7 @@ from typing import Any
 import numpy as np
 
 from ...core import Bools, Floats, Ints, tolerances as tol
+from ...core.arrays import slices
 from ...engines import Settings
 from ...program import Program, Stage
 from ...program.numeric import KINKED_FUNCTIONS
@@ -14,7 +15,7 @@ from ...program.pointwise import Pointwise
 from ...program.stage_qp import curved_rows
 from .base import Batch, StageSolver
 from .bunches import BunchedRecourse
-from .diving import DivingRecourse
+from .diving import BranchingRecourse, DivingRecourse
 from .interior import MOST_VARIABLES, InteriorRecourse
 from .linear import LinearRecourse
 from .parts import Parts
@@ -23,6 +24,8 @@ from .quadratic import QuadraticRecourse
 _CHUNK = 1_500_000
 """Numbers per temporary array."""
 _MOST_SCENARIOS, _MOST_DENSE_SCENARIOS = 50_000, 8192
+_MOST_LENDERS = 100
+"""So many solved scenarios lend their multipliers to the others."""
 
 
 @dataclass(frozen=True)
@@ -35,12 +38,14 @@ class RecourseChoices:
             it, or an `nlp_solver`, passes over the solvers for quadratic and for small smooth stages.
         perspective: Strengthen a quadratic cost where x is fractional; see `QuadraticRecourse`.
         rough: Integer recourse need only be feasible.
+        estimates: Give scenarios that are left out a lower bound as their cost, where that is cheap.
     """
 
     convex: bool = False
     bunch: int | None = None
     perspective: bool = False
     rough: bool = False
+    estimates: bool = False
 
 
 @dataclass(frozen=True)
@@ -51,6 +56,7 @@ class RecourseValues:
         costs: The least recourse cost: +inf if infeasible, -inf if unbounded, NaN if not settled.
         violations: Where it is infeasible, the least possible violation (2.3.4).
         slopes: The gradient in x of the cost or, where infeasible, of the violation.
+        gaps: How far the cost of an integer recourse may be above the least.
         parts: If there are `Parts`: the expected cost of each in each group, then its slopes.
         engine_solves: How many problems the solver has passed to an engine so far.
     """
@@ -59,6 +65,7 @@ class RecourseValues:
     y: Floats
     violations: Floats
     slopes: Floats
+    gaps: Floats
     parts: Floats
     engine_solves: int = 0
 
@@ -97,11 +104,8 @@ class LocalEvaluator:
         if (stage.lower > stage.upper).any():
             return [general]
         if stage.integer.any():
-            return (
-                [DivingRecourse(stage, table, settings), general]
-                if self._choices.rough and is_linear
-                else [general]
-            )
+            kind = DivingRecourse if self._choices.rough else BranchingRecourse
+            return [kind(stage, table, settings), general] if is_linear else [general]
         if is_linear:
             return [LinearRecourse(stage, table, settings), general]
         smooth = not any(set(KINKED_FUNCTIONS) & a.operations for a in (stage.rows.atoms, *stage.rows.mixed))
@@ -112,7 +116,7 @@ class LocalEvaluator:
                 return [InteriorRecourse(stage, table, settings), general]
         return [general]
 
-    def solve(self, x: Floats, complete: bool) -> RecourseValues:
+    def solve(self, x: Floats, complete: bool, among: Ints | None = None) -> RecourseValues:
         stage, solver = self._recourse.stage, self._solvers[0]
         size = self._program.scenarios.size
         width = len(stage.rows) + stage.count + len(stage.rows.offsets) + stage.first
@@ -122,21 +126,55 @@ class LocalEvaluator:
         y, slopes, parts = map(
             np.zeros, ((size, stage.count), (size, stage.first), (shares, 1 + stage.first))
         )
-        found = RecourseValues(np.full(size, np.nan), y, np.zeros(size), slopes, parts)
-        for start in range(0, size, step):
+        found = RecourseValues(np.full(size, np.nan), y, np.zeros(size), slopes, np.zeros(size), parts)
+        among = np.arange(size) if among is None else among
+        for part in slices(len(among), step):
             self._settings.clock.check()
-            self._solve_chunk(np.arange(start, min(start + step, size)), x, found, complete)
-            if not complete and found.infeasible[start : start + step].any():
+            batch = self._solve_chunk(among[part], x, found, complete)
+            if self._choices.estimates and len(among) <= step:
+                self._estimate_the_rest(among, batch, x, found, step)
+            if not complete and found.infeasible[among[part]].any():
                 break
         solvers = (*self._solvers, *self.__dict__.get("_elastic", ()))
         return replace(found, engine_solves=sum(s.engine_solves for s in solvers))
 
-    def _solve_chunk(self, scenarios: Ints, x: Floats, found: RecourseValues, complete: bool) -> None:
+    def _estimate_the_rest(
+        self, solved: Ints, batch: Batch, x: Floats, found: RecourseValues, step: int
+    ) -> None:
+        """With fixed recourse and costs, one scenario's multipliers are feasible for every other's dual."""
+        solver, known = self._solvers[0], np.flatnonzero(np.isfinite(batch.costs))[:_MOST_LENDERS]
+        if type(solver) is not LinearRecourse or len(solver.pointwise.random) or not len(known):
+            return
+        pointwise, duals, rest = (
+            solver.pointwise,
+            batch.duals[:, known],
+            np.delete(np.arange(len(found.costs)), solved),
+        )
+
+        def at_zero(features: Floats) -> Floats:
+            return pointwise.values(features, x, np.zeros((solver.stage.count, features.shape[1])))
+
+        constants = batch.costs[known] - (duals * at_zero(solver.table.features(solved[known]))).sum(axis=0)
+        for part in slices(len(rest), step):
+            features = solver.table.features(rest[part])
+            bounds = constants[:, None] + duals.T @ at_zero(features)
+            best = bounds.argmax(axis=0)
+            found.costs[rest[part]] = bounds.max(axis=0)
+            found.slopes[rest[part]] = pointwise.slopes(
+                features, x, batch.y[:, known[best]], duals[:, best]
+            ).T
+
+    def _solve_chunk(self, scenarios: Ints, x: Floats, found: RecourseValues, complete: bool) -> Batch:
         fast = self._solvers[0]
-        features = fast.table.features(slice(scenarios[0], scenarios[-1] + 1))
+        is_stretch = scenarios[-1] - scenarios[0] < len(scenarios)
+        features = fast.table.features(slice(scenarios[0], scenarios[-1] + 1) if is_stretch else scenarios)
         # A nonlinear method takes long to give up, so once that has happened feasibility comes first.
         cautious = self._met_infeasible and not isinstance(fast, (LinearRecourse, QuadraticRecourse))
-        batch = Batch.unsettled(fast.stage, len(scenarios)) if cautious else fast.solve(features, x)
+        batch = (
+            Batch.unsettled(fast.stage, len(scenarios))
+            if cautious
+            else fast.solve_again(scenarios, features, x)
+        )
         doubtful = np.flatnonzero(np.isnan(batch.costs) | (batch.costs == np.inf))
         if isinstance(fast, DivingRecourse):
             left = np.flatnonzero(np.isnan(batch.costs) & (complete or not (batch.costs == np.inf).any()))
@@ -152,6 +190,7 @@ class LocalEvaluator:
         solved = np.flatnonzero(np.isfinite(batch.costs))
         at = slice(None) if len(solved) == len(scenarios) else solved
         found.costs[scenarios], found.y[scenarios] = batch.costs, batch.y.T
+        found.gaps[scenarios] = 0.0 if batch.gaps is None else batch.gaps
         slopes = fast.pointwise.slopes(features[:, at], x, batch.y[:, at], batch.duals[:, at])
         found.slopes[scenarios[at]] = slopes.T
         if batch.perspective is not None:
@@ -160,6 +199,7 @@ class LocalEvaluator:
         if self._parts is not None and len(solved) == len(scenarios):
             weights = self._weights[:, scenarios[0] : scenarios[-1] + 1].toarray()
             found.parts[:] += self._parts.totals(features, x, batch, weights)
+        return batch
 
     def _find_violations(self, scenarios: Ints, x: Floats, found: RecourseValues) -> Floats:
         solver = self._elastic[0]

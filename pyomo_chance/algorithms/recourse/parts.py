@@ -12,12 +12,14 @@ from ...program.pointwise import Pointwise
 from .base import Batch
 
 _FEWEST, _MOST = 4, 400
+_MOST_SHARE = 0.7
+"""Where one part has more of the variables, cuts for groups of scenarios say more."""
 
 
 def independent_parts(program: Program) -> Parts | None:
     """The parts of an expected recourse cost, if there are enough for their cuts to pay."""
     parts = Parts(program.recourse.stage) if program.recourse and program.has_expected_recourse else None
-    return parts if parts and parts.count >= _FEWEST else None
+    return parts if parts and parts.count >= _FEWEST and parts.largest_share <= _MOST_SHARE else None
 
 
 class Parts:
@@ -40,6 +42,7 @@ class Parts:
         merged = np.zeros(count, dtype=np.intp)
         merged[used] = np.arange(len(used)) * self.count // len(used)
         self._of_variable, self._of_term = merged[labels[: stage.count]], merged[labels[stage.count + owners]]
+        self.largest_share = np.bincount(self._of_variable).max() / stage.count
         self._costs, self._linking = np.flatnonzero(rows.row == 0), terms[~own]
 
     def totals(self, features: Floats, x: Floats, batch: Batch, weights: Floats) -> Floats:

@@ -1,33 +1,28 @@
-"""The solver `gbd`: generalized Benders decomposition.
+"""The options of `gbd`, its report, and its search for continuous recourse.
 
 Jakub Kudela, "Advanced Decomposition Methods in Stochastic Convex Optimization", chapter 2.
 """
 
 import math
-from collections.abc import Iterator
-from contextlib import suppress
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from typing import Any
 
-from ..algorithms.benders.master import BendersMaster
-from ..algorithms.benders.oracle import BendersOracle
-from ..algorithms.benders.search import BendersSearch
-from ..algorithms.convexity import convexity_guard, refusing_nonconvex
-from ..algorithms.expected_value import expected_value, expected_value_is_a_bound, wait_and_see
-from ..algorithms.recourse.local import RecourseChoices
-from ..algorithms.recourse.parts import independent_parts
-from ..core import Floats, ModelError, Report, Status, status_of
-from ..core.arrays import spread_sample
-from ..engines import Solution
-from ..program import Incumbent, Outcome, Program
-from ..program.requirements import require_decomposable
-from .base import Method, Options, Promise, Task, option, proof_if_convex
+from ...algorithms.benders.master import BendersMaster
+from ...algorithms.benders.oracle import BendersOracle
+from ...algorithms.benders.search import BendersSearch
+from ...algorithms.convexity import convexity_guard, refusing_nonconvex
+from ...algorithms.expected_value import expected_value_is_a_bound
+from ...algorithms.recourse.local import RecourseChoices
+from ...algorithms.recourse.parts import independent_parts
+from ...core import Report, Status, status_of
+from ...program import Incumbent, Outcome, Program
+from ...program.requirements import require_decomposable
+from ..base import Method, Options, Promise, Task, option, proof_if_convex
+from .integer import IntegerSearch
+from .starts import guesses, is_dear, warm_start
 
-_GUESS_SECONDS, _GUESS_GAP = 15.0, 2e-3
-_SAMPLE_FROM, _SAMPLE_GAP = 3000, 1e-5
-"""With more scenarios than this, the start is the answer for a tenth of them, to this gap."""
-_MEAN_RADIUS = 0.2
-_GROUPS_PER_VARIABLE, _MOST_GROUPS, _GROUPS_IF_DEAR = 10, 200, 20
+_GROUPS_PER_VARIABLE, _MOST_GROUPS = 10, 200
+_GROUPS_IF_DEAR_MASTER, _GROUPS_IF_DEAR_STAGE = 20, 1000
 
 
 @dataclass(frozen=True)
@@ -55,7 +50,9 @@ class BendersOptions(Options):
         if self.cuts is not None:
             return {"single": 1, "multi": program.scenarios.size}.get(self.cuts) or int(self.cuts)
         if program.core.integer.any() or not program.core.is_linear:
-            return _GROUPS_IF_DEAR
+            return _GROUPS_IF_DEAR_MASTER
+        if is_dear(program):
+            return _GROUPS_IF_DEAR_STAGE
         return min(_GROUPS_PER_VARIABLE * program.core.width, _MOST_GROUPS)
 
 
@@ -64,7 +61,7 @@ class BendersReport(Report):
     """What `gbd` did.
 
     Attributes:
-        evaluations: How often all subproblems were solved.
+        evaluations: At how many first stages the subproblems were solved.
         engine_solves: How many of these subproblems, or bunches, needed an engine.
         groups: The number of optimality cuts per evaluation.
         warm_start_bound: The EV or wait-and-see value that was added as a cut, unless it had to go again.
@@ -81,12 +78,14 @@ class BendersReport(Report):
 
 
 def promise(program: Program, options: BendersOptions) -> Promise:
-    require_decomposable(program)
+    require_decomposable(program, integer_recourse=True)
     return proof_if_convex(program)
 
 
 def run(task: Task) -> Outcome:
     program, options, settings = task.program, task.options, task.settings
+    if program.has_integer_recourse:
+        return _with_integer_recourse(task)
     guard, report, best = convexity_guard(program), BendersReport(), Incumbent()
     parts = independent_parts(program) if options.cuts is None else None
     choices = RecourseChoices(convex=True, bunch=options.bunch, perspective=True)
@@ -95,13 +94,13 @@ def run(task: Task) -> Outcome:
     )
 
     def search() -> Status:
-        start, radius, floor = _warm_start(task)
+        start, radius, floor = warm_start(task, run)
         proven = options.warm_start == "ws" or expected_value_is_a_bound(program)
         master = BendersMaster(oracle, settings, floor, proven)
         best.raise_bound(floor if proven else -math.inf)
         try:
             return BendersSearch(oracle, master, settings, options.stabilize).run(
-                start, radius, _guesses(task)
+                start, radius, guesses(task)
             )
         finally:
             if master.floor > -math.inf:
@@ -112,42 +111,20 @@ def run(task: Task) -> Outcome:
     with refusing_nonconvex(program):
         status = status_of(search, settings.clock)
     report.evaluations, report.groups = oracle.evaluations, oracle.shares
-    report.engine_solves = oracle.evaluator.engine_solves if oracle.evaluator else 0
+    report.engine_solves = oracle.engine_solves
     return best.outcome(status, report, guard.proven)
 
 
-def _guesses(task: Task) -> Iterator[Floats]:
-    """The integer answer for the mean scenario is often close to the best."""
-    settings, mean = task.settings, Solution(Status.FAILED)
-    if task.options.warm_start != "none":
-        with suppress(ModelError), settings.clock.at_most(_GUESS_SECONDS):
-            mean = expected_value(
-                task.program, replace(settings, rel_gap=max(settings.rel_gap / 2, _GUESS_GAP))
-            )
-    if mean.has_point:
-        yield mean.x[: task.program.core.width]
-
-
-def _warm_start(task: Task) -> tuple[Floats | None, float, float]:
-    """A first point, a trust radius for it, and the value of the bounding cut (section 2.4)."""
-    program, settings, kind = task.program, task.settings, task.options.warm_start
-    size, width, floor = program.scenarios.size, program.core.width, -math.inf
-    if kind is None and size > _SAMPLE_FROM:
-        sample = program.relaxed().subsample(spread_sample(size, size // 10))
-        with settings.clock.aside("a tenth of the scenarios"):
-            x = run(Task(sample, task.options, replace(settings, rel_gap=_SAMPLE_GAP))).x
-        if x is not None:
-            return x[:width], 1 / math.sqrt(size / 10), floor
-    mean = Solution(Status.FAILED)
-    with suppress(ModelError):  # A function of the data may be undefined at their mean.
-        mean = mean if kind == "none" else expected_value(program.relaxed(), settings)
-    if kind == "ev":
-        floor = mean.bound
-    elif kind == "ws" and program.anticipative is not None:
-        foreseen = program.anticipative.objective(wait_and_see(program.anticipative, settings, convex=True))
-        floor = (foreseen - program.offset) / program.sign
-    floor = floor if math.isfinite(floor) else -math.inf
-    return (mean.x[:width], _MEAN_RADIUS, floor) if mean.has_point else (None, 1.0, floor)
+def _with_integer_recourse(task: Task) -> Outcome:
+    guard, best = convexity_guard(task.program), Incumbent()
+    search = IntegerSearch(task, guard, best, run)
+    with refusing_nonconvex(task.program):
+        status = status_of(search.run, task.settings.clock)
+    oracle = search.oracle
+    report = BendersReport(
+        evaluations=oracle.evaluations, engine_solves=oracle.engine_solves, groups=oracle.shares
+    )
+    return best.outcome(status, report, guard.proven)
 
 
 METHOD = Method("gbd", "Generalized Benders decomposition, for two stages", BendersOptions, promise, run)

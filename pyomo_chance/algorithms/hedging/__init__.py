@@ -1,0 +1,1 @@
+"""Decomposition by scenarios: each bundle of them decides for itself, and prices make them agree."""

@@ -1,0 +1,1 @@
+"""The solver `gbd`: generalized Benders decomposition, for continuous and for integer recourse."""

@@ -1,0 +1,83 @@
+"""Progressive hedging, against an extensive form written for SciPy and against a grid."""
+
+import numpy as np
+import pyomo.environ as pyo
+import pytest
+from helpers import solve
+from staged import TwoStage
+
+from pyomo_chance import (
+    ModelError,
+    RandomParam,
+    ScenarioBlock,
+    UnsupportedModelError,
+    cvar,
+    evaluate,
+    expectation,
+    scenario_values,
+)
+
+SHAPES = {
+    "two stages": {},
+    "maximised, incomplete": {"sense": -1, "complete": False},
+    "CVaR": {"cvar_weight": 0.7},
+    "tree": {"tree": True},
+    "binary": {"binary": True, "integer_recourse": True},
+    "mixed": {"integer": True, "integer_recourse": True},
+    "integer tree": {"binary": True, "integer_recourse": True, "tree": True},
+}
+
+
+@pytest.mark.parametrize("shape", SHAPES)
+def test_it_proves_the_optimum_where_bundles_may_merge(shape):
+    case = TwoStage(3, "hq", 9, **SHAPES[shape])
+    report = solve(case.model(), "ph").report
+    assert (report.status, report.objective) == ("optimal", pytest.approx(case.optimum(), rel=1e-6))
+
+
+@pytest.mark.parametrize("shape", [shape for shape in SHAPES if shape != "CVaR"])
+def test_single_scenarios_give_a_feasible_answer_and_a_bound_that_the_prices_raise(shape):
+    case = TwoStage(3, "hq", 6, **SHAPES[shape])
+    m, optimum = case.model(), case.sense * case.optimum()
+    first, last = (solve(m, "ph", bundle=1, iterations=n, rel_gap=1e-4).report for n in (1, 40))
+    assert last.bundles == 6
+    assert case.sense * last.bound <= optimum + 1e-6 <= case.sense * last.objective + 2e-6
+    assert last.objective == pytest.approx(case.optimum(), rel=0.02)
+    assert optimum - case.sense * last.bound <= 0.5 * (optimum - case.sense * first.bound) + 1e-4 * optimum
+    assert case.sense * evaluate(m).objective_value <= case.sense * last.objective + 1e-6
+    if case.tree:
+        assert np.ptp(scenario_values(m.node.y).reshape(-1, 3), axis=1).max() == 0
+
+
+def test_the_penalty_follows_the_units_of_the_cost():
+    m, reports = TwoStage(3, "hq", 6).model(), []
+    for factor in (1, 2**20):
+        m.obj.expr = factor * m.obj.expr
+        reports.append(solve(m, "ph", bundle=1, iterations=8).report)
+    assert reports[1].bound == pytest.approx(2**20 * reports[0].bound)
+    assert "used its 8 iterations" in reports[0].notes[0]
+
+
+def test_nonconvex_recourse_gets_a_local_optimum():
+    m, need = pyo.ConcreteModel(), np.array([2.0, 3, 5, 8])
+    m.x, m.need = pyo.Var(bounds=(0.5, 5)), RandomParam(samples=need)
+    m.later = ScenarioBlock()
+    m.later.y = pyo.Var(bounds=(0.1, 20))
+    m.later.made = pyo.Constraint(expr=m.x * m.later.y == m.need)
+    m.cost = pyo.Objective(expr=m.x + expectation(m.later.y**2))
+    report, x = solve(m, "ph").report, (2 * np.mean(need**2)) ** (1 / 3)
+    assert (report.status, report.objective) == ("locallyOptimal", pytest.approx(1.5 * x, rel=1e-6))
+    assert scenario_values(m.later.y) == pytest.approx(need / x, rel=1e-3)
+
+
+def test_a_risk_limit_is_refused():
+    m = TwoStage(0).model()
+    m.limit = pyo.Constraint(expr=cvar(sum(m.q[j] * m.s.y[j] for j in range(4)), 0.8) <= 100)
+    with pytest.raises(UnsupportedModelError, match=r"not a plain term.*extensive"):
+        solve(m, "ph")
+
+
+@pytest.mark.parametrize("options", [{"penalty": 0}, {"iterations": 0}, {"bundle": 1.5}])
+def test_bad_options(options):
+    with pytest.raises(ModelError, match=next(iter(options))):
+        solve(TwoStage(0).model(), "ph", **options)
