@@ -74,7 +74,7 @@ def _ours(solver: str, name: str) -> tuple[float | None, float]:
 def _scip_benders(name: str) -> tuple[float | None, float]:
     model = pyscipopt.Model()
     model.hideOutput()
-    model.setParams({"reading/sto/usebenders": True, "limits/gap": GAP, "limits/time": CAP})
+    model.setParams({"reading/storeader/usebenders": True, "limits/gap": GAP, "limits/time": CAP})
     with tempfile.TemporaryDirectory() as folder:
         for path in _files(name):
             (Path(folder) / path.name).write_bytes(path.read_bytes())

@@ -225,4 +225,8 @@ class Program:
         return replace(self, recourse=replace(self.recourse, stage=stage, elastic=elastic))
 
     def subsample(self, scenarios: Ints) -> Program:
-        return self.on(self.scenarios.take(scenarios))
+        part = self.on(self.scenarios.take(scenarios))
+        if self.recourse is None or not self.recourse.nodes:
+            return part
+        nodes = tuple((name, positions, labels[scenarios]) for name, positions, labels in self.recourse.nodes)
+        return replace(part, recourse=replace(self.recourse, nodes=nodes))

@@ -49,6 +49,15 @@ def test_single_scenarios_give_a_feasible_answer_and_a_bound_that_the_prices_rai
         assert np.ptp(scenario_values(m.node.y).reshape(-1, 3), axis=1).max() == 0
 
 
+def test_each_bundle_has_its_own_part_of_an_uneven_tree():
+    m = pyo.ConcreteModel()
+    m.need, m.node = RandomParam(samples=[1, 2, 3, 9]), ScenarioBlock(nodes=[0, 0, 1, 2])
+    m.node.y = pyo.Var()
+    m.enough, m.cost = pyo.Constraint(expr=m.node.y >= m.need), pyo.Objective(expr=expectation(m.node.y))
+    report = solve(m, "ph", bundle=2).report
+    assert (report.status, report.objective) == ("optimal", pytest.approx((2 + 2 + 3 + 9) / 4))
+
+
 def test_the_penalty_follows_the_units_of_the_cost():
     m, reports = TwoStage(3, "hq", 6).model(), []
     for factor in (1, 2**20):
