@@ -80,7 +80,10 @@ def _scip_benders(name: str) -> tuple[float | None, float]:
             (Path(folder) / path.name).write_bytes(path.read_bytes())
         (listing := Path(folder) / "all.smps").write_text("".join(f"{path.name}\n" for path in _files(name)))
         model.readProblem(str(listing))
-    model.optimize()
+    try:
+        model.optimize()
+    except Exception:  # PySCIPOpt raises no narrower kind.
+        return None, -np.inf
     return model.getPrimalbound() if model.getNSols() else None, model.getDualbound()
 
 
