@@ -9,13 +9,15 @@ from ._version import __version__
 from .algorithms.guarantees import discard_budget, sample_size, violation_bound
 from .analysis.comparison import compare
 from .analysis.evaluation import evaluate
-from .analysis.plots import plot_bounds, plot_distribution, plot_failures, plot_tradeoff
+from .analysis.plots import plot_bounds, plot_distribution, plot_failures, plot_paths, plot_tradeoff
+from .analysis.simulation import simulate
 from .analysis.stochastic import stochastic_value
 from .analysis.values import scenario_values
 from .components.chance_constraint import ChanceConstraint
 from .components.random_param import RandomParam
-from .components.risk import CVaRObjective, cvar, expectation
+from .components.risk import CVaRObjective, cvar, expectation, nested_cvar
 from .components.scenario_block import ScenarioBlock
+from .components.stage_block import StageBlock
 from .core.errors import ModelError, SolverUnavailableError, UnsupportedModelError
 from .io.pickles import register_old_names as _register_old_names
 from .io.smps.reader import read_smps
@@ -30,6 +32,7 @@ __all__ = [
     "RandomParam",
     "ScenarioBlock",
     "SolverUnavailableError",
+    "StageBlock",
     "UnsupportedModelError",
     "__version__",
     "compare",
@@ -37,14 +40,17 @@ __all__ = [
     "discard_budget",
     "evaluate",
     "expectation",
+    "nested_cvar",
     "plot_bounds",
     "plot_distribution",
     "plot_failures",
+    "plot_paths",
     "plot_tradeoff",
     "read_scenarios",
     "read_smps",
     "sample_size",
     "scenario_values",
+    "simulate",
     "stochastic_value",
     "violation_bound",
 ]

@@ -19,6 +19,7 @@ import numpy as np
 import pyomo.environ as pyo
 import small_models
 from helpers import solve
+from multistage import random_inventory
 from problems import Case, covering, packing
 from quadratic_cases import KINDS, quadratic_case
 from restating import restated
@@ -85,6 +86,11 @@ def tree(rng):
     return two_stage(rng, tree=True, integer_recourse=rng.random() < 0.3)
 
 
+def many_stages(rng):
+    optimum = (case := random_inventory(rng)).optimum()
+    return case.model(), np.inf if optimum is None else case.sense * optimum
+
+
 def quadratic_recourse(rng):
     case = quadratic_case(rng.choice(KINDS), int(rng.integers(10**9)), int(rng.choice([2, 5])))
     return (model := case.model()), case.optimum() * next(model.component_data_objects(pyo.Objective)).sense
@@ -105,7 +111,8 @@ def switched(rng):
 
 
 FAMILIES = {
-    small_models.staged: 0.24,
+    small_models.staged: 0.18,
+    many_stages: 0.06,
     integer_recourse: 0.05,
     tree: 0.02,
     random_service: 0.08,

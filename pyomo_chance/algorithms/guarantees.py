@@ -14,7 +14,7 @@ from collections.abc import Callable
 import numpy as np
 import scipy
 
-from ..core import ModelError, tolerances as tol
+from ..core import Floats, ModelError, tolerances as tol
 from ..core.arguments import share, whole_number
 from ..program import Scenarios
 
@@ -105,3 +105,15 @@ def clopper_pearson(successes: float, trials: float, confidence: float) -> tuple
         scipy.special.betaincinv(successes + 1, trials - successes, 1 - tail) if successes < trials else 1.0
     )
     return float(low), float(high)
+
+
+def mean_interval(values: Floats, confidence: float) -> tuple[float, float]:
+    """Student's interval for the mean of independent draws."""
+    if len(values) < 2:
+        return -math.inf, math.inf
+    width = (
+        scipy.special.stdtrit(len(values) - 1, (1 + confidence) / 2)
+        * values.std(ddof=1)
+        / math.sqrt(len(values))
+    )
+    return float(values.mean() - width), float(values.mean() + width)

@@ -127,3 +127,33 @@ def plot_bounds(results: Any, ax: Any = None) -> Any:
     if ax.lines:
         ax.legend()
     return ax
+
+
+def plot_paths(values: Any, ax: Any = None) -> Any:
+    """A fan chart: the median over the paths, and the bands that hold 50%, 80% and 98% of them.
+
+    Args:
+        values: A row for each path and a column for each stage, such as `simulation[m.month[:].held]`.
+    """
+    array = np.asarray(values)
+    if array.ndim != 2 or not array.size or array.dtype.kind not in "fiub":
+        raise ModelError(
+            "plot_paths takes a row for each path and a column for each stage. Pass something like "
+            "simulate(model)[model.month[:].held]."
+        )
+    ax, array = _axes(ax, "stage", "value"), np.ma.masked_invalid(array.astype(float))
+    stages = np.flatnonzero(array.count(axis=0))
+    levels = np.nanquantile(array.filled(np.nan)[:, stages], [0.01, 0.1, 0.25, 0.5, 0.75, 0.9, 0.99], axis=0)
+    (median,) = ax.plot(stages, levels[3], label="median")
+    for k, label in enumerate(("98%", "80%", "50%")):
+        ax.fill_between(
+            stages,
+            levels[k],
+            levels[-1 - k],
+            color=median.get_color(),
+            alpha=0.12 + 0.08 * k,
+            lw=0,
+            label=label,
+        )
+    ax.legend()
+    return ax

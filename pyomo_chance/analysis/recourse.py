@@ -32,6 +32,8 @@ def current_point(
     variables = [component_of(v) for v in compiler.translator.variables[compiler.translator.first_stage :]]
     if not variables:
         return compiler.point(), None
+    if compiler.timeline is not None:
+        compiler.scenarios()  # It refuses a tree that is too large to list, before anything is solved on it.
     # What the nodes of a tree decide for a chance constraint is part of the decision to be judged.
     in_tree = (
         samples is None and compiler.modes.pairs and any(home_block(v)._labels is not None for v in variables)

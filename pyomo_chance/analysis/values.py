@@ -1,5 +1,6 @@
 """The value of a component or expression in each scenario."""
 
+from collections.abc import Callable
 from typing import Any
 
 import numpy as np
@@ -14,8 +15,8 @@ from ..compiler.reader import Compiler
 from ..compiler.relations import relations
 from ..components.chance_constraint import ChanceConstraintData
 from ..components.risk import RiskExpression, realised
-from ..core import ModelError
-from ..program import Table
+from ..core import Floats, ModelError
+from ..program import Scenarios, Table
 from .recourse import current_point
 
 
@@ -26,9 +27,17 @@ def scenario_values(component_or_expr: Any) -> NDArray[Any]:
     relation or a ChanceConstraint gives booleans that say where it holds, and a Constraint gives
     the value of its body. An Objective gives its outcomes: each risk measure is replaced by its argument.
     """
-    item = component_or_expr
+    return values_by_scenario(
+        component_or_expr, "scenario_values", lambda c: (*current_point(c), c.scenarios())
+    )
+
+
+def values_by_scenario(
+    item: Any, user: str, point: Callable[[Compiler], tuple[Floats, Floats | None, Scenarios]]
+) -> NDArray[Any]:
+    """`point` gives both stages of the variables that a compiler has met, and its scenarios."""
     if not isinstance(item, PyomoObject):
-        raise ModelError(f"scenario_values takes a Pyomo component or expression, not {type(item).__name__}.")
+        raise ModelError(f"{user} takes a Pyomo component or expression, not {type(item).__name__}.")
     indexed = item.is_component_type() and item.is_indexed()
     items = list(item.values()) if indexed else [item]
     compiler = Compiler(_model_of(item))
@@ -40,14 +49,16 @@ def scenario_values(component_or_expr: Any) -> NDArray[Any]:
             else list(relations(compiler.translator, i, name, None))
             for i in items
         ]
-        (x, y), scenarios = current_point(compiler), compiler.scenarios()
+        x, y, scenarios = point(compiler)
         values: NDArray[Any] = np.array(
             [~Table.bind(compiler.inequalities(f), scenarios).failures(x, y) for f in found]
         )
     else:
         forms = [compiler.translator.form(_numeric(i, name), f"'{name}'") for i in items]
-        x, y = current_point(compiler)
-        values = compiler.table(forms, name).values(x, np.nan, y)
+        x, y, scenarios = point(compiler)
+        values = Table.bind(compiler.rows(forms, [name] * len(forms)), scenarios, store=False).values(
+            x, np.nan, y
+        )
     return values.T if indexed else values[0]
 
 

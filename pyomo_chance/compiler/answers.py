@@ -9,10 +9,13 @@ from pyomo.core import Objective
 
 from ..components.construction import Shared
 from ..components.scenario_block import ScenarioBlock
+from ..components.stage_block import StageBlock
 from ..core import Floats, Report
+from ..program.policy import Policy
 from .data import random_params
 from .expressions import Auxiliary, component_of
 from .model import Compiled
+from .policies import store_policy
 
 
 @dataclass
@@ -41,6 +44,7 @@ class Answer:
     report: Report
     x: Floats | None
     y: Floats | None = None
+    policy: Policy | None = None
 
     @property
     def sense(self) -> int:
@@ -59,6 +63,8 @@ class Answer:
         """Set the first-stage Vars, and keep the recourse values on their ScenarioBlocks."""
         for variable, value in self.values():
             variable.set_value(value, skip_validation=True)
+        if self.compiled is not None and self.policy is not None:
+            store_policy(self.compiled, self.policy)
         if self.compiled is not None and self.x is not None and self.y is not None:
             self.y.flags.writeable = False
             compiler = self.compiled.compiler  # An unused param counts too, as its labels may order the rows.
@@ -75,7 +81,11 @@ def recourse_positions(compiled: Compiled) -> Any:
 
 
 def home_block(component: Any) -> Any:
-    return component if isinstance(component, ScenarioBlock) else ScenarioBlock.around(component)
+    return (
+        component
+        if isinstance(component, ScenarioBlock)
+        else ScenarioBlock.around(component) or StageBlock.around(component).parent_component()
+    )
 
 
 def stored_values(component: Any, model: Any) -> Floats | None:

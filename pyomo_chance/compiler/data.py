@@ -38,9 +38,14 @@ def own_scenarios(model: Any, params: Sequence[Any]) -> Scenarios:
                 "seed, in copies of a block, so they are not independent. Give them different seeds."
             )
     leader = _row_order(model.model(), params, size)
-    _warn(model, _tree_faults(trees))
+    warn_once(model, _tree_faults(trees))
     arrays = tuple(in_order(p._as_given, p._rows, leader) for p in params)
-    return Scenarios(size, arrays, _common_weights(weighted))
+    return Scenarios(size, arrays, _common_weights(weighted), _nodes(model, size))
+
+
+def _nodes(model: Any, size: int) -> tuple[Any, ...]:
+    labels = (b._labels for b in _scenario_blocks(model) if b._labels is not None and len(b._labels) == size)
+    return tuple(sorted(labels, key=np.max))
 
 
 def _row_order(model: Any, params: Sequence[Any], size: int) -> RowLabels | None:
@@ -63,7 +68,7 @@ def _row_order(model: Any, params: Sequence[Any], size: int) -> RowLabels | None
             f"{arrays[0]} has none, so the rows were paired by position. If the labels number the "
             "scenarios, call sort_index() first. Otherwise pass an array to confirm this."
         )
-    _warn(model, doubts[:1])
+    warn_once(model, doubts[:1])
     return leader
 
 
@@ -80,7 +85,7 @@ def _tree_faults(trees: Sequence[Any]) -> Iterator[str]:
             )
 
 
-def _warn(model: Any, messages: Iterable[str]) -> None:
+def warn_once(model: Any, messages: Iterable[str]) -> None:
     for message in messages:
         if message not in (heard := _WARNED.setdefault(model.model(), set())):
             heard.add(message)
@@ -124,10 +129,9 @@ def other_scenarios(model: Any, params: Sequence[Any], samples: Any, argument: s
         _check_order_of_nodes(model, leader)
     except ModelError as error:
         raise ModelError(f"In {argument}=: {error}") from None
-    _warn(model, (f"In {argument}=: {doubt}" for doubt in doubts[:1]))
-    return Scenarios(
-        size, tuple(in_order(array, rows, leader) for array, rows in (tables[p.name] for p in params))
-    )
+    warn_once(model, (f"In {argument}=: {doubt}" for doubt in doubts[:1]))
+    arrays = tuple(in_order(array, rows, leader) for array, rows in (tables[p.name] for p in params))
+    return Scenarios(size, arrays, None, _nodes(model, size))
 
 
 def _check_order_of_nodes(model: Any, rows: RowLabels | None) -> None:

@@ -11,8 +11,7 @@ from pyomo.core import expr as pe
 from pyomo.core.pyomoobject import PyomoObject
 
 from ..components.random_param import RandomParamData
-from ..components.risk import RiskExpression
-from ..components.scenario_block import ScenarioBlock
+from ..components.risk import NestedRisk, RiskExpression
 from ..core import ModelError, UnsupportedModelError
 from ..program import Expectation, RiskMeasure
 from ..program.forms import Form, Forms
@@ -64,13 +63,16 @@ class Translator(pe.StreamBasedExpressionVisitor):
         average: Callable[[Form, str], tuple[Form, Form]],
         modes: Modes,
         forms: Forms,
+        is_recourse: Callable[[Any], bool],
+        is_profit: Callable[[Any], bool],
         anticipative: bool = False,
     ) -> None:
-        """`average` splits a form into the exact expectation of a part, and the rest."""
+        """`average` splits a form into the exact expectation of a part, and the rest. `is_recourse` takes a
+        Var, and `is_profit` a nested risk."""
         super().__init__()
-        self.forms = forms
+        self.forms, self._is_recourse, self._is_profit = forms, is_recourse, is_profit
         self._average, self._anticipative = average, anticipative
-        self._nodes: list[Node] = []
+        self.nodes: list[Node] = []
         self._arranged = True
         self.first_stage = 0
         self.risks: dict[tuple[Node, RiskMeasure], RiskColumn] = {}
@@ -146,7 +148,8 @@ class Translator(pe.StreamBasedExpressionVisitor):
             form = self._switched(node, args[0])
         elif isinstance(node, RiskExpression):
             self._inside.pop()
-            form = self._measure(args[0], node.measure)
+            side = -1.0 if isinstance(node, NestedRisk) and self._is_profit(node) else 1.0
+            form = forms.scale(self._measure(forms.scale(args[0], side), node.measure), side)
         elif isinstance(node, pe.NegationExpression):
             return forms.scale(args[0], -1.0)
         else:
@@ -176,13 +179,13 @@ class Translator(pe.StreamBasedExpressionVisitor):
 
     def auxiliary(self, name: str, recourse: bool) -> Form:
         self.variables.append(Auxiliary(name, self._new_node(recourse)))
-        return self.forms.of(self._nodes[-1])
+        return self.forms.of(self.nodes[-1])
 
     def forget(self, columns: Sequence[RiskColumn]) -> None:
         """Drop risk columns that are no longer used."""
         dropped = {column.node for column in columns}
         self.risks = {key: column for key, column in self.risks.items() if column.node not in dropped}
-        self._reorder([j for j, node in enumerate(self._nodes) if node not in dropped])
+        self._reorder([j for j, node in enumerate(self.nodes) if node not in dropped])
 
     @property
     def has_recourse(self) -> bool:
@@ -191,25 +194,25 @@ class Translator(pe.StreamBasedExpressionVisitor):
     def arrange(self) -> None:
         """Number the first-stage variables before the recourse ones, each in order of appearance."""
         if self.has_recourse and not self._arranged:
-            self._reorder(sorted(range(len(self._nodes)), key=lambda j: self._nodes[j].recourse))
+            self._reorder(sorted(range(len(self.nodes)), key=lambda j: self.nodes[j].recourse))
         self._arranged = True
 
     def _reorder(self, order: list[int]) -> None:
-        self.variables, self._nodes = [self.variables[j] for j in order], [self._nodes[j] for j in order]
-        for column, node in enumerate(self._nodes):
+        self.variables, self.nodes = [self.variables[j] for j in order], [self.nodes[j] for j in order]
+        for column, node in enumerate(self.nodes):
             node.value = column
-        self.first_stage = sum(not node.recourse for node in self._nodes)
+        self.first_stage = sum(not node.recourse for node in self.nodes)
 
     def _new_node(self, recourse: bool) -> Node:
-        self._nodes.append(self.forms.graph.variable(len(self._nodes), recourse))
+        self.nodes.append(self.forms.graph.variable(len(self.nodes), recourse))
         self.first_stage += not recourse
         self._arranged = False
-        return self._nodes[-1]
+        return self.nodes[-1]
 
     def switch(self, chance: Any) -> Form:
         if id(chance) not in self._switches:
             self.variables.append(Switch(f"{chance.block.name} is on", self._new_node(True), chance.block))
-            self._switches[id(chance)] = self.forms.of(self._nodes[-1])
+            self._switches[id(chance)] = self.forms.of(self.nodes[-1])
         return self._switches[id(chance)]
 
     def _mode_of(self, node: Any) -> Mode | None:
@@ -238,7 +241,7 @@ class Translator(pe.StreamBasedExpressionVisitor):
             return self.forms.of(graph.node("data", (), (number, param._columns[leaf.index()])))
         if leaf.is_variable_type() and not leaf.fixed:
             self.variables.append(leaf)
-            return self.forms.of(self._new_node(self._anticipative or ScenarioBlock.around(leaf) is not None))
+            return self.forms.of(self._new_node(self._anticipative or self._is_recourse(leaf)))
         number = value(leaf, exception=False)
         if number is None:
             kind = "fixed variable" if leaf.is_variable_type() else "Param"

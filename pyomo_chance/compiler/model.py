@@ -19,6 +19,7 @@ from .reader import Compiler
 from .relations import Relation, checked
 from .risks import compile_risks, directions, unused
 from .stages import KinkLifter, compile_recourse, merge_expectations, shared_cost
+from .staging import Staging
 from .switches import ModeRows
 
 _Constraints = tuple[RandomConstraint, ...]
@@ -93,6 +94,10 @@ class _Assembly:
         self.compiler, self.translator, self.objective = compiler, compiler.translator, compiler.objective()
         self.cost, self.sign = _cost(compiler, self.objective)
         self.ordinary, chances = compiler.constraints()
+        self.staging = None if compiler.timeline is None else Staging(compiler)
+        if self.staging is not None:
+            self.ordinary += [row for chance in chances for row in self.staging.quantile_rows(*chance)]
+            chances = []
         self.modes = ModeRows(compiler, [c for c, _ in chances])
         limits, random_bounds = compiler.bounds()
         for bound in random_bounds:
@@ -102,6 +107,8 @@ class _Assembly:
         forms = [self.cost, *(r.form for r in self._relations())]
         if idle := unused(list(self.translator.risks.values()), forms):
             self.translator.forget(idle)
+        if self.staging is not None:
+            self.staging.check_order(self.ordinary)
         if self.translator.has_recourse:
             self._prepare_recourse()
         self.translator.arrange()
@@ -131,12 +138,15 @@ class _Assembly:
                 column.body = forms.scale(lifted, direction)
         self.cost = lifter.lift(self.cost, "the objective", self.objective)
         self.ordinary = lifter.smooth(self.ordinary)
+        if self.staging is not None:
+            self.staging.place_lifted(lifter.lifted)
+            self.ordinary = self.staging.carrying_the_past(self.ordinary)
 
     def compiled(self) -> Compiled:
         compiler, variables = self.compiler, self.translator.variables[: self.first]
         # A row without random data holds in all scenarios or in none, wherever it was declared.
         certain = [r for r in self._relations(recoveries=False) if not r.form.varies]
-        columns, scenarios = list(self.translator.risks.values()), compiler.scenarios()
+        columns, scenarios = list(self.translator.risks.values()), compiler.scenarios(covering=True)
         program = Program(
             core=self._core(certain),
             sign=self.sign,
@@ -156,7 +166,14 @@ class _Assembly:
             auxiliary=tuple(j for j, v in enumerate(variables) if isinstance(v, Auxiliary)),
         )
         compiled = Compiled(program, compiler, self.sources, [r.source for r in certain])
-        return self._with_recourse(compiled) if self.translator.has_recourse else compiled
+        compiled = self._with_recourse(compiled) if self.translator.has_recourse else compiled
+        if self.staging is None:
+            return compiled
+        second = [r for r in self.ordinary if r.form.recourse]
+        program = self.staging.with_horizon(compiled.program, second)
+        if program.recourse is not None:
+            self.sources[program.recourse] = self.sources.pop(compiled.program.recourse)
+        return replace(compiled, program=program)
 
     def _core(self, certain: list[Relation]) -> Problem:
         (lower, upper, integer), lay_out = self.bounds[: self.first].T.copy(), self.compiler.rows

@@ -10,8 +10,9 @@ import pyomo.environ as pyo
 from pyomo.core.base.block import BlockData
 
 from ..components.chance_constraint import ChanceConstraintData
-from ..components.risk import has_risk
-from ..core import Floats, ModelError
+from ..components.risk import has_risk, sign_in
+from ..components.scenario_block import ScenarioBlock
+from ..core import Floats, ModelError, UnsupportedModelError
 from ..program import Rows, Scenarios, Table
 from ..program.forms import Form, Forms
 from ..program.graph import Node
@@ -20,6 +21,7 @@ from .expressions import Auxiliary, RiskColumn, Translator
 from .modes import Mode, Modes
 from .relations import Relation, relations
 from .risks import split_expectation
+from .timeline import Timeline
 
 
 def enclosing(component: Any, kind: type) -> Any:
@@ -60,9 +62,24 @@ class Compiler:
         written = (component for block in generated for component in block._replaced)
         chances = (*self.parts(ChanceConstraintData), *(() if original else written))
         self.modes = Modes(c for c in chances if isinstance(c, ChanceConstraintData))
-        split = self._average if average else lambda form, _: (Form({}), form)
+        self.timeline = timeline = Timeline.of(model)
+        if timeline is not None and (samples is not None or anticipative):
+            raise UnsupportedModelError(
+                f"StageBlock '{timeline.block.name}' has outcomes by stage, and not scenarios. To try a "
+                "policy on other data, solve with SolverFactory('sddp') and use simulate(model, "
+                "samples=...)."
+            )
+        split = self._average if average and timeline is None else lambda form, _: (Form({}), form)
         self.forms = Forms(check)
-        self.translator = Translator(split, self.modes, self.forms, anticipative)
+        is_recourse = timeline.is_recourse if timeline else lambda v: ScenarioBlock.around(v) is not None
+        self.translator = Translator(
+            split, self.modes, self.forms, is_recourse, self._is_profit, anticipative
+        )
+
+    def _is_profit(self, risk: Any) -> bool:
+        """Whether the objective gains from a higher value of it."""
+        objective = self.objective()
+        return objective is not None and objective.sense * sign_in(objective.expr, risk) < 0
 
     def parts(self, kind: Any) -> list[Any]:
         """The Constraints or Objectives outside chance constraints, or the chance constraints."""
@@ -131,9 +148,17 @@ class Compiler:
         values = self._features([self.forms.of(feature)], "A coefficient").values(np.zeros(0))
         return float(values.min()), float(values.max())
 
+    def outcome_values(self, data: Form, name: str) -> Floats:
+        """The value of a function of one stage's data in each of its outcomes, over and over."""
+        assert self.timeline is not None
+        scenarios = self.timeline.outcomes(self.translator.params).along(self.timeline.chain.covering_paths())
+        rows = Rows([data], [name], 0, [len(p) for p in self.translator.params])
+        values: Floats = Table.bind(rows, scenarios, store=False).values(np.zeros(0))[0]
+        return values
+
     def _features(self, forms: Sequence[Form], name: str) -> Table:
         rows = Rows(forms, [name] * len(forms), 0, [len(p) for p in self.translator.params])
-        return Table.bind(rows, self.scenarios(), store=False)
+        return Table.bind(rows, self.scenarios(covering=True), store=False)
 
     def _average(self, form: Form, owner: str) -> tuple[Form, Form]:
         return split_expectation(form, self.forms, partial(self._features, name=owner), self.scenarios().mass)
@@ -142,7 +167,15 @@ class Compiler:
         split = [row for relation in found for row in relation.inequalities(self.forms)]
         return self.rows([r.form for r in split], [r.name for r in split])
 
-    def scenarios(self, samples: Any = None, argument: str = "samples") -> Scenarios:
+    def scenarios(self, samples: Any = None, argument: str = "samples", covering: bool = False) -> Scenarios:
+        """With `covering`, stages with too many paths give some in which every outcome occurs."""
+        if self.timeline is not None and samples is not None:
+            raise UnsupportedModelError(
+                f"{argument}= does not apply to StageBlock '{self.timeline.block.name}'. Leave it out, and "
+                "judge the policy with simulate(model, samples=...)."
+            )
+        if self.timeline is not None:
+            return self.timeline.scenarios(self.translator.params, covering)
         samples = self._samples if samples is None else samples
         if samples is None:
             return own_scenarios(self.model, self.translator.params)

@@ -44,7 +44,7 @@ class KinkLifter:
     ) -> None:
         """With `own`, every new variable is recourse, so that it belongs to these rows alone."""
         self._translator, self._signs, self._own = translator, signs, own
-        self._lifted: dict[Node, Form] = {}
+        self.lifted: dict[Node, Form] = {}
         self.relations: list[Relation] = []
 
     def lift(self, form: Form, name: str, source: Any) -> Form:
@@ -68,13 +68,13 @@ class KinkLifter:
         return lifted + self.relations
 
     def _bound(self, kink: Node, side: float, name: str, source: Any) -> Form:
-        if kink not in self._lifted:
+        if kink not in self.lifted:
             forms, is_recourse = self._translator.forms, kink.recourse or self._own
-            bound = self._lifted[kink] = self._translator.auxiliary(f"{kink.op} in {name}", is_recourse)
+            bound = self.lifted[kink] = self._translator.auxiliary(f"{kink.op} in {name}", is_recourse)
             for choice in choices(kink, forms):
                 excess = self.lift(forms.scale(forms.subtract(choice, bound), side), name, source)
                 self.relations.append(Relation(excess, False, name, source))
-        return self._lifted[kink]
+        return self.lifted[kink]
 
 
 def shared_cost(

@@ -10,11 +10,19 @@ from pyomo.common.enums import ObjectiveSense
 from pyomo.common.numeric_types import value
 from pyomo.core.base.component import ModelComponentFactory
 from pyomo.core.base.objective import ScalarObjective
-from pyomo.core.expr import ExpressionReplacementVisitor, NumericExpression, NumericValue
+from pyomo.core.expr import (
+    DivisionExpression,
+    ExpressionReplacementVisitor,
+    NegationExpression,
+    NumericExpression,
+    NumericValue,
+    ProductExpression,
+    is_fixed,
+)
 
 from ..core import ModelError
-from ..core.arguments import share
-from ..program import CVaR, Expectation, RiskMeasure
+from ..core.arguments import nonnegative, share
+from ..program import CVaR, Expectation, NestedCVaR, RiskMeasure
 from .construction import removed_on_error
 
 
@@ -58,6 +66,40 @@ class RiskExpression(NumericExpression):
 
     def _apply_operation(self, values: Any) -> float:
         return RiskExpression.evaluator(self)
+
+
+class NestedRisk(RiskExpression):
+    """Its body is a cost where the objective gains from a lower value, and otherwise a profit."""
+
+    __slots__ = ("_weight",)
+
+    def __init__(self, body: Any, level: Any, weight: Any) -> None:
+        super().__init__(body, level)
+        self._weight = weight
+
+    @property
+    def measure(self) -> RiskMeasure:
+        weight = value(self._weight) if isinstance(self._weight, NumericValue) else self._weight
+        if not nonnegative(weight, "The weight of nested_cvar") <= 1:
+            raise ModelError(f"The weight of nested_cvar is {weight}. Pass a share from 0 to 1.")
+        level = _checked_level(self._level)
+        return NestedCVaR(level, float(weight)) if weight else Expectation()
+
+    def getname(self, *args: Any, **keywords: Any) -> str:
+        return "nested_cvar"
+
+    def create_node_with_local_data(self, args: Any, classtype: Any = None) -> RiskExpression:
+        return NestedRisk(self.body, self._level, self._weight)
+
+    def _to_string(self, values: Any, verbose: Any, smap: Any) -> str:
+        return f"nested_cvar({self.body}, {self._level}, {self._weight})"
+
+
+def nested_cvar(expr: Any, level: Any = 0.95, weight: Any = 0.5) -> Any:
+    """In an Objective, in place of `expectation`: each stage judges its future by `1 - weight` times the
+    mean plus `weight` times the CVaR of the bad tail. Both numbers may be mutable Params."""
+    nested = NestedRisk(expr, level, weight)
+    return nested if nested.measure and _is_symbolic(expr, "nested_cvar") else expr
 
 
 def expectation(expr: Any) -> Any:
@@ -105,6 +147,17 @@ def has_risk(expr: Any) -> bool:
         if hasattr(node, "is_expression_type") and node.is_expression_type():
             stack.extend(node.args)
     return False
+
+
+def sign_in(expr: Any, risk: Any) -> float:
+    """The sign of a risk measure's factor in an expression, or 0 if it is not there."""
+    if expr is risk or not (hasattr(expr, "is_expression_type") and expr.is_expression_type()):
+        return float(expr is risk)
+    sign, part = next(((sign, arg) for arg in expr.args if (sign := sign_in(arg, risk))), (0.0, None))
+    if sign and isinstance(expr, (ProductExpression, DivisionExpression)):
+        other = expr.args[expr.args[0] is part]
+        return -sign if is_fixed(other) and value(other) < 0 else sign
+    return -sign if isinstance(expr, NegationExpression) else sign
 
 
 def realised(expr: Any, substitute: Mapping[int, Any] | None = None) -> Any:

@@ -150,8 +150,14 @@ def _leader(inputs: Iterable[RowLabels | None], size: int) -> RowLabels | None:
 
 
 def model_leader(component: Any, size: int) -> RowLabels | None:
-    """The labels that order a model's scenarios: its first RandomParam's, or else a ScenarioBlock's."""
-    model = component.model()
+    """The labels that order a model's scenarios: its first RandomParam's, or else a ScenarioBlock's.
+
+    Inside a stage, they are those that order its own outcomes.
+    """
+    model = component
+    while model is not None and not hasattr(model.parent_component(), "_stage_title"):
+        model = model.parent_block()
+    model = component.model() if model is None else model
     if model is None:
         return None
     params = (getattr(p, "_rows", None) for p in model.component_objects(Param, active=True))

@@ -55,7 +55,7 @@ class _LeftBehind:
 
 
 class Highs(LinearSession):
-    _latest = Solution(Status.STOPPED)
+    _latest, _has_limit = Solution(Status.STOPPED), False
 
     def __init__(self, problem: Problem, settings: Settings, checked: bool = False) -> None:
         self._highs: Any = highspy.Highs()
@@ -106,13 +106,18 @@ class Highs(LinearSession):
 
     def _run_once(self) -> Any:
         highs, clock = self._highs, self.settings.clock
-        # For linear programs HiGHS counts the time of all runs of an instance together.
-        self._set(time_limit=clock.remaining + (0.0 if self._is_mip else highs.getRunTime()))
-        is_long, asked = highs.getNumNz() > (_LONG_SEARCH if self._is_mip else _LONG_RUN), threading.Event()
+        if (remaining := clock.remaining) < math.inf or self._has_limit:
+            # For linear programs HiGHS counts the time of all runs of an instance together.
+            self._set(time_limit=remaining + (0.0 if self._is_mip else highs.getRunTime()))
+            self._has_limit = remaining < math.inf
+        is_long = highs.getNumNz() > (_LONG_SEARCH if self._is_mip else _LONG_RUN)
+        status = self._run_with_callbacks(is_long) if is_long or self._is_mip else highs.run()
+        return _MODEL.kSolveError if status == highspy.HighsStatus.kError else highs.getModelStatus()
+
+    def _run_with_callbacks(self, is_long: bool) -> Any:
+        highs, clock, asked = self._highs, self.settings.clock, threading.Event()
         callbacks = (
-            [highs.cbMipInterrupt]
-            if self._is_mip
-            else [highs.cbSimplexInterrupt, highs.cbIpmInterrupt] * is_long
+            [highs.cbMipInterrupt] if self._is_mip else [highs.cbSimplexInterrupt, highs.cbIpmInterrupt]
         )
         for callback in callbacks:
             callback.subscribe(lambda event: event.interrupt(clock.interrupted or asked.is_set()))
@@ -122,7 +127,7 @@ class Highs(LinearSession):
         status = watched(highs.run, clock, asked.set) if is_long else highs.run()
         for callback in callbacks:
             callback.clear()
-        return _MODEL.kSolveError if status == highspy.HighsStatus.kError else highs.getModelStatus()
+        return status
 
     def _keep(self, event: Any) -> None:
         """Keep each better answer of a search, in case that has to be left behind."""

@@ -47,7 +47,8 @@ class LinearSession(Session):
         self._scales, self._constants = (np.delete(self._scales, rows), np.delete(self._constants, rows))
 
     def set_row_bounds(self, rows: Ints, lower: Any, upper: Any) -> None:
-        low, high = ((bound - self._constants[rows]) * self._scales[rows] for bound in (lower, upper))
+        constants, scales = self._constants[rows], self._scales[rows]
+        low, high = (lower - constants) * scales, (upper - constants) * scales
         self._set_row_bounds(rows, low, high)
         if self._copy is not None:
             self._copy.lower[rows], self._copy.upper[rows] = low, high

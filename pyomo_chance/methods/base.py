@@ -10,6 +10,7 @@ from ..core import Clock, Floats, Refusal, arguments, tolerances as tol
 from ..core.workers.pool import WorkerPool, check_workers
 from ..engines import Settings
 from ..program import Outcome, Program
+from ..program.requirements import require_all_scenarios, require_no_nested_risk
 from ..reductions.base import Reduced, Reduction
 from ..reductions.expectations import with_expectations, write_expectations
 from ..reductions.quantiles import write_quantiles
@@ -121,6 +122,7 @@ class Method:
         reductions: Takes the same, and gives the reductions that come before `run`, in order.
         takes_quantiles: Takes the same, and says whether a chance constraint on one row with a random
             right-hand side may become an ordinary row before the method sees it.
+        needs: Checks that come before `promise`. Most methods know neither of stages nor of nested risk.
     """
 
     name: str
@@ -130,6 +132,7 @@ class Method:
     run: Callable[[Task], Outcome]
     reductions: Callable[[Program, Any], Sequence[Reduction]] = lambda *_: (write_expectations,)
     takes_quantiles: Callable[[Program, Any], bool] = lambda *_: True
+    needs: tuple[Callable[[Program], None], ...] = (require_all_scenarios, require_no_nested_risk)
 
     def presolved(self, program: Program, options: Options) -> Reduced:
         return write_quantiles(program) if self.takes_quantiles(program, options) else Reduced(program)
@@ -137,6 +140,8 @@ class Method:
     def accepts(self, program: Program, options: Options | None = None) -> Fit:
         options = options or self.options()
         try:
+            for require in self.needs:
+                require(program)
             return Fit(self.promise(self.presolved(program, options).program, options))
         except Refusal as refusal:
             return Fit(refusal=refusal)

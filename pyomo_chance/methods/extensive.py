@@ -12,6 +12,7 @@ from ..core import Floats, Report, Status, Stop
 from ..engines import Settings
 from ..program import Outcome, Program
 from ..program.check import with_risks
+from ..program.requirements import require_all_scenarios
 from ..reductions.extensive import require_small
 from .base import Method, Options, Promise, Task, option
 
@@ -70,4 +71,6 @@ def _best_recourse(program: Program, x: Floats, y: Floats, settings: Settings) -
 
 
 _SUMMARY = "The whole deterministic equivalent in one solver call"
-METHOD = Method("extensive", _SUMMARY, ExtensiveOptions, promise, run, lambda *_: ())
+METHOD = Method(
+    "extensive", _SUMMARY, ExtensiveOptions, promise, run, lambda *_: (), needs=(require_all_scenarios,)
+)

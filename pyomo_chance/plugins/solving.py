@@ -8,6 +8,7 @@ from typing import Any
 from ..compiler.answers import Answer
 from ..compiler.memory import remember, with_earlier_answer
 from ..compiler.model import Compiled, compile_model
+from ..compiler.policies import valid_policy
 from ..core import Clock, Progress, Report, Status, Stop
 from ..core.workers.pool import worker_pool
 from ..engines import Settings
@@ -46,6 +47,7 @@ def solve_model(method: Method, model: Any, options: Options) -> Answer:
 def _solved(method: Method, compiled: Compiled, options: Options, settings: Settings) -> Answer:
     model, clock, held_out = compiled.compiler.model, settings.clock, getattr(options, "validation", None)
     program = with_earlier_answer(model, compiled.program)
+    program = program if program.horizon is None else replace(program, policy=valid_policy(compiled))
     if held_out is not None:
         changes: dict[str, Any] = {"validation": compiled.compiler.scenarios(held_out, "validation")}
         options = replace(options, **changes)
@@ -53,7 +55,7 @@ def _solved(method: Method, compiled: Compiled, options: Options, settings: Sett
     with clock.catching_interrupts(), explaining_refusals(method.name, program):
         outcome = solve_certified(method, program, options, settings)
     remember(model, program, outcome.x)
-    return Answer(model, compiled, outcome.report, outcome.x, outcome.y)
+    return Answer(model, compiled, outcome.report, outcome.x, outcome.y, outcome.policy)
 
 
 def _unread(model: Any, clock: Clock) -> Answer:

@@ -11,7 +11,9 @@ import numpy as np
 from ..core import Bools, Floats, Ints
 from ..core.arrays import NO_INDICES
 from .curvature import inner_point
+from .horizon import Horizon
 from .laws import Param
+from .policy import Policy
 from .problem import Problem
 from .recourse import Recourse
 from .risk import Risk
@@ -72,6 +74,8 @@ class Program:
         holding: For each chance constraint with recourse, by name, the stage without a cost in which it
             holds. It is compiled only to judge answers on held-out samples.
         quantile_rows: The chance constraints that have become rows of the core, with the row of each.
+        horizon: The stages, if it comes from a StageBlock.
+        policy: What an earlier solve of the same program has learned of them.
     """
 
     core: Problem
@@ -92,6 +96,8 @@ class Program:
     offset: float = 0.0
     holding: Mapping[str, Recourse] = field(default_factory=dict)
     quantile_rows: Mapping[RandomConstraint, int] = field(default_factory=dict)
+    horizon: Horizon | None = None
+    policy: Policy | None = None
     _tables: dict[Rows, Table] = field(default_factory=dict, repr=False)
     _derived: dict[Any, Any] = field(default_factory=dict, repr=False, init=False)
 
@@ -117,7 +123,12 @@ class Program:
 
     @property
     def cvars(self) -> list[Risk]:
-        return [risk for risk in self.risks if not risk.is_mean]
+        return [risk for risk in self.risks if not (risk.is_mean or risk.is_nested)]
+
+    @property
+    def has_all_scenarios(self) -> bool:
+        """False for stages with too many paths to list."""
+        return self.horizon is None or self.horizon.is_whole
 
     @property
     def has_expected_recourse(self) -> bool:

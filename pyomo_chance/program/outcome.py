@@ -6,6 +6,7 @@ import math
 from dataclasses import dataclass, replace
 
 from ..core import Floats, Report, Status
+from .policy import Policy
 
 
 @dataclass(frozen=True)
@@ -19,6 +20,8 @@ class Outcome:
         ray: If it is unbounded, the first-stage part of a direction in which the cost falls for ever.
             It is `strategy` that finds and checks one.
         is_cut_short: Whether a proof was given up for the time that it would take.
+        policy: For many stages, what decides the later ones.
+        estimate: The policy's mean cost on simulated paths, where there are too many to give `y` for all.
     """
 
     status: Status
@@ -29,6 +32,8 @@ class Outcome:
     multipliers: Floats | None = None
     ray: Floats | None = None
     is_cut_short: bool = False
+    policy: Policy | None = None
+    estimate: float | None = None
 
     def without_proof(self) -> Outcome:
         """What is left of this outcome if it was found for a restriction of the model."""

@@ -110,3 +110,17 @@ def _products(columns: tuple[int, ...]) -> Atoms:
     graph = Graph()
     x = [graph.node("var", (), j) for j in columns]
     return Atoms([graph.product(a, b) for i, a in enumerate(x) for b in x[i:]])
+
+
+def products_row(first: Ints, second: Ints, weights: Floats) -> Terms:
+    """The terms `weights * x[first] * x[second]`, all in row 0."""
+    entries = np.arange(len(weights))
+    return Terms(
+        _pairs(tuple(zip(first.tolist(), second.tolist(), strict=True))), 0 * entries, entries, weights
+    )
+
+
+@lru_cache(maxsize=256)
+def _pairs(pairs: tuple[tuple[int, int], ...]) -> Atoms:
+    graph = Graph()
+    return Atoms([graph.product(*(graph.node("var", (), j) for j in pair)) for pair in pairs])

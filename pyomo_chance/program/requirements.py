@@ -1,6 +1,7 @@
 """Shapes of a program that several methods need. Each check raises a `Refusal` that names what differs."""
 
 from ..core import Refusal
+from .horizon import described_paths
 from .model import Program
 
 
@@ -10,6 +11,17 @@ def require_single_stage(program: Program) -> None:
             f"cannot handle recourse, and variable '{program.recourse.names[0]}' lies in a ScenarioBlock",
             "Declare it outside the block if it is decided before the data are known.",
         )
+
+
+def require_all_scenarios(program: Program) -> None:
+    if program.horizon is not None and not program.horizon.is_whole:
+        name, paths = program.horizon.name, described_paths(program.horizon.chain)
+        raise Refusal(f"would need the whole tree of StageBlock '{name}', and with {paths} that is too large")
+
+
+def require_no_nested_risk(program: Program) -> None:
+    for risk in (risk for risk in program.risks if risk.is_nested):
+        raise Refusal(f"cannot handle the {risk.name}, which judges each node of the tree by itself")
 
 
 def require_decomposable(program: Program, integer_recourse: bool = False) -> None:

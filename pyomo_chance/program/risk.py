@@ -7,6 +7,7 @@ from typing import ClassVar
 import numpy as np
 
 from ..core import Floats, Ints, tolerances as tol
+from ..core.arrays import sums
 from .rows import Rows
 from .scenarios import Scenarios
 
@@ -51,6 +52,37 @@ class CVaR(RiskMeasure):
         return top[used], weights[used] / weights[used].sum()
 
 
+@dataclass(frozen=True)
+class NestedCVaR(RiskMeasure):
+    """Each node of the scenarios' tree mixes the mean and the CVaR of its children's values.
+
+    Philpott and de Matos, "Dynamic Sampling Algorithms for Multi-Stage Stochastic Programs with Risk
+    Aversion".
+    """
+
+    name = "nested_cvar"
+    level: float
+    weight: float
+
+    def reweighted(self, parents: Ints, probabilities: Floats, values: Floats) -> Floats:
+        """The worst weights for children with these probabilities, which sum to one for each parent."""
+        order, tail = np.lexsort((-values, parents)), 1 - self.level
+        own = probabilities[order]
+        before = np.cumsum(own) - own
+        before -= before[np.searchsorted(parents[order], parents[order])]
+        weights: Floats = (1 - self.weight) * probabilities
+        weights[order] += self.weight * np.clip(tail - before, 0.0, own) / tail
+        return weights
+
+    def weights(self, scenarios: Scenarios, losses: Floats) -> tuple[Ints, Floats]:
+        values, total = losses[scenarios.counted], np.ones(len(scenarios.counted))
+        at: Ints = np.arange(len(total))
+        for parents, probabilities in scenarios.branches()[::-1]:
+            weights = self.reweighted(parents, probabilities, values)
+            values, total, at = sums(parents, weights * values), total * weights[at], parents[at]
+        return scenarios.counted, total
+
+
 @dataclass(frozen=True, eq=False)
 class Risk:
     """A column of x that stands for a risk measure of the largest of some rows.
@@ -72,6 +104,10 @@ class Risk:
     @property
     def is_mean(self) -> bool:
         return isinstance(self.measure, Expectation)
+
+    @property
+    def is_nested(self) -> bool:
+        return isinstance(self.measure, NestedCVaR)
 
     @property
     def level(self) -> float:

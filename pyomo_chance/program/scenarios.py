@@ -9,7 +9,7 @@ from functools import cached_property
 import numpy as np
 
 from ..core import Bools, Floats, Ints, tolerances as tol
-from ..core.arrays import descending, slices
+from ..core.arrays import descending, slices, sums
 
 _CHUNK = 2**18
 """Numbers per temporary array: small enough to stay in the processor's cache."""
@@ -17,11 +17,16 @@ _CHUNK = 2**18
 
 @dataclass(frozen=True, eq=False)
 class Scenarios:
-    """One (scenarios, columns) array per random param, and the probabilities unless equal."""
+    """One (scenarios, columns) array per random param, and the probabilities unless equal.
+
+    Attributes:
+        nodes: If they form a tree, each scenario's node in each stage.
+    """
 
     size: int
     arrays: tuple[Floats, ...]
     weights: Floats | None = None
+    nodes: tuple[Ints, ...] = ()
 
     @cached_property
     def mass(self) -> Floats:
@@ -34,6 +39,24 @@ class Scenarios:
     def counted(self) -> Ints:
         """The scenarios whose probability is not zero."""
         return np.flatnonzero(self.mass)
+
+    def branches(self) -> list[tuple[Ints, Floats]]:
+        """For each stage of the tree of counted scenarios: each node's parent, and its probability there.
+
+        The first stage has one parent, and the nodes of the last are those scenarios in order.
+        """
+        mass, before, found = (
+            self.mass[self.counted],
+            np.zeros(len(self.counted), dtype=np.intp),
+            list[tuple[Ints, Floats]](),
+        )
+        inner = [labels for labels in self.nodes if len(np.unique(labels)) < self.size]
+        for labels in (*inner, None):
+            keys = self.counted if labels is None else before * (labels.max() + 1) + labels[self.counted]
+            _, first, own = np.unique(keys, return_index=True, return_inverse=True)
+            found.append((before[first], sums(own, mass) / sums(before, mass)[before[first]]))
+            before = own
+        return found
 
     def budget(self, probability: float) -> float:
         """The mass of scenarios that may fail when the rest must have this probability."""
@@ -84,4 +107,4 @@ class Scenarios:
         if self.weights is not None and self.weights[scenarios].any():
             weights = self.weights[scenarios] / self.weights[scenarios].sum()
         arrays = tuple(a.take(scenarios, 0) if a.flags.c_contiguous else a[scenarios] for a in self.arrays)
-        return Scenarios(len(scenarios), arrays, weights)
+        return Scenarios(len(scenarios), arrays, weights, tuple(labels[scenarios] for labels in self.nodes))

@@ -8,7 +8,7 @@ import numpy as np
 from ..core import Bools, Ints, Refusal
 from ..core.arrays import NO_INDICES, sums, unit_vector
 from ..program import Copies, Functions, Problem, Program, RandomConstraint, Recourse, Risk, Rows
-from .risk_rows import mean_row, tail_rows
+from .risk_rows import mean_row, tail_rows, with_nested_rows
 
 _MOST_BINARIES = 20_000
 _MOST_TERMS = 10_000_000
@@ -58,7 +58,8 @@ class ExtensiveForm:
         self.copies = None if recourse is None else Copies(recourse, everyone, program.core.width, without)
         if recourse is not None and self.copies is not None:
             self.problem, stage = self.copies.with_columns(self.problem), recourse.stage
-            functions, scenario, row = self.instances(stage.rows, everyone, stage.constraints)
+            scenario, row = _distinct_rows(program, stage.constraints)
+            functions = self._placed(stage.rows, scenario, row)
             self.add(Section(recourse, "rows", functions, scenario, row, stage.equal[row]))
         for constraint in (c for c in program.random_constraints if c not in uncertain):
             counted = everyone if constraint in program.robust else scenarios.counted
@@ -72,12 +73,15 @@ class ExtensiveForm:
         """The rows in the chosen scenarios, with the scenario and the row of each copy."""
         among = np.arange(len(rows)) if among is None else among
         scenario, row = np.repeat(chosen, len(among)), np.tile(among, len(chosen))
+        return self._placed(rows, scenario, row), scenario, row
+
+    def _placed(self, rows: Rows, scenario: Ints, row: Ints) -> Functions:
         table, parts = self.program.table(rows), []
         for part in table.batches(len(row)):
             self._check()
             functions = table.functions(scenario[part], row[part])
             parts.append(functions if self.copies is None else self.copies.place(functions, scenario[part]))
-        return Functions.stack(parts), scenario, row
+        return Functions.stack(parts)
 
     def add(self, section: Section) -> None:
         self.sections.append(section)
@@ -111,6 +115,8 @@ class ExtensiveForm:
         shares = scenarios.mass[counted] / scenarios.size
         if risk.is_mean:
             total = mean_row(risk, losses, shares)
+        elif risk.is_nested:
+            self.problem, total = with_nested_rows(self.problem, risk, losses, scenarios)
         else:
             excesses, total = tail_rows(
                 risk, self.problem.width, losses, np.searchsorted(counted, scenario), shares
@@ -118,6 +124,17 @@ class ExtensiveForm:
             self.problem = self.problem.with_columns(1 + len(shares), np.append(-np.inf, 0 * shares), np.inf)
             self.add(Section(risk, "tail", excesses, scenario, row))
         self.add(Section(risk, "defines", total, equal=not risk.direction))
+
+
+def _distinct_rows(program: Program, rows: Ints) -> tuple[Ints, Ints]:
+    """Each scenario with each of these rows of the recourse. A stage's row is needed once for each node."""
+    is_needed = np.ones((program.scenarios.size, len(rows)), dtype=bool)
+    for stage, labels in enumerate(program.scenarios.nodes if program.horizon else ()):
+        assert program.horizon is not None
+        repeats = np.delete(np.arange(len(labels)), np.unique(labels, return_index=True)[1])
+        is_needed[np.ix_(repeats, program.horizon.row_stages[rows] == stage)] = False
+    scenarios, at = np.nonzero(is_needed)
+    return scenarios, rows[at]
 
 
 def budget_row(program: Program, chance: RandomConstraint, on: Ints, width: int) -> Functions:

@@ -63,7 +63,8 @@ class _Attempts:
 
     def _first_attempt(self) -> Attempt:
         """Loose bounds are left out, unless the method needs them or they turn out to bind."""
-        scaled = scale(self._program, self._sizes, relax=True)
+        # A policy outlives the solve, so it must be one for the model as it stands.
+        scaled = scale(self._program, self._sizes, relax=self._program.horizon is None)
         if scaled.is_relaxed:
             with suppress(Refusal):
                 attempt = self._attempt(scaled, self._settings)
@@ -105,7 +106,8 @@ class _Attempts:
         if status not in (Status.FEASIBLE, Status.FAILED) or verdict.source.found.is_cut_short:
             return False
         fit = self._method.accepts(verdict.source.scaled.program, self._options)
-        return bool(verdict.doubt) or fit.promise is Promise.PROOF
+        is_restricted = self._program.horizon is not None and self._program.horizon.restricted
+        return bool(verdict.doubt) or (not is_restricted and fit.promise is Promise.PROOF)
 
     def _sizes_at_answer(self) -> Floats | None:
         """The sizes that the last run has found, unless it had about these already."""

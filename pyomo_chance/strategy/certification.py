@@ -68,10 +68,24 @@ class Attempt:
 
 def checked(program: Program, scaled: Scaled, found: Outcome, validated: bool) -> Attempt:
     """A point that fails is withheld. One that was chosen on held-out samples may miss in sample."""
+    if program.horizon is not None and program.horizon.restricted:
+        found = found.without_proof()
+        note = "may fail in any outcomes, but was made to fail in its worst. So there is no bound."
+        found.report.notes.append(f"ChanceConstraint '{program.horizon.restricted[0]}' {note}")
     outcome = scaled.invert(found)
     if found.x is None:
         has_claim = found.status in (Status.OPTIMAL, Status.LOCAL, Status.FEASIBLE)
         return Attempt(scaled, found, replace(outcome, status=Status.FAILED) if has_claim else outcome)
+    if (
+        outcome.estimate is not None and outcome.x is not None
+    ):  # Its simulation has solved every row as it stands.
+        x = np.clip(outcome.x, program.core.lower, program.core.upper)
+        return Attempt(
+            scaled,
+            found,
+            replace(outcome, x=np.where(program.core.integer, np.round(x), x) + 0.0),
+            outcome.estimate,
+        )
     for x, y in _readings(program, scaled, found):
         check = _strictest(program, scaled, x, y)
         missed = [f"the probability of '{name}'" for name in check.missed]

@@ -6,7 +6,7 @@ from dataclasses import dataclass, fields, replace
 from typing import Any
 
 from ..algorithms.convexity import is_convex
-from ..core import Clock, Refusal, Status, arguments
+from ..core import Refusal, Status, arguments
 from ..methods.base import Method, Options, Promise, Task, option
 from ..program import Outcome, Program
 from ..reductions.quantiles import write_quantiles
@@ -16,7 +16,8 @@ from .registry import METHODS
 _SMALL_TERMS, _SMALL_INTEGER_TERMS = 10_000, 1000
 """Up to this many terms in all scenarios, a linear model's extensive form is as quick as any method."""
 _LARGE_TREE_TERMS = 100_000
-"""Up to this many terms, a linear tree with integer variables is solved whole."""
+"""Up to this many terms, a linear tree is solved whole."""
+_PH_REASON = "the recourse is integer or not convex, and too large to search whole"
 _FEW_SCENARIOS = 40
 """Up to this many, a global search of a nonconvex model may finish."""
 _PROOF_SCENARIOS, _PROOF_FAILURES = 200, 8
@@ -54,6 +55,8 @@ def candidates(program: Program, options: ChoiceOptions) -> Iterator[Candidate]:
     program = write_quantiles(program).program
     if program.stated_chances and (options.validation is not None or options.confidence is not None):
         ranked = _out_of_sample(program, options)
+    elif not program.chances and _has_many_stages(program):
+        ranked = _with_many_stages(program)
     elif not program.chances:
         ranked = _without_chances(program)
     else:
@@ -98,6 +101,25 @@ def _with_chances(program: Program) -> Iterator[Candidate]:
     yield Candidate("extensive", "no quicker method fits")
 
 
+def _has_many_stages(program: Program) -> bool:
+    is_tree = program.recourse is not None and bool(program.recourse.nodes)
+    return is_tree or not program.has_all_scenarios or any(risk.is_nested for risk in program.risks)
+
+
+def _with_many_stages(program: Program) -> Iterator[Candidate]:
+    size, is_integer = program.scenarios.size, program.has_integer_recourse
+    terms = size * program.terms_per_scenario
+    if not program.has_all_scenarios:
+        yield Candidate("sddp", "the tree is too large to list")
+    elif terms > _LARGE_TREE_TERMS and not is_integer:
+        yield Candidate("sddp", "the tree is large, and can be solved stage by stage")
+    if size > _FEW_SCENARIOS and terms > (_LARGE_TREE_TERMS if program.is_linear else _SMALL_TERMS):
+        yield from [Candidate("ph", _PH_REASON)] if is_integer or not is_convex(program) else []
+    yield Candidate("extensive", "the tree can be solved whole")
+    yield Candidate("sddp", "the tree is too large to solve whole")
+    yield Candidate("ph", "the tree is too large to solve whole")
+
+
 def _without_chances(program: Program) -> Iterator[Candidate]:
     size, integer = program.scenarios.size, program.core.integer.any()
     terms = size * program.terms_per_scenario
@@ -122,7 +144,7 @@ def _without_chances(program: Program) -> Iterator[Candidate]:
             _LARGE_TREE_TERMS if program.is_linear else _SMALL_TERMS
         )
         if is_large and (program.has_integer_recourse or not is_convex(program)):
-            yield Candidate("ph", "the recourse is integer or not convex, and too large to search whole")
+            yield Candidate("ph", _PH_REASON)
     if (size > _FEW_SCENARIOS and terms > _SMALL_TERMS) or (program.quantile_rows and not terms):
         yield Candidate("sl1qp", "the model is not convex, and too large for a global search")
     yield Candidate("extensive", "no method that decomposes the model would be quicker")
@@ -148,7 +170,7 @@ def _nothing_fits(refusals: Mapping[str, Any]) -> Refusal:
 def run(task: Task) -> Outcome:
     """Candidates are tried in turn until one fits, and ends with an answer or a proof."""
     clock, refusals, failed = task.settings.clock, dict[str, Refusal](), set[str]()
-    outcomes, notes = list[Outcome](), list[str]()
+    outcomes, notes, is_late = list[Outcome](), list[str](), False
     for candidate in candidates(task.program, task.options):
         name = candidate.name
         if name in refusals or name in failed:
@@ -159,7 +181,11 @@ def run(task: Task) -> Outcome:
             refusals[name] = refusal
             clock.log(f"'{name}' {refusal.cause}")
             continue
-        if outcomes[-1].status not in (Status.STOPPED, Status.FAILED) or not clock.remaining:
+        # A method may stop a little early, to finish off its answer.
+        is_late = not clock.remaining or (
+            outcomes[-1].status is Status.STOPPED and candidate.seconds == math.inf
+        )
+        if outcomes[-1].status not in (Status.STOPPED, Status.FAILED) or is_late:
             break
         failed |= {name} if outcomes[-1].status is Status.FAILED else set()
         notes.append(
@@ -167,7 +193,7 @@ def run(task: Task) -> Outcome:
         )
     if not outcomes:
         raise _nothing_fits(refusals)
-    best = _best(task.program, outcomes, clock)
+    best = _best(task.program, outcomes, is_late)
     best.report.notes[:0] = notes
     return best
 
@@ -182,18 +208,18 @@ def _attempt(candidate: Candidate, task: Task) -> Outcome:
     return outcome
 
 
-def _best(program: Program, outcomes: list[Outcome], clock: Clock) -> Outcome:
+def _best(program: Program, outcomes: list[Outcome], is_late: bool) -> Outcome:
     """The best answer with the best bound. A proof wins, and of equal answers the later one."""
     best = outcomes[-1]
     if best.status is not Status.OPTIMAL:
         best = min(outcomes[::-1], key=lambda o: math.inf if o.x is None else program.core.cost(o.x))
-        if not clock.remaining:
+        if is_late:
             best = replace(best, status=Status.STOPPED)
         elif best.status is Status.STOPPED:
             best = replace(best, status=Status.FAILED if best.x is None else Status.FEASIBLE)
-    stopped = any(found.status is Status.STOPPED for found in outcomes)
+    stopped = best.is_cut_short or any(found.status is Status.STOPPED for found in outcomes)
     return replace(best, bound=max(found.bound for found in outcomes), is_cut_short=stopped)
 
 
 _SUMMARY = "Chooses a method from the model's structure and size"
-CHANCE = Method("chance", _SUMMARY, ChoiceOptions, promise, run, lambda *_: (), lambda *_: False)
+CHANCE = Method("chance", _SUMMARY, ChoiceOptions, promise, run, lambda *_: (), lambda *_: False, ())

@@ -28,6 +28,7 @@ def with_safety_net(
     if (
         not options.time_limit
         or name == "chance"
+        or not program.has_all_scenarios
         or any(getattr(options, o, None) is not None for o in promises)
     ):
         return run()

@@ -27,7 +27,8 @@ class Verdict:
 def verdict_on(program: Program, attempts: list[Attempt], gap: float) -> Verdict:
     """The best answer, with the best bound that no known feasible point contradicts."""
     last, best = attempts[-1], min(attempts, key=lambda attempt: attempt.cost)
-    if last.outcome.status is Status.UNBOUNDED:
+    # A simulated mean is no exact cost, so it may well lie beyond the bound.
+    if last.outcome.status is Status.UNBOUNDED or last.outcome.estimate is not None:
         return Verdict(last.outcome, last)
     # Where two answers are equally good, the one that comes with a proof has the report that fits.
     proven = (
@@ -72,18 +73,23 @@ def _without_answer(program: Program, attempts: list[Attempt]) -> Verdict:
     doubt = next((a.doubt for a in reversed(attempts) if a.doubt), "")
     doubt = "One solve found the model infeasible, but no second one has confirmed that." if claims else doubt
     bound = last.outcome.bound if len(attempts) == 1 and not claims else -math.inf
-    return Verdict(Outcome(status, last.outcome.report, bound=bound), last, doubt)
+    return Verdict(Outcome(status, last.outcome.report, bound=bound, policy=last.outcome.policy), last, doubt)
 
 
 def reported(program: Program, verdict: Verdict, clock: Clock) -> Outcome:
     """The verdict's outcome, with its report completed."""
     outcome, source, report = verdict.outcome, verdict.source, verdict.outcome.report
-    report.scenarios, report.status = program.scenarios.size, outcome.status.value
+    size = program.scenarios.size if program.has_all_scenarios else getattr(report, "paths", 0)
+    report.scenarios, report.status = size, outcome.status.value
     report.notes += [verdict.doubt] if verdict.doubt else []
     if outcome.status is Status.STOPPED and clock.interrupted:
         report.status = "userInterrupt"
     if outcome.x is not None:
         report.objective, report.reliability = program.objective(source.cost), source.reliability
+        report.reliability = {
+            **report.reliability,
+            **(program.horizon.reliability if program.horizon else {}),
+        }
     elif source.found.x is not None and outcome.status is Status.FAILED:
         report.status = "error"
     report.bound, report.seconds = program.objective(outcome.bound), clock.elapsed

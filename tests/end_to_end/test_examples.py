@@ -26,6 +26,7 @@ PAGES = [p for p in (ROOT / "README.md", *sorted(ROOT.glob("docs/*.md"))) if "``
         ("self_scheduling", r"(?s)cvar_reduction: optimal.*error of the mean scenario"),
         ("network_design", r"branch_cut: optimal"),
         ("hydro_scheduling", r"(?s)(optimal.*){4}(feasible.*){3}"),
+        ("hydro_thermal", r"(?s)(sddp: feasible.*mean cost.*){2}other pairs of years: 10 paths"),
         ("bidding", r"1,000,000  0\.072\d  -5\.25"),
         ("cvar_frontier", r"(?s)20  (\S+)  (\S+)\n.*last mean: \2.*last CVaR: \1"),
         ("bernstein_assets", r"tuned +1\.063[2-6].*\nPool & Discard +1\.063[3-7]"),

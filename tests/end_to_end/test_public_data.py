@@ -1,5 +1,8 @@
 """Published optima of public instances."""
 
+import runpy
+from pathlib import Path
+
 import asset_allocation
 import cvar_frontier
 import network_design
@@ -133,6 +136,23 @@ def test_smps_integer_recourse(shared_data, name, optimum, solver):
     report = solve(m := smps(shared_data, name), solver).report
     assert (report.status, report.objective) == ("optimal", pytest.approx(optimum))
     assert evaluate(m).objective_value == pytest.approx(optimum)
+
+
+@pytest.mark.parametrize("solver", ["sddp", "extensive"])
+def test_smps_with_three_stages(shared_data, solver):
+    report = solve(smps(shared_data, "pltexpA3"), solver).report
+    assert (report.status, report.objective) == ("optimal", pytest.approx(-13.969368, abs=1e-5))
+
+
+def test_smps_with_four_stages(shared_data):
+    ours, whole = (solve(smps(shared_data, "fxm4_6"), solver).report for solver in ("sddp", "extensive"))
+    assert (ours.status, ours.objective) == ("optimal", pytest.approx(whole.objective, rel=1e-6))
+
+
+def test_the_brazilian_system_over_three_months(shared_data):
+    build = runpy.run_path(str(Path(__file__).parents[2] / "benchmarks" / "brazil.py"))["build"]
+    report = solve(build(shared_data / "hydro_thermal", 3), "sddp").report
+    assert (report.status, report.objective) == ("optimal", pytest.approx(782309.19, abs=0.1))
 
 
 def test_smps_scenario_counts(shared_data):

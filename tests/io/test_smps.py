@@ -203,7 +203,7 @@ def test_continuous_entries_need_a_size(files):
             "time",
             "ENDATA",
             "    SELL      DEMAND                   THREE\nENDATA",
-            r"tim, line 5: 'THREE' is a third",
+            r"tim, line 1: .*each with its first column",
         ),
         (
             "stoch",
@@ -226,3 +226,30 @@ def test_a_row_without_entries_is_kept(files):
     core = CORE.replace(" L  STOCK\n", " L  EMPTY\n L  STOCK\n")
     assert optimum(*files(core)) == OPTIMUM
     assert optimum(*files(core.replace("BOUNDS", "    RHS       EMPTY     -1.0\nBOUNDS"))) is None
+
+
+THREE_PERIODS = {
+    "cor": "NAME three\nROWS\n N cost\n G r1\n G r2\n G r3\nCOLUMNS\n x cost 1 r1 1\n x r2 1 r3 1\n"
+    " y cost 1.5 r2 1\n y r3 1\n z cost 4 r3 1\nRHS\n rhs r1 0\nENDATA\n",
+    "tim": "TIME three\nPERIODS\n x r1 P1\n y r2 P2\n z r3 P3\nENDATA\n",
+}
+
+
+@pytest.mark.parametrize("solver", ["sddp", "extensive"])
+@pytest.mark.parametrize(
+    ("stoch", "optimum"),
+    [
+        # Buying 6 at once is best, unless the last need is told in the second period.
+        ("INDEP DISCRETE\n rhs r2 1 0.5\n rhs r2 2 0.5\n rhs r3 2 0.5\n rhs r3 6 0.5", 6),
+        ("BLOCKS DISCRETE\n BL b P2 0.5\n rhs r3 2\n BL b P2 0.5\n rhs r3 6", 2 + 0.5 * 1.5 * 4),
+        (
+            "SCENARIOS DISCRETE\n SC a ROOT 0.5 P2\n rhs r3 2\n SC b a 0.25 P2\n rhs r3 4\n"
+            " SC c b 0.25 P3\n rhs r3 6",
+            2 + 0.5 * 1.5 * 4,
+        ),
+    ],
+)
+def test_three_periods(tmp_path, stoch, optimum, solver):
+    for ending, text in (THREE_PERIODS | {"sto": f"STOCH three\n{stoch}\nENDATA\n"}).items():
+        (tmp_path / f"three.{ending}").write_text(text)
+    assert solve(read_smps(tmp_path / "three"), solver).report.objective == pytest.approx(optimum)

@@ -10,6 +10,7 @@ import numpy as np
 import pyomo.environ as pyo
 import pytest
 from helpers import cover, printed, solve, status, vector
+from multistage import Inventory
 from problems import case
 from quadratic_cases import quadratic_case
 from scipy.stats import norm
@@ -40,6 +41,7 @@ SOLVERS = (
     "gbd",
     "bfc",
     "ph",
+    "sddp",
     "extensive",
 )
 PAGE = Path(__file__).resolve().parents[2] / "docs" / "choosing.md"
@@ -111,6 +113,8 @@ KINDS = {
     "The same, with cross terms": lambda: known(quadratic_case("cross terms")),
     "Integer recourse": lambda: (later(pyo.Integers), 3.5),
     "Scenario tree": lambda: (later(nodes=np.arange(10) // 5), 5),
+    "Stages with few paths": lambda: known(Inventory(1)),
+    "The same, with a nested CVaR": lambda: known(Inventory(1, weight=0.5)),
 }
 
 
@@ -126,8 +130,8 @@ def cell(kind, solver):
         assert re.search(r"'\w[^']*'", fit.refusal.cause) or "recourse cost" in fit.refusal.cause
         return "", set(re.findall(r"'(\w+)'", str(error).split("SolverFactory(", 1)[1])) - {solver}
     word = {"optimal": "proof", "locallyOptimal": "local", "feasible": "safe"}[report.status]
-    # A local answer of pnd becomes a proof where its bound happens to meet it.
-    assert word == fit.promise.value or (solver, word, fit.promise.value) == ("pnd", "proof", "local")
+    # An answer of pnd or of sddp becomes a proof where its bound happens to meet it.
+    assert word == fit.promise.value or (solver in ("pnd", "sddp") and word == "proof")
     slack = {"proof": 1e-6, "local": 0.15, "safe": 0.6}[word]
     assert -1e-6 <= (report.objective - optimum) / abs(optimum) <= slack, (solver, report)
     return fit.promise.value, None

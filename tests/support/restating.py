@@ -65,6 +65,6 @@ class _Replacer(ExpressionReplacementVisitor):
     def beforeChild(self, node, child, index):
         if not isinstance(child, RiskExpression):
             return super().beforeChild(node, child, index)
-        return False, RiskExpression(
-            _Replacer(self.substitute, False, False).walk_expression(child.body), child._level
-        )
+        changed = child.create_node_with_local_data(())
+        changed.body = _Replacer(self.substitute, False, False).walk_expression(child.body)
+        return False, changed

@@ -167,7 +167,7 @@ class BendersOracle:
         if risk.multiple and risk.is_mean:
             slope[len(x) :] = risk.multiple
         elif risk.multiple and found is not None:
-            own = risk.multiple * _significant(weights @ found.slopes[tail])
+            own = risk.multiple * significant(weights @ found.slopes[tail])
             slope[: len(x)] += own
             constant += risk.multiple * weights @ found.costs[tail] - own @ x
         return Functions.affine(risk.direction * slope, risk.direction * constant)
@@ -186,11 +186,11 @@ def _feasibility_cuts(x: Floats, found: RecourseValues) -> Functions:
 
 def _planes(x: Floats, values: Floats, slopes: Floats) -> Functions:
     """Affine functions with these values and slopes at x."""
-    slopes = _significant(slopes)
+    slopes = significant(slopes)
     return Functions.affine(slopes, values - slopes @ x)
 
 
-def _significant(slopes: Floats) -> Floats:
+def significant(slopes: Floats) -> Floats:
     """The slopes without those that are only rounding."""
     noise = tol.INTERIOR * np.minimum(np.abs(slopes).max(axis=-1, keepdims=True, initial=0.0), STEEP)
     return np.where(np.abs(slopes) > noise, slopes, 0.0)

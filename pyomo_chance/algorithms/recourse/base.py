@@ -36,9 +36,13 @@ class Batch:
 
     @staticmethod
     def unsettled(stage: Stage, size: int) -> Batch:
-        duals = np.zeros((len(stage.rows), size))
+        return Batch.empty(len(stage.rows), stage.count, size)
+
+    @staticmethod
+    def empty(height: int, count: int, size: int) -> Batch:
+        duals = np.zeros((height, size))
         duals[0] = 1.0
-        return Batch(np.full(size, np.nan), np.zeros((stage.count, size)), duals)
+        return Batch(np.full(size, np.nan), np.zeros((count, size)), duals)
 
     def fill(self, at: Ints, part: Batch) -> None:
         self.costs[at], self.y[:, at], self.duals[:, at] = part.costs, part.y, part.duals

@@ -15,7 +15,8 @@ from ...program.pointwise import Pointwise
 from ...program.stage_qp import curved_rows
 from .base import Batch, StageSolver
 from .bunches import BunchedRecourse
-from .diving import BranchingRecourse, DivingRecourse
+from .diving import branch, dive
+from .duals import StoredDuals
 from .interior import MOST_VARIABLES, InteriorRecourse
 from .linear import LinearRecourse
 from .parts import Parts
@@ -104,8 +105,8 @@ class LocalEvaluator:
         if (stage.lower > stage.upper).any():
             return [general]
         if stage.integer.any():
-            kind = DivingRecourse if self._choices.rough else BranchingRecourse
-            return [kind(stage, table, settings), general] if is_linear else [general]
+            search = dive if self._choices.rough else branch
+            return [LinearRecourse(stage, table, settings, search), general] if is_linear else [general]
         if is_linear:
             return [LinearRecourse(stage, table, settings), general]
         smooth = not any(set(KINKED_FUNCTIONS) & a.operations for a in (stage.rows.atoms, *stage.rows.mixed))
@@ -143,7 +144,12 @@ class LocalEvaluator:
     ) -> None:
         """With fixed recourse and costs, one scenario's multipliers are feasible for every other's dual."""
         solver, known = self._solvers[0], np.flatnonzero(np.isfinite(batch.costs))[:_MOST_LENDERS]
-        if type(solver) is not LinearRecourse or len(solver.pointwise.random) or not len(known):
+        if (
+            not isinstance(solver, LinearRecourse)
+            or solver.search
+            or len(solver.pointwise.random)
+            or not len(known)
+        ):
             return
         pointwise, duals, rest = (
             solver.pointwise,
@@ -154,12 +160,11 @@ class LocalEvaluator:
         def at_zero(features: Floats) -> Floats:
             return pointwise.values(features, x, np.zeros((solver.stage.count, features.shape[1])))
 
-        constants = batch.costs[known] - (duals * at_zero(solver.table.features(solved[known]))).sum(axis=0)
+        stored = StoredDuals(len(duals))
+        stored.add(batch.costs[known], duals, at_zero(solver.table.features(solved[known])))
         for part in slices(len(rest), step):
             features = solver.table.features(rest[part])
-            bounds = constants[:, None] + duals.T @ at_zero(features)
-            best = bounds.argmax(axis=0)
-            found.costs[rest[part]] = bounds.max(axis=0)
+            found.costs[rest[part]], best = stored.best(at_zero(features))
             found.slopes[rest[part]] = pointwise.slopes(
                 features, x, batch.y[:, known[best]], duals[:, best]
             ).T
@@ -176,7 +181,7 @@ class LocalEvaluator:
             else fast.solve_again(scenarios, features, x)
         )
         doubtful = np.flatnonzero(np.isnan(batch.costs) | (batch.costs == np.inf))
-        if isinstance(fast, DivingRecourse):
+        if isinstance(fast, LinearRecourse) and fast.search:
             left = np.flatnonzero(np.isnan(batch.costs) & (complete or not (batch.costs == np.inf).any()))
             batch.fill(left, self._solvers[1].solve(features[:, left], x))
         elif len(doubtful) and not fast.stage.integer.any():

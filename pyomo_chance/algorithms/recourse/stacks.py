@@ -9,10 +9,10 @@ from typing import Any
 import numpy as np
 import scipy.sparse as sp
 
-from ...core import Floats, Ints, Status
+from ...core import Bools, Floats, Ints, Status
 from ...engines import Settings
 from ...engines.sessions import open_linear
-from ...program import Functions, Problem, Stage
+from ...program import Functions, Problem
 from .base import Batch
 from .starts import StartingBases
 
@@ -26,15 +26,17 @@ class Stacks:
     Rows are `matrix @ y + offsets <= 0`, or `== 0`.
     """
 
-    def __init__(self, stage: Stage, matrix: Any, costs: Floats, size: int, settings: Settings) -> None:
-        self.height = height = math.ceil(size / math.ceil(size * matrix.shape[0] / STACK_ROWS))
-        rows = Functions.affine(sp.kron(sp.eye_array(height), sp.csr_array(matrix), format="csr"))
-        problem = Problem.box(np.tile(stage.lower, height), np.tile(stage.upper, height))
+    def __init__(
+        self, box: Problem, one: Functions, equal: Bools, costs: Floats, size: int, settings: Settings
+    ) -> None:
+        self.height = height = math.ceil(size / math.ceil(size * len(one) / STACK_ROWS))
+        rows = Functions.affine(sp.kron(sp.eye_array(height), one.linear, format="csr"))
+        problem = Problem.box(np.tile(box.lower, height), np.tile(box.upper, height))
         self._session = open_linear(
             problem.with_rows(rows, upper=np.inf).with_costs(np.tile(costs, height)), settings
         )
         self._session.expect_changes()
-        self._equal, self._rows = np.tile(stage.equal[1:], height), np.arange(len(rows))
+        self._equal, self._rows = np.tile(equal, height), np.arange(len(rows))
         self._starts = StartingBases(self._session)
 
     def solve(self, name: int, at: Ints, offsets: Floats, costs: Floats, batch: Batch, like: Any) -> bool:

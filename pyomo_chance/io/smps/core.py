@@ -17,7 +17,7 @@ class Column:
     upper: float = math.inf
     integer: bool = False
     has_bounds: bool = False
-    second_stage: bool = False
+    period: int = 0
 
 
 @dataclass
@@ -35,6 +35,7 @@ class Core:
     set_names: dict[str, str] = field(default_factory=dict)
     other_sets: dict[tuple[str, str], Line] = field(default_factory=dict)
     periods: list[str] = field(default_factory=list)
+    row_periods: dict[str, int] = field(default_factory=dict)
     _last_set: dict[str, str] = field(default_factory=dict)
 
     def counts(self, line: Line, name: str) -> bool:
@@ -44,6 +45,11 @@ class Core:
             return True
         self.other_sets.setdefault((line.section, name), line)
         return False
+
+    def period(self, line: Line, index: int) -> int | None:
+        """That which a field names, if it names one."""
+        name, known = line.fields[index].upper(), [period.upper() for period in self.periods]
+        return known.index(name) if name in known else None
 
     def row(self, line: Line, index: int) -> str:
         if line.fields[index] not in self.rows:
@@ -164,25 +170,29 @@ def _names_before_period(line: Line, core: Core) -> int:
 
 
 def read_time(path: Path, core: Core, fixed: bool) -> None:
-    """Mark the second stage's columns. A column that is not listed follows the one before it."""
-    periods = core.periods
-    listed: dict[str, str] = {}
+    """Give each column and row its period. One that is not listed follows the one before it."""
+    periods, columns, rows = core.periods, dict[str, int](), dict[str, int]()
     for line in read_lines(path, ("TIME", "NAME", "PERIODS", "ROWS", "COLUMNS"), fixed):
         if line.is_heading:
             continue
         names = _names_before_period(line, core)
         period = " ".join(line.fields[names:])
         periods += [period] if period not in periods else []
-        if len(periods) > 2:
-            raise line.error(f"'{period}' is a third period, but only two-stage problems can be read.")
         if line.section == "ROWS" or names == 2:
-            core.row(line, names - 1)
+            rows[core.row(line, names - 1)] = periods.index(period)
         if line.section == "COLUMNS" or names == 2:
             core.column(line, 0)
-            listed[line.fields[0]] = period
-    if len(periods) < 2 or periods[1] not in listed.values():
-        raise ModelError(f"{path}, line 1: the time file must name two periods, each with its first column.")
-    period = periods[0]
+            columns[line.fields[0]] = periods.index(period)
+    if len(periods) < 2 or not set(range(1, len(periods))) <= set(columns.values()):
+        raise ModelError(
+            f"{path}, line 1: the time file must name two or more periods, each with its first column."
+        )
+    number = 0
     for name, column in core.columns.items():
-        period = listed.get(name, period)
-        column.second_stage = period == periods[1]
+        number = column.period = columns.get(name, number)
+    number = 0
+    for name in core.rows:
+        number = rows.get(name, number)
+        core.row_periods[name] = max(
+            [number, *(core.columns[column].period for column in core.entries[name])]
+        )

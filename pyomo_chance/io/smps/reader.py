@@ -1,41 +1,40 @@
-"""Two-stage stochastic programs in the SMPS format."""
+"""Stochastic programs in the SMPS format."""
 
 import logging
-import math
 import os
 from collections.abc import Sequence
 from pathlib import Path
 from typing import Any
 
 import pyomo.environ as pyo
-from pyomo.core.expr import MonomialTermExpression
 
-from ...components.random_param import RandomParam
-from ...components.risk import expectation
-from ...components.scenario_block import ScenarioBlock
-from ...core import Floats, ModelError
+from ...core import ModelError
 from ...core.arguments import whole_number
 from .core import Core, read_core, read_time
 from .lines import read_text
-from .stoch import Factor, Key, read_stoch, scenarios
+from .models import model_of
+from .stoch import Factor, read_stoch
 
 _ENDINGS = ((".cor", ".core", ".mps"), (".tim", ".time"), (".sto", ".stoch", ".stoc"))
 
 
 def read_smps(*paths: Any, size: int | None = None, seed: Any = None) -> pyo.ConcreteModel:
-    """A two-stage SMPS instance as a model.
+    """An SMPS instance as a model.
 
     Args:
         *paths: The core, time and stoch files, separately or as one sequence. Or one path: a
             `.smps` file that lists them, their common stem, or one of them. An `.mps` file
             that has neither of the others is a deterministic problem.
-        size: Sample this many equally likely scenarios instead of enumerating all.
+        size: Sample this many equally likely scenarios instead of enumerating all. With independent
+            stages, it is the number of outcomes in each.
         seed: Makes that sample repeatable.
 
     Returns:
         A model with the first-stage Var `x` and Constraint `rows`, the ScenarioBlock `recourse`
         with its Var `y` and Constraint `rows`, the RandomParam `data` and the Objective `obj`.
-        Vars and Constraints are indexed by the names in the core file.
+        Vars and Constraints are indexed by the names in the core file. With more than two periods,
+        the StageBlock `stage` has `y`, `rows` and `data` instead; a tree of SCENARIOS has the
+        ScenarioBlocks `stage1`, `stage2` and so on before `recourse`.
     """
     size = None if size is None else whole_number(size, "size", 1)
     files = _locate(paths[0] if len(paths) == 1 and isinstance(paths[0], (list, tuple)) else paths)
@@ -51,7 +50,7 @@ def read_smps(*paths: Any, size: int | None = None, seed: Any = None) -> pyo.Con
         _warn(str(line.error(f"this set was left out, as only the first {section} set, '{first}', counts.")))
     if len(files) == 1:
         _warn(f"{files[0]} has no time and stoch files beside it, so it was read as a deterministic problem.")
-    return _model(core, *scenarios(factors, core, size, seed))
+    return model_of(core, factors, size, seed)
 
 
 def _warn(message: str) -> None:
@@ -102,46 +101,3 @@ def _listed(listing: Path) -> list[Path]:
         )
     files = [listing.parent / name.replace("\\", "/") for name in names]
     return [_existing(file, ("",)) or file for file in files]
-
-
-def _model(core: Core, keys: list[Key], values: Floats, weights: Floats | None) -> pyo.ConcreteModel:
-    m = pyo.ConcreteModel(name=core.name)
-    m.data = RandomParam(range(len(keys)), samples=values)
-    m.recourse = ScenarioBlock(probabilities=weights)
-    random = {key: m.data[k] for k, key in enumerate(keys)}
-    m.x = pyo.Var([name for name, c in core.columns.items() if not c.second_stage])
-    m.recourse.y = pyo.Var([name for name, c in core.columns.items() if c.second_stage])
-    variables = {}
-    for name, column in core.columns.items():
-        variable = variables[name] = (m.recourse.y if column.second_stage else m.x)[name]
-        variable.domain = pyo.Integers if column.integer else pyo.Reals
-        for side in ("lower", "upper"):
-            bound = getattr(column, side)
-            setattr(variable, side, random.get((side, name, ""), bound if math.isfinite(bound) else None))
-
-    entries: dict[str, dict[str, Any]] = {row: dict(own) for row, own in core.entries.items()}
-    for kind, name, row in keys:
-        if kind == "entry":
-            entries[row][name] = random[kind, name, row]
-    varying = {row for _, _, row in keys}
-    m.rows, m.recourse.rows = pyo.Constraint(pyo.Any), pyo.Constraint(pyo.Any)
-    for row, kind in core.rows.items():
-        body = pyo.quicksum(value * variables[name] for name, value in entries[row].items())
-        rhs = random.get(("rhs", "", row), core.rhs.get(row, 0.0))
-        if row == core.objective:  # Its right-hand side is minus the constant term.
-            m.obj = pyo.Objective(
-                expr=expectation(body - rhs), sense=pyo.maximize if core.maximise else pyo.minimize
-            )
-        elif kind != "N":
-            if isinstance(body, (int, float)):  # Pyomo takes no row without a variable.
-                body = MonomialTermExpression((0.0, next(iter(variables.values()))))
-            second = row in varying or any(core.columns[name].second_stage for name in entries[row])
-            (m.recourse if second else m).rows[row] = _relation(kind, body, rhs, core.ranges.get(row))
-    return m
-
-
-def _relation(kind: str, body: Any, rhs: Any, spread: float | None) -> tuple[Any, Any, Any]:
-    if spread is None:
-        return None if kind == "L" else rhs, body, None if kind == "G" else rhs
-    downwards = kind == "L" or (kind == "E" and spread < 0)
-    return (rhs - abs(spread), body, rhs) if downwards else (rhs, body, rhs + abs(spread))

@@ -30,12 +30,18 @@ class Factor:
     """Something random that is independent of all else: outcomes that each set some data.
 
     A continuous one has a `law` and one outcome, which holds the law's first parameter.
+
+    Attributes:
+        period: The one in which the file says that it becomes known, if it says so.
+        branches: For scenarios: each one's parent, or -1 for the root, and the period in which it leaves.
     """
 
     line: Line
     outcomes: list[dict[Key, float]] = field(default_factory=list)
     probabilities: list[float] = field(default_factory=list)
     law: str = "DISCRETE"
+    period: int | None = None
+    branches: list[tuple[int, int]] = field(default_factory=list)
 
     def weights(self) -> Floats:
         total = math.fsum(self.probabilities)
@@ -53,11 +59,20 @@ def core_value(core: Core, key: Key) -> float:
     return core.rhs.get(row, 0.0) if kind == "rhs" else core.entries[row].get(column, 0.0)
 
 
+def period_of(core: Core, key: Key) -> int:
+    """The first in which a number is needed."""
+    kind, column, row = key
+    if kind != "rhs" and row in ("", core.objective):
+        return core.columns[column].period
+    return len(core.periods) - 1 if row == core.objective else core.row_periods[row]
+
+
 class _Reader:
     def __init__(self, core: Core) -> None:
         self._core = core
         self.factors: dict[object, Factor] = {}
         self._scenarios: dict[str, dict[Key, float]] = {}
+        self._numbers: dict[str, int] = {}
         self._outcome: dict[Key, float] | None = None
 
     def read(self, line: Line) -> None:
@@ -94,6 +109,7 @@ class _Reader:
         factor = self.factors.setdefault(tuple(data), Factor(line, law=law))
         if factor.outcomes and not law == factor.law == "DISCRETE":
             raise line.error("this entry already has a distribution. Keep one.")
+        factor.period = self._core.period(line, -2) if len(line.fields) == at + 4 else None
         factor.outcomes.append(data)
         factor.probabilities.append(line.value(-1))
 
@@ -103,12 +119,21 @@ class _Reader:
         if line.section == "BLOCKS":
             line.expect((3, 4), "BL block [period] probability")
             factor = self.factors.setdefault(line.fields[1], Factor(line))
+            factor.period = self._core.period(line, 2) if len(line.fields) == 4 else None
             self._outcome = dict(factor.outcomes[0]) if factor.outcomes else {}
         else:
             line.expect((4, 5), "SC scenario parent probability [period]")
             factor, parent = self.factors.setdefault(None, Factor(line)), line.fields[2]
             if parent not in self._scenarios and parent.strip("'\"‘’").upper() != "ROOT":  # noqa: RUF001
                 raise line.error(f"the parent '{parent}' is neither ROOT nor an earlier scenario.")
+            period = self._core.period(line, 4) if len(line.fields) == 5 else None
+            if period is None and len(self._core.periods) > 2:
+                raise line.error(
+                    "this scenario names no period of the time file. End the line with that in which it "
+                    "branches."
+                )
+            factor.branches.append((self._numbers.get(parent, -1), period or 0))
+            self._numbers[line.fields[1]] = len(factor.outcomes)
             self._outcome = self._scenarios[line.fields[1]] = dict(self._scenarios.get(parent, {}))
         factor.outcomes.append(self._outcome)
         factor.probabilities.append(line.value(-1 if line.section == "BLOCKS" else 3))

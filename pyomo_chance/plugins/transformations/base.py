@@ -8,8 +8,9 @@ from pyomo.common.collections import ComponentMap
 from pyomo.common.modeling import unique_component_name
 from pyomo.core.base import Transformation
 
+from ...compiler.timeline import Timeline
 from ...components.chance_constraint import ChanceConstraintData
-from ...core import ModelError
+from ...core import ModelError, UnsupportedModelError
 
 
 class ChanceTransformation(Transformation):
@@ -17,10 +18,27 @@ class ChanceTransformation(Transformation):
 
     name: str
     summary: str
+    takes_stages = False
 
     def __init_subclass__(cls) -> None:
         if "name" in vars(cls):
             pyo.TransformationFactory.register(cls.name, doc=cls.summary)(cls)
+
+    def apply_to(self, model: Any, **options: Any) -> Any:
+        self._refuse_stages(model)
+        return super().apply_to(model, **options)
+
+    def create_using(self, model: Any, **options: Any) -> Any:
+        self._refuse_stages(model)
+        return super().create_using(model, **options)
+
+    def _refuse_stages(self, model: Any) -> None:
+        timeline = Timeline.of(model) if hasattr(model, "component_objects") else None
+        if timeline is not None and not self.takes_stages:
+            raise UnsupportedModelError(
+                f"{self.name} works on scenarios, and StageBlock '{timeline.block.name}' has outcomes by "
+                "stage. Use SolverFactory('sddp'), or chance.extensive for a small tree."
+            )
 
     def source(self, component: Any) -> Any:
         """The component of the original model that a generated one stands for."""

@@ -13,6 +13,7 @@ from ...compiler.reader import enclosing
 from ...components.chance_constraint import ChanceConstraintData
 from ...engines import Settings
 from ...program import Copies, Risk
+from ...program.requirements import require_all_scenarios, require_no_nested_risk
 from ...reductions.extensive import ExtensiveForm, Section, require_small
 from ...strategy.solvers import explaining_refusals
 from .base import ChanceTransformation, chance_constraints, rows_of
@@ -27,11 +28,14 @@ class Extensive(ChanceTransformation):
     """
 
     name, summary = "chance.extensive", "Write out one copy per scenario, with big-M rows."
+    takes_stages = True
 
     def _apply_to(self, model: Any, force: bool = False, **options: Any) -> None:
         block = self._new_block(options)
         compiled = compile_model(model)
         with explaining_refusals(self.name, compiled.program):
+            require_all_scenarios(compiled.program)
+            require_no_nested_risk(compiled.program)
             if not force:
                 require_small(compiled.program)
             form = big_m_form(compiled.program, Settings())

@@ -66,6 +66,8 @@ class Scaled:
             bound=found.bound * self.cost_unit + self.offset,
             ray=None if found.ray is None else found.ray * first,
             multipliers=None if found.multipliers is None else found.multipliers * self.rows * self.cost_unit,
+            policy=found.policy and found.policy.times(self.units, self.cost_unit),
+            estimate=None if found.estimate is None else found.estimate * self.cost_unit + self.offset,
         )
 
 
@@ -136,6 +138,7 @@ class _Scaler:
             recourse=recourse,
             start=None if program.start is None else program.start / self._units[: core.width],
             earlier=None if program.earlier is None else program.earlier / self._units[: core.width],
+            policy=program.policy and program.policy.times(1 / self._units, 1 / self._cost_unit),
             anticipative=program.anticipative and scale(program.anticipative).program,
             holding={name: self._recourse(stage, 1.0) for name, stage in program.holding.items()},
             _tables=self._tables,

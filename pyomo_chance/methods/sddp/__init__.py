@@ -1,0 +1,1 @@
+"""The solver `sddp`: stochastic dual dynamic programming for many stages, and nested Benders for trees."""
