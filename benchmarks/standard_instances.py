@@ -2,10 +2,13 @@
 
 import contextlib
 import io
+import multiprocessing
 import sys
 import tempfile
+from collections.abc import Callable
 from functools import partial
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 import pyomo.environ as pyo
@@ -16,7 +19,7 @@ from common import SHARED, header, peak_megabytes, row, run_cases, show, solved,
 from pyomo_chance import evaluate, read_smps
 
 sys.path += [str(SHARED.parent / "baselines"), str(SHARED.parent / "cases")]
-SMPS, GAP, CAP = SHARED / "smps", 1e-3, 30
+SMPS, GAP, CAP = SHARED / "smps", 1e-3, 20
 INTEGER = {
     "sslp_5_25_100": -127.37,
     "sslp_15_45_10": -260.5,
@@ -125,6 +128,20 @@ def _mpisppy(name: str) -> tuple[float | None, float]:
     ) else None, bound
 
 
+def _reply(run: Callable[[str], tuple[float | None, float]], name: str, pipe: Any) -> None:
+    pipe.send(timed(partial(run, name)))
+
+
+def _within_the_cap(run: Callable[[str], Any], name: str) -> tuple[float, tuple[float | None, float]]:
+    """The peers can overrun their time limits by far, so each run has a process that can be ended."""
+    ours, theirs = multiprocessing.Pipe()
+    process = multiprocessing.get_context("fork").Process(target=_reply, args=(run, name, theirs))
+    process.start()
+    found = ours.recv() if ours.poll(1.5 * CAP) else (1.5 * CAP, (None, -np.inf))
+    process.kill()
+    return found
+
+
 def integer() -> None:
     """Seconds to a gap of 0.1%. A run that ends without it shows its answer and bound."""
     runs = {solver: partial(_ours, solver) for solver in ("gbd", "ph", "extensive")}
@@ -133,7 +150,7 @@ def integer() -> None:
     for name, published in INTEGER.items():
         cells = []
         for run in runs.values():
-            seconds, (cost, bound) = timed(partial(run, name))
+            seconds, (cost, bound) = _within_the_cap(run, name)
             is_right = cost is not None and max(
                 cost - published, published - bound, cost - bound
             ) <= GAP * abs(cost)

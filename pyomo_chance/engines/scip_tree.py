@@ -12,6 +12,8 @@ from . import scip
 from .base import Settings, Solution, guarded, library
 from .scaling import row_scales
 
+_MOST_REPEATS = 5
+"""A node that brings the same point more often than this is stuck."""
 _ROOT_ROUNDS, _NODE_ROUNDS = 30, 2
 """How often the fractional points of one node are separated."""
 _LAZY = {
@@ -119,6 +121,7 @@ class _Callbacks:
         self._limit_cost()
         self._pending: list[Functions] = []
         self._rounds: dict[int, int] = {}
+        self._repeats: dict[Any, int] = {}
         self._result = library("scip").SCIP_RESULT
         self.error: BaseException | None = None
         self.bound = -np.inf
@@ -160,6 +163,15 @@ class _Callbacks:
         if not len(cuts):
             self._offer()
             return self._result.FEASIBLE
+        # Where its LP has failed, SCIP offers the same point whatever rows it gets. It must then branch.
+        key = (
+            self._model.getCurrentNode().getNumber(),
+            cuts.constant.tobytes(),
+            self._model.getSolObjVal(None),
+        )
+        self._repeats = {key: self._repeats.get(key, 0) + 1}
+        if self._repeats[key] > _MOST_REPEATS:
+            return self._result.INFEASIBLE
         pending, self._pending = [cuts, *self._pending], []
         with guarded("SCIP"):
             for row in scip.expressions(Functions.stack(pending), self._x):

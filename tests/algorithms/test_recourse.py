@@ -39,7 +39,7 @@ def test_stacks_with_their_own_bases_or_a_neighbours():
         assert costs(moved, some) - found.costs[some] == pytest.approx(
             found.slopes[some] @ (moved - x), rel=1e-3
         )
-    assert all(local._solvers[0]._stacks is not None for local in solver._solvers)
+    assert all(local._solvers[0]._family._stacks is not None for local in solver._solvers)
 
 
 def test_multipliers_of_some_scenarios_give_valid_cuts_for_the_rest():

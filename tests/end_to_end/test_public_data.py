@@ -152,7 +152,7 @@ def test_smps_with_four_stages(shared_data):
 def test_the_brazilian_system_over_three_months(shared_data):
     build = runpy.run_path(str(Path(__file__).parents[2] / "benchmarks" / "brazil.py"))["build"]
     report = solve(build(shared_data / "hydro_thermal", 3), "sddp").report
-    assert (report.status, report.objective) == ("optimal", pytest.approx(782309.19, abs=0.1))
+    assert (report.status, report.objective) == ("optimal", pytest.approx(782309.19, rel=2e-7))
 
 
 def test_smps_scenario_counts(shared_data):

@@ -135,7 +135,7 @@ class Passes:
                 else features[np.ix_(stage.features, alive)]
             )
             solved = self._decide(t, outcomes[first], states[:, history[first]], data)
-            done.costs[alive] += (solved.values - solved.y[-1])[shared]
+            done.costs[alive] += np.where(solved.values < np.inf, solved.values - solved.y[-1], 0.0)[shared]
             if done.values is not None:
                 done.values[np.ix_(alive, stage.own)] = np.where(
                     solved.values < np.inf, solved.y[:-1], np.nan

@@ -24,7 +24,8 @@ class _Member(Passes):
         """Take the others' cuts, and pass along a path and back. Gives the new cuts and the path's cost."""
         self.add(others)
         done = self.forward(path[None])
-        return self.backward(done.visited, quick=True), float(done.costs[0])
+        cuts = self.backward(done.visited, quick=True)
+        return cuts or self.backward(done.visited, quick=False), float(done.costs[0])
 
 
 class Team:

@@ -16,9 +16,9 @@ from ...program.policy import Policy
 from ...reductions.stagewise.graph import PolicyGraph
 from ..base import Task
 
-_WINDOW, _STALL_GAP = 20, 1e-4
-"""The bound has stalled when so many iterations, and as many as a stage has outcomes, have raised it by less
-than this share, or than `rel_gap`."""
+_WINDOW, _VISITS, _STALL_GAP = 20, 4, 1e-4
+"""The bound has stalled when so many iterations, and so many for each outcome of a stage, have raised it by
+less than this share, or than `rel_gap`."""
 _FEWEST_PATHS, _MOST_PATHS, _SIMULATED_SHARE = 20, 2000, 0.2
 """The last simulation takes about this share of the solves of the training, within these numbers of paths."""
 _CHEAP_SOLVES = 3000
@@ -111,7 +111,7 @@ class Training:
 
     def _has_stalled(self) -> bool:
         gap = _STALL_GAP if self._task.options.rel_gap is None else self._task.settings.rel_gap
-        window = max(_WINDOW, self._widest)
+        window = max(_WINDOW, _VISITS * self._widest)
         before = self._bounds[-1 - window] if len(self._bounds) > window else -math.inf
         return before > -math.inf and gap_closed(self._bound, before, gap)
 

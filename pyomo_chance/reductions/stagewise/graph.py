@@ -107,10 +107,10 @@ class _Splitter:
         added = np.append(np.tile(copies, 2), 0)
         columns = np.concatenate([places[passing], count + len(new) + np.arange(len(passing) + 1)])
         local = TermList.joined(
-            [local, TermList.linear(added, columns, 0 * added, np.concatenate([-ones, ones, [1.0]]))]
+            [local, TermList.linear(added, columns, 0 * added, np.concatenate([-ones, ones, np.ones(1)]))]
         )
         outgoing = np.flatnonzero(self._last_use[own] > t)
-        outcomes = timing.table[np.ix_(features, timing.outcomes[t - 1] if t else [0])]
+        outcomes = timing.table[np.ix_(features, timing.outcomes[t - 1] if t else np.arange(1))]
         equal, self._incoming = np.append(self._equal[rows], ones > 0), own[outgoing]
         stage = StageProgram(
             incoming,
