@@ -5,6 +5,7 @@ from collections.abc import Callable
 from dataclasses import replace
 from typing import Any
 
+from ..algorithms.benders.enumeration import is_enumerable
 from ..algorithms.first_answer import first_answer
 from ..core import Clock, Status
 from ..engines import Settings
@@ -12,8 +13,8 @@ from ..program import Incumbent, Outcome, Program
 
 _LARGE = 20_000
 """With fewer terms than this in all scenarios, no method is late with an answer."""
-_SHORT = 10.0
-"""With more seconds than these, a decomposition for integer recourse has its own answer in time."""
+_SHORT = 15.0
+"""With more seconds than these, a table of all first stages makes its own answer in time."""
 _MOST_SHARE, _SHARE_WITH_CHANCES = 0.9, 0.25
 """One pass over the recourse may take nearly all the time, as a method that is late would then have had no
 chance. For chance constraints a first answer is less sure to be the quicker one."""
@@ -47,7 +48,8 @@ def _is_late(name: str, program: Program, clock: Clock) -> bool:
     """Whether a method may work for long before it has any answer. Beside that, a first one is cheap."""
     has_start = program.chances_with_recourse or (program.recourse is None and not program.core.integer.any())
     late = name == "extensive" or (name == "branch_cut" and not has_start)
-    late |= name in ("gbd", "ph") and program.has_integer_recourse and clock.remaining < _SHORT
+    if name in ("gbd", "ph") and program.has_integer_recourse:
+        late = name == "ph" or clock.remaining < _SHORT or not is_enumerable(program)
     return late and program.scenarios.size * program.terms_per_scenario > _LARGE
 
 
