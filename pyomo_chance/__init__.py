@@ -6,7 +6,7 @@ they return are the public interface. All submodules are private.
 
 from . import _startup, plugins as _plugins  # noqa: F401
 from ._version import __version__
-from .algorithms.guarantees import discard_budget, sample_size, violation_bound
+from .algorithms.sampling.guarantees import discard_budget, sample_size, violation_bound
 from .analysis.comparison import compare
 from .analysis.duals import scenario_duals
 from .analysis.evaluation import evaluate

@@ -6,7 +6,7 @@ from typing import Any
 
 import numpy as np
 
-from ..algorithms.guarantees import clopper_pearson
+from ..algorithms.sampling.guarantees import clopper_pearson
 from ..compiler.reader import Compiler
 from ..compiler.relations import Relation
 from ..components.risk import realised

@@ -15,7 +15,7 @@ from typing import Any
 
 import numpy as np
 
-from ..algorithms.guarantees import mean_interval, sample_size, sure_successes
+from ..algorithms.sampling.guarantees import mean_interval, sample_size, sure_successes
 from ..compiler.model import compile_model
 from ..core import Floats, ModelError, UnsupportedModelError, arguments, tolerances as tol
 from ..core.workers.actors import Actors

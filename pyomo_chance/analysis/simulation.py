@@ -6,7 +6,7 @@ from typing import Any
 
 import numpy as np
 
-from ..algorithms.guarantees import mean_interval
+from ..algorithms.sampling.guarantees import mean_interval
 from ..algorithms.sddp.passes import Trajectories
 from ..algorithms.sddp.team import Team
 from ..compiler.expressions import component_of

@@ -7,8 +7,8 @@ from typing import Any
 import numpy as np
 import pyomo.environ as pyo
 
-from ..algorithms.convexity import is_convex
-from ..algorithms.expected_value import expected_value, wait_and_see
+from ..algorithms.cutting_planes.convexity import is_convex
+from ..algorithms.heuristics.expected_value import expected_value, wait_and_see
 from ..compiler.completion import best_recourse
 from ..compiler.model import compile_model
 from ..core import ModelError, Status, UnsupportedModelError

@@ -4,9 +4,9 @@ from dataclasses import replace
 
 import numpy as np
 
-from ..algorithms.big_m import big_m_form
-from ..algorithms.convexity import is_convex
-from ..algorithms.deterministic import solve_any
+from ..algorithms.bounds.big_m import big_m_form
+from ..algorithms.cutting_planes.convexity import is_convex
+from ..algorithms.deterministic.solving import solve_any
 from ..algorithms.recourse.evaluator import RecourseEvaluator, unbounded_recourse
 from ..algorithms.recourse.local import RecourseChoices, RecourseValues
 from ..core import Floats, Ints

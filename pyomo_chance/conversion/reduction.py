@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 import pyomo.environ as pyo
 
-from ..algorithms.representatives import representatives
+from ..algorithms.sampling.representatives import representatives
 from ..compiler.data import own_scenarios, random_params, row_labels
 from ..components.rows import labelled
 from ..components.scenario_block import ScenarioBlockData

@@ -6,7 +6,7 @@ from dataclasses import dataclass, field, replace
 from enum import Enum
 from typing import Any, Protocol
 
-from ..algorithms.convexity import convexity_guard
+from ..algorithms.cutting_planes.convexity import convexity_guard
 from ..core import Clock, Floats, Refusal, arguments, tolerances as tol
 from ..core.workers.pool import WorkerPool, check_workers
 from ..engines import Settings

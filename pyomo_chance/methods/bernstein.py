@@ -10,7 +10,7 @@ from dataclasses import dataclass, field, replace
 import numpy as np
 import scipy
 
-from ..algorithms.convexity import refusing_nonconvex
+from ..algorithms.cutting_planes.convexity import refusing_nonconvex
 from ..algorithms.tails.one_stage import OneStageTails
 from ..core import Report, Status, arguments, status_of
 from ..program import Incumbent, Outcome, Program

@@ -9,7 +9,7 @@ from dataclasses import dataclass, field
 from functools import partial
 from typing import Any
 
-from ..algorithms.convexity import refusing_nonconvex
+from ..algorithms.cutting_planes.convexity import refusing_nonconvex
 from ..algorithms.tails.one_stage import OneStageTails
 from ..algorithms.tails.reduced import Iteration
 from ..algorithms.tails.selection import Subset

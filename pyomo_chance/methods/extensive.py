@@ -4,8 +4,8 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from ..algorithms.big_m import big_m_form
-from ..algorithms.deterministic import solve_any
+from ..algorithms.bounds.big_m import big_m_form
+from ..algorithms.deterministic.solving import solve_any
 from ..algorithms.recourse.evaluator import RecourseEvaluator
 from ..algorithms.recourse.local import RecourseChoices
 from ..core import Floats, Report, Status, Stop

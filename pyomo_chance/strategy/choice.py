@@ -5,7 +5,7 @@ from collections.abc import Iterator, Mapping
 from dataclasses import dataclass, fields, replace
 from typing import Any
 
-from ..algorithms.convexity import is_convex
+from ..algorithms.cutting_planes.convexity import is_convex
 from ..core import Refusal, Status
 from ..methods.base import GuaranteeOptions, Method, Options, Promise, Task
 from ..program import Outcome, Program

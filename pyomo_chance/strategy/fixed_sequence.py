@@ -17,7 +17,7 @@ from typing import Any
 
 import numpy as np
 
-from ..algorithms.guarantees import sample_size
+from ..algorithms.sampling.guarantees import sample_size
 from ..core import Floats, ModelError, Progress, Report, Status, Stop, gap_closed, tolerances as tol
 from ..engines import Settings
 from ..methods.base import GuaranteeOptions, Method

@@ -6,8 +6,8 @@ from dataclasses import replace
 
 import numpy as np
 
-from ..algorithms.pricing.multipliers import is_large, prices_at, prices_of_policy
-from ..algorithms.pricing.reliability import has_marginal_cost
+from ..algorithms.duals.multipliers import is_large, prices_at, prices_of_policy
+from ..algorithms.duals.reliability import has_marginal_cost
 from ..core import (
     Ended,
     EngineError,

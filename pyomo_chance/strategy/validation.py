@@ -5,9 +5,9 @@ from typing import Any
 
 import numpy as np
 
-from ..algorithms.guarantees import sure_successes
 from ..algorithms.recourse.evaluator import RecourseEvaluator
 from ..algorithms.recourse.local import RecourseChoices
+from ..algorithms.sampling.guarantees import sure_successes
 from ..core import Bools, Floats
 from ..engines import Settings
 from ..program import Program, RandomConstraint, Scenarios

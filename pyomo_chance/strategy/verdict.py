@@ -3,7 +3,7 @@
 import math
 from dataclasses import dataclass, replace
 
-from ..algorithms.optimism import expected_reliability
+from ..algorithms.sampling.optimism import expected_reliability
 from ..core import Clock, Floats, Progress, Status
 from ..program import Outcome, Program
 from ..program.check import clean_decision, recheck, reliability_of

@@ -8,11 +8,16 @@ from scipy.stats import norm
 
 from pyomo_chance.algorithms.benders.loop import BendersLoop, Refinement
 from pyomo_chance.algorithms.benders.stabilisation import InOut, TrustRegion
-from pyomo_chance.algorithms.big_m import row_maximum
-from pyomo_chance.algorithms.cut_pool import CutPool
-from pyomo_chance.algorithms.outer_approximation import safe_tangents
-from pyomo_chance.algorithms.search_box import SearchBox
-from pyomo_chance.algorithms.smooth_tail import ranked_cvar, ranked_quantile, smooth_cvar, smooth_quantile
+from pyomo_chance.algorithms.bounds.big_m import row_maximum
+from pyomo_chance.algorithms.cutting_planes.cut_pool import CutPool
+from pyomo_chance.algorithms.cutting_planes.outer_approximation import safe_tangents
+from pyomo_chance.algorithms.cutting_planes.search_box import SearchBox
+from pyomo_chance.algorithms.smoothing.smooth_tail import (
+    ranked_cvar,
+    ranked_quantile,
+    smooth_cvar,
+    smooth_quantile,
+)
 from pyomo_chance.compiler.model import compile_model
 from pyomo_chance.core.clock import Clock
 from pyomo_chance.core.status import Status

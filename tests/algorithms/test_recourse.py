@@ -7,7 +7,7 @@ from helpers import solve
 from scipy.optimize import linprog
 
 from pyomo_chance import RandomParam, ScenarioBlock, evaluate, expectation
-from pyomo_chance.algorithms.kernel_search import kernel_search, suits_kernel_search
+from pyomo_chance.algorithms.heuristics.kernel_search import kernel_search, suits_kernel_search
 from pyomo_chance.algorithms.recourse.evaluator import RecourseEvaluator
 from pyomo_chance.algorithms.recourse.local import RecourseChoices
 from pyomo_chance.compiler.model import compile_model

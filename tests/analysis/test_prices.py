@@ -105,7 +105,7 @@ def test_suffixes_are_the_slopes_of_the_optimum(kind, sense, unit):
 def test_recourse_that_is_too_large_to_write_out_has_the_same_prices(kind, monkeypatch):
     m, found = planner(kind, -1, 400), []
     for is_large in (False, True):
-        monkeypatch.setattr("pyomo_chance.algorithms.pricing.multipliers.is_large", lambda _, a=is_large: a)
+        monkeypatch.setattr("pyomo_chance.algorithms.duals.multipliers.is_large", lambda _, a=is_large: a)
         solve(m, "gbd")
         found.append(([*m.dual.values(), *m.rc.values()], scenario_duals(m.day.met)))
     assert found[1][0] == pytest.approx(found[0][0], rel=1e-3, abs=1e-6)

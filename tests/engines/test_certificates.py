@@ -10,8 +10,8 @@ import pytest
 from hypothesis import given, strategies as st
 from scipy.optimize import linprog
 
-from pyomo_chance.algorithms.deterministic import solve
-from pyomo_chance.algorithms.local import solve_locally
+from pyomo_chance.algorithms.deterministic.local import solve_locally
+from pyomo_chance.algorithms.deterministic.solving import solve
 from pyomo_chance.compiler.model import compile_model
 from pyomo_chance.core import EngineError, Status
 from pyomo_chance.engines import Settings, Solution, ipopt, scip

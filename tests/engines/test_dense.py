@@ -6,7 +6,7 @@ import numpy as np
 import pytest
 import scipy.sparse as sp
 
-from pyomo_chance.algorithms.deterministic import solve
+from pyomo_chance.algorithms.deterministic.solving import solve
 from pyomo_chance.core import Clock, Status
 from pyomo_chance.engines import Settings, dense
 from pyomo_chance.engines.highs import Highs

@@ -3,8 +3,8 @@ import numpy as np
 import pyomo.environ as pyo
 import pytest
 
-from pyomo_chance.algorithms.deterministic import open_session, solve
-from pyomo_chance.algorithms.integers import solve_exactly
+from pyomo_chance.algorithms.deterministic.integers import solve_exactly
+from pyomo_chance.algorithms.deterministic.solving import open_session, solve
 from pyomo_chance.compiler.model import compile_model
 from pyomo_chance.core.clock import Clock
 from pyomo_chance.core.errors import NotConvexError

@@ -21,7 +21,7 @@ from pyomo_chance import (
     evaluate,
     expectation,
 )
-from pyomo_chance.algorithms.smooth_tail import smooth_cvar, smooth_quantile
+from pyomo_chance.algorithms.smoothing.smooth_tail import smooth_cvar, smooth_quantile
 from pyomo_chance.compiler.model import compile_model
 from pyomo_chance.core import Clock
 from pyomo_chance.methods.sl1qp.model import QuadraticModel

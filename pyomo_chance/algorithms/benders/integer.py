@@ -14,7 +14,7 @@ from ...core import Bools, Floats, gap_closed, tolerances as tol
 from ...engines import Settings
 from ...program import Functions, Incumbent, Program, no_rows
 from ...program.check import cost_with_recourse
-from ..convexity import ConvexityGuard
+from ..cutting_planes.convexity import ConvexityGuard
 from ..recourse.evaluator import RecourseEvaluator
 from ..recourse.local import RecourseChoices, RecourseValues
 from .oracle import BendersOracle

@@ -8,7 +8,7 @@ from typing import Protocol
 from ...core import Clock, Floats, Ints, Status, gap_closed, tree_gap_closed
 from ...engines import Solution
 from ...program import Incumbent, Problem
-from ..search_box import SearchBox
+from ..cutting_planes.search_box import SearchBox
 from .stabilisation import InOut, TrustRegion
 
 _DESCRIBED = 1e-3

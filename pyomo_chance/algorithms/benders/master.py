@@ -10,9 +10,9 @@ from ...core import Floats, tolerances as tol, tree_gap_closed
 from ...engines import Settings, Solution, set_first_bounds
 from ...program import Functions, Problem, no_rows
 from ...program.feasibility import tolerances
-from ..cut_pool import CutPool
-from ..deterministic import open_session
-from ..search_box import SearchBox
+from ..cutting_planes.cut_pool import CutPool
+from ..cutting_planes.search_box import SearchBox
+from ..deterministic.solving import open_session
 from .loop import Refinement
 from .oracle import BendersOracle
 

@@ -16,10 +16,10 @@ from ...engines.scip_tree import Separation
 from ...program import Functions, Incumbent, Program, Risk, no_rows
 from ...program.curvature import inner_point
 from ...reductions.risk_rows import tail_mean
-from ..convexity import ConvexityGuard
-from ..deterministic import solve
-from ..lazy_rows import holds_everywhere, violated_rows
-from ..outer_approximation import safe_tangents
+from ..cutting_planes.convexity import ConvexityGuard
+from ..cutting_planes.lazy_rows import holds_everywhere, violated_rows
+from ..cutting_planes.outer_approximation import safe_tangents
+from ..deterministic.solving import solve
 from ..recourse.evaluator import RecourseEvaluator, unbounded_recourse
 from ..recourse.local import RecourseChoices, RecourseValues
 from ..recourse.parts import Parts

@@ -9,8 +9,8 @@ from ...core import Floats, Status, gap_closed, tolerances as tol, tree_gap_clos
 from ...engines import Settings
 from ...engines.scip_tree import TreeOptions
 from ...program import Problem
-from ..deterministic import solve
-from ..lazy_tree import has_lazy_tree, solve_lazily
+from ..deterministic.lazy_tree import has_lazy_tree, solve_lazily
+from ..deterministic.solving import solve
 from .loop import BendersLoop
 from .master import BendersMaster
 from .oracle import BendersOracle

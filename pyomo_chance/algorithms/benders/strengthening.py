@@ -12,7 +12,7 @@ import scipy.sparse as sp
 from ...core import Floats
 from ...program import Functions, Problem, Program, Rows
 from ...program.bounds import Bounds
-from ..big_m import with_least_slopes
+from ..bounds.big_m import with_least_slopes
 
 STEEP = 1e4
 """In a scaled program, a slope above this comes from a big-M."""

@@ -13,9 +13,9 @@ from ...engines import Rebuilt, Settings, Solution, qp
 from ...program import Functions, Problem, Program, Terms
 from ...program.recourse import power_atom
 from ...reductions.extensive import ExtensiveForm
-from ..deterministic import solve, solve_any
-from ..local import solve_locally
-from ..search_box import SearchBox
+from ..cutting_planes.search_box import SearchBox
+from ..deterministic.local import solve_locally
+from ..deterministic.solving import solve, solve_any
 
 _ROUGH_ACCURACY = 1e-5
 Box = tuple[Floats, Floats]

@@ -13,8 +13,8 @@ from ...core import Ended, Floats, Ints, Status, gap_closed, tolerances as tol, 
 from ...engines import Settings
 from ...program import Incumbent, Program
 from ...program.check import clean_answer, recheck
-from ..convexity import is_convex
-from ..deterministic import solve
+from ..cutting_planes.convexity import is_convex
+from ..deterministic.solving import solve
 from ..recourse.evaluator import RecourseEvaluator
 from ..recourse.local import RecourseChoices
 from .bundles import Box, Bundles, Reply, Request

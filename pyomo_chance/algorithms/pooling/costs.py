@@ -7,7 +7,7 @@ from ...engines import Settings
 from ...engines.scip_tree import violated
 from ...program import Functions, Incumbent, Problem, Program, no_rows
 from ..benders.oracle import BendersOracle
-from ..convexity import ConvexityGuard
+from ..cutting_planes.convexity import ConvexityGuard
 
 _GROUPS = 16
 

@@ -13,10 +13,10 @@ from ...core import Ended, Floats, Ints, NotConvexError, Status, tolerances as t
 from ...core.arrays import NO_INDICES, unit_vector
 from ...engines import Settings, Solution
 from ...program import Functions, Program
-from ..convexity import ConvexityGuard, not_convex
-from ..cut_pool import CutPool
-from ..deterministic import open_session
-from ..search_box import SearchBox
+from ..cutting_planes.convexity import ConvexityGuard, not_convex
+from ..cutting_planes.cut_pool import CutPool
+from ..cutting_planes.search_box import SearchBox
+from ..deterministic.solving import open_session
 from .group import Group
 
 _PATIENCE, _INTEGER_PATIENCE = 4, 40

@@ -10,7 +10,7 @@ from ...core.arrays import NO_INDICES, sums
 from ...engines import Settings
 from ...program import Problem, Program
 from ...program.curvature import inner_point
-from ..convexity import ConvexityGuard
+from ..cutting_planes.convexity import ConvexityGuard
 from .costs import CostCuts
 from .group import Allowance, Group
 from .master import Point, PooledProblem

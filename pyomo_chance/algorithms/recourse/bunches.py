@@ -9,7 +9,7 @@ from ...core.arrays import slices
 from ...engines import Settings
 from ...engines.scaling import row_scales
 from ...program import Copies, Problem, Stage, Table
-from ..deterministic import solve_any
+from ..deterministic.solving import solve_any
 from .base import COST_OF, Batch, StageSolver
 
 _BUNCH_VARIABLES = 3000

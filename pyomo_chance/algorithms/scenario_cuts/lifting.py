@@ -8,7 +8,7 @@ import scipy.sparse as sp
 from ...core import Floats, Ints, tolerances as tol
 from ...core.arrays import descending, sums, worst_above
 from ...program import Functions, no_rows
-from ..big_m import big_m_rows, with_least_slopes
+from ..bounds.big_m import big_m_rows, with_least_slopes
 from .master import Requirement, ScenarioMaster
 
 _MOST_STARS = 40

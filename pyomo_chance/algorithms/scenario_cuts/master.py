@@ -11,8 +11,8 @@ from ...program import Functions, Problem, Program, RandomConstraint, Table
 from ...program.bounds import propagated
 from ...program.curvature import inner_point
 from ...reductions.extensive import ExtensiveForm, budget_row
-from ..outer_approximation import safe_tangents
-from ..scenario_bounds import ScenarioBounds, column_name
+from ..bounds.variables import ScenarioBounds, column_name
+from ..cutting_planes.outer_approximation import safe_tangents
 
 
 class MissingBound(Refusal):

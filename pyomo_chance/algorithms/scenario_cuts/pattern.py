@@ -9,7 +9,7 @@ from ...core import Bools, Floats, Ints, Status
 from ...core.arrays import descending, sums
 from ...engines import Settings, Solution
 from ...program import Problem
-from ..deterministic import solve
+from ..deterministic.solving import solve
 from .lifting import Cuts
 from .master import Requirement, ScenarioMaster
 from .projection import Copied, solve_continuous

@@ -10,8 +10,8 @@ from ...core import Bools, Floats, Ints, Status, tolerances as tol
 from ...engines import Settings, Solution
 from ...program import Functions, Problem, Terms, placed, power_atom
 from ...program.curvature import inner_point
-from ..deterministic import solve
-from ..local import solve_locally
+from ..deterministic.local import solve_locally
+from ..deterministic.solving import solve
 from .lifting import Cuts
 from .master import Requirement, ScenarioMaster
 

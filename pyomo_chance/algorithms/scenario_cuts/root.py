@@ -13,9 +13,9 @@ from ...engines.scip_tree import Separation, TreeOptions, violated
 from ...engines.sessions import open_linear
 from ...program import Functions, no_rows
 from ...program.curvature import inner_point
-from ..big_m import big_m_rows, row_maximum
-from ..lazy_tree import solve_lazily
-from ..search_box import SearchBox
+from ..bounds.big_m import big_m_rows, row_maximum
+from ..cutting_planes.search_box import SearchBox
+from ..deterministic.lazy_tree import solve_lazily
 from .lifting import Cuts, Family
 from .master import MissingBound
 from .search import CutSearch

@@ -8,7 +8,7 @@ import numpy as np
 
 from ...core import Ended, NotConvexError, Refusal, Status, Stop, status_of
 from ...program import Program
-from ..convexity import ConvexityGuard, convexity_guard, not_convex
+from ..cutting_planes.convexity import ConvexityGuard, convexity_guard, not_convex
 from .heuristic import descend, rounded, with_all_that_hold
 from .master import MissingBound
 from .root import Root

@@ -11,8 +11,8 @@ from ...core.arrays import sums, worst_above
 from ...engines import Settings, Solution
 from ...program import Functions
 from ...program.curvature import inner_point
-from ..outer_approximation import safe_tangents
-from ..polyhedron import Polyhedron, System
+from ..bounds.polyhedron import Polyhedron, System
+from ..cutting_planes.outer_approximation import safe_tangents
 from .lifting import Cuts, Family
 from .master import Requirement, ScenarioMaster
 from .projection import Projection, cut_rows, exclusion, loosened, own_integers, significant

@@ -14,7 +14,7 @@ from ...program import Functions
 from ...program.policy import Cut
 from ...reductions.stagewise.stage import StageProgram
 from ..benders.oracle import significant
-from ..cut_pool import CutPool
+from ..cutting_planes.cut_pool import CutPool
 
 
 class FutureCost:

@@ -9,7 +9,7 @@ from ...core import Ended, Floats, Status, tolerances as tol
 from ...engines import Settings, Solution
 from ...program import Functions, Problem
 from ...reductions.stagewise.stage import StageProgram
-from ..deterministic import solve
+from ..deterministic.solving import solve
 from ..recourse.base import COST_OF
 from ..recourse.diving import branch
 from ..recourse.duals import StoredDuals

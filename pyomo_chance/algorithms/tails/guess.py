@@ -10,10 +10,10 @@ from ...engines import Settings
 from ...program import Problem, Program
 from ...program.curvature import start_point
 from ...reductions.risk_rows import with_tail
-from ..deterministic import solve
-from ..lazy_rows import with_copies
-from ..newton import Estimate, TailRow, central_estimate, central_point, newton
-from ..smooth_tail import ranked_cvar
+from ..cutting_planes.lazy_rows import with_copies
+from ..deterministic.solving import solve
+from ..smoothing.newton import Estimate, TailRow, central_estimate, central_point, newton
+from ..smoothing.smooth_tail import ranked_cvar
 
 _FIRST_SAMPLE, _FIRST_ROWS = 200, 5000
 """The first problem has at most this many scenarios, and this many copies of each CVaR's rows."""

@@ -11,9 +11,9 @@ from ...program import Functions, Problem, Program
 from ...reductions.risk_rows import minus_column, with_tail
 from ..benders.loop import BendersLoop, Refinement
 from ..benders.oracle import BendersOracle
-from ..convexity import convexity_guard
-from ..lazy_rows import violated_rows
-from ..lazy_tree import has_lazy_tree, solve_lazily
+from ..cutting_planes.convexity import convexity_guard
+from ..cutting_planes.lazy_rows import violated_rows
+from ..deterministic.lazy_tree import has_lazy_tree, solve_lazily
 from .guess import first_guess
 from .reduced import ReducedProblem
 from .selection import Partition, Selection, Subset

@@ -8,8 +8,8 @@ from ...core import Floats, Status
 from ...engines import Rebuilt, Settings, Solution, set_first_bounds
 from ...program import Incumbent, Problem, Program
 from ..benders.loop import BendersLoop, Refinement
-from ..deterministic import solve
-from ..search_box import SearchBox
+from ..cutting_planes.search_box import SearchBox
+from ..deterministic.solving import solve
 
 
 @dataclass(frozen=True)

@@ -18,9 +18,9 @@ from ...program.check import with_risks
 from ...reductions.risk_rows import mean_row, with_tail
 from ..benders.loop import BendersLoop, Refinement
 from ..benders.oracle import BendersOracle
-from ..convexity import convexity_guard
-from ..expected_value import expected_value
-from ..lazy_rows import with_copies
+from ..cutting_planes.convexity import convexity_guard
+from ..cutting_planes.lazy_rows import with_copies
+from ..heuristics.expected_value import expected_value
 from ..recourse.evaluator import RecourseEvaluator, unbounded_recourse
 from ..recourse.local import RecourseChoices
 from .reduced import ReducedProblem

@@ -10,7 +10,7 @@ import scipy.sparse as sp
 from ...algorithms.benders.loop import BendersLoop, Refinement
 from ...algorithms.benders.oracle import BendersOracle
 from ...algorithms.benders.stabilisation import InOut
-from ...algorithms.search_box import SearchBox
+from ...algorithms.cutting_planes.search_box import SearchBox
 from ...core import Ended, Floats, Status, cutoff, tolerances as tol
 from ...core.arrays import spread_sample
 from ...engines import Settings, Solution

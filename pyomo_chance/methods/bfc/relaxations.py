@@ -7,8 +7,8 @@ from functools import cached_property
 import numpy as np
 import scipy.sparse as sp
 
-from ...algorithms.outer_approximation import OuterApproximation
-from ...algorithms.search_box import SearchBox
+from ...algorithms.cutting_planes.outer_approximation import OuterApproximation
+from ...algorithms.cutting_planes.search_box import SearchBox
 from ...core import Floats, Ints, Status, tolerances as tol
 from ...core.arrays import sums
 from ...engines import Settings, Solution, qp, set_first_bounds

@@ -6,8 +6,8 @@ from dataclasses import dataclass, replace
 import numpy as np
 import scipy.sparse as sp
 
-from ...algorithms.convexity import refusing_nonconvex
-from ...algorithms.lazy_rows import with_copies
+from ...algorithms.cutting_planes.convexity import refusing_nonconvex
+from ...algorithms.cutting_planes.lazy_rows import with_copies
 from ...core import Floats, Ints, Refusal
 from ...core.arrays import NO_INDICES, slices
 from ...program import Functions, Problem, Program, Stage

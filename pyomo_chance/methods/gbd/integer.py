@@ -8,7 +8,7 @@ from ...algorithms.benders.enumeration import Enumeration, is_enumerable
 from ...algorithms.benders.integer import IntegerOracle, has_binary_links
 from ...algorithms.benders.master import BendersMaster
 from ...algorithms.benders.search import BendersSearch
-from ...algorithms.convexity import ConvexityGuard
+from ...algorithms.cutting_planes.convexity import ConvexityGuard
 from ...algorithms.hedging.consensus import require_separable_risk
 from ...algorithms.hedging.search import HedgingChoices, ProgressiveHedging, fits_one_bundle
 from ...core import Floats, Refusal, Status, gap_closed, status_of

@@ -10,8 +10,8 @@ from typing import Any
 from ...algorithms.benders.master import BendersMaster
 from ...algorithms.benders.oracle import BendersOracle
 from ...algorithms.benders.search import BendersSearch
-from ...algorithms.convexity import convexity_guard, refusing_nonconvex
-from ...algorithms.expected_value import expected_value_is_a_bound
+from ...algorithms.cutting_planes.convexity import convexity_guard, refusing_nonconvex
+from ...algorithms.heuristics.expected_value import expected_value_is_a_bound
 from ...algorithms.recourse.local import RecourseChoices
 from ...algorithms.recourse.parts import independent_parts
 from ...core import Report, Status, status_of

@@ -7,9 +7,9 @@ from dataclasses import replace
 
 import numpy as np
 
-from ...algorithms.deterministic import solve
-from ...algorithms.expected_value import expected_value, wait_and_see
-from ...algorithms.kernel_search import kernel_search, suits_kernel_search
+from ...algorithms.deterministic.solving import solve
+from ...algorithms.heuristics.expected_value import expected_value, wait_and_see
+from ...algorithms.heuristics.kernel_search import kernel_search, suits_kernel_search
 from ...core import Floats, ModelError, Status
 from ...core.arrays import spread_sample
 from ...engines import Solution

@@ -2,7 +2,7 @@
 
 from dataclasses import dataclass
 
-from ...algorithms.convexity import convexity_guard
+from ...algorithms.cutting_planes.convexity import convexity_guard
 from ...algorithms.pooling.group import Allowance
 from ...algorithms.pooling.master import Point
 from ...algorithms.pooling.pool import Pool, State

@@ -8,8 +8,8 @@ from contextlib import suppress
 from dataclasses import replace
 from functools import partial
 
-from ...algorithms.chance_bounds import ChanceBound
-from ...algorithms.convexity import convexity_guard, refusing_nonconvex
+from ...algorithms.bounds.objective import ChanceBound
+from ...algorithms.cutting_planes.convexity import convexity_guard, refusing_nonconvex
 from ...algorithms.pooling.master import Point
 from ...algorithms.pooling.pool import Pool, State
 from ...algorithms.scenario_cuts.steps import guard_for_cuts

@@ -3,8 +3,8 @@
 import math
 from dataclasses import dataclass
 
-from ...algorithms.guarantees import discard_budget
 from ...algorithms.pooling.group import Allowance
+from ...algorithms.sampling.guarantees import discard_budget
 from ...core import ModelError, Refusal
 from ...program import Program
 from ..base import GuaranteeOptions, option

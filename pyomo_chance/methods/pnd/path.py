@@ -3,8 +3,8 @@
 import math
 from dataclasses import dataclass
 
+from ...algorithms.duals.reliability import has_marginal_cost, marginal_cost
 from ...algorithms.pooling.pool import State
-from ...algorithms.pricing.reliability import has_marginal_cost, marginal_cost
 from ...core import Clock
 from ...program import Program
 from ..base import Validator

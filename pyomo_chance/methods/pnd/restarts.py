@@ -4,7 +4,7 @@ from collections.abc import Iterator
 
 import numpy as np
 
-from ...algorithms.deterministic import solve
+from ...algorithms.deterministic.solving import solve
 from ...algorithms.pooling.pool import Pool
 from ...core import Floats, NotConvexError, tolerances as tol
 from ...program import Functions

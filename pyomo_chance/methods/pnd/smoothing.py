@@ -13,10 +13,10 @@ from functools import partial
 
 import numpy as np
 
-from ...algorithms.deterministic import open_session
-from ...algorithms.newton import Estimate, TailRow, central_estimate, central_point, newton
+from ...algorithms.deterministic.solving import open_session
 from ...algorithms.pooling.pool import Pool
-from ...algorithms.smooth_tail import ranked_quantile
+from ...algorithms.smoothing.newton import Estimate, TailRow, central_estimate, central_point, newton
+from ...algorithms.smoothing.smooth_tail import ranked_quantile
 from ...core import Floats
 from ...core.arrays import spread_sample
 from ...program import Functions, Problem, no_rows

@@ -6,7 +6,7 @@ from dataclasses import replace
 
 import numpy as np
 
-from ...algorithms.guarantees import mean_interval
+from ...algorithms.sampling.guarantees import mean_interval
 from ...algorithms.sddp.passes import Trajectories
 from ...algorithms.sddp.team import Team
 from ...core import Floats, Report, Status, Stop, gap_closed, status_of, tree_gap_closed

@@ -4,7 +4,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from ...algorithms.smooth_tail import SmoothTail, smooth_cvar, smooth_quantile
+from ...algorithms.smoothing.smooth_tail import SmoothTail, smooth_cvar, smooth_quantile
 from ...core import Floats, Ints
 from ...program import CVaR, Program, RandomConstraint, Risk, Scenarios, Table
 

@@ -7,7 +7,7 @@ Joint Chance Constraints".
 import math
 from dataclasses import dataclass, field
 
-from ...algorithms.convexity import is_convex
+from ...algorithms.cutting_planes.convexity import is_convex
 from ...core import ModelError, Refusal, Report, Status, arguments, gap_closed, status_of
 from ...program import Outcome, Program, RandomConstraint, Risk
 from ...program.requirements import require_single_stage

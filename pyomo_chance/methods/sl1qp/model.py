@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 import scipy.sparse as sp
 
-from ...algorithms.smooth_tail import SmoothTail
+from ...algorithms.smoothing.smooth_tail import SmoothTail
 from ...core import Clock, Floats, Ints, tolerances as tol
 from ...core.arrays import NO_INDICES, sums
 from ...engines import qp

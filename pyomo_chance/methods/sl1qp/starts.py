@@ -6,8 +6,8 @@ from typing import Any
 
 import numpy as np
 
-from ...algorithms.deterministic import solve
-from ...algorithms.local import solve_locally
+from ...algorithms.deterministic.local import solve_locally
+from ...algorithms.deterministic.solving import solve
 from ...core import Ended, Floats, Status, tolerances as tol
 from ...core.arrays import spread_sample
 from ...engines import Settings

@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from ...algorithms.cut_pool import CutPool
+from ...algorithms.cutting_planes.cut_pool import CutPool
 from ...core import Floats, Ints, tolerances as tol
 from ...core.arrays import worst_above
 from .groups import SmoothConstraint, Snapshot

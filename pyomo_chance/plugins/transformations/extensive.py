@@ -6,7 +6,7 @@ import numpy as np
 import pyomo.environ as pyo
 from pyomo.common.collections import ComponentMap, ComponentSet
 
-from ...algorithms.big_m import big_m_form
+from ...algorithms.bounds.big_m import big_m_form
 from ...compiler.expressions import Auxiliary, component_of
 from ...compiler.model import CORE, RECOURSE, Compiled, compile_model
 from ...compiler.parts import chance_of, rows_of

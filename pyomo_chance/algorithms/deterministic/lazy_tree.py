@@ -6,13 +6,13 @@ from functools import partial
 
 import numpy as np
 
-from ..core import Floats, Status, gap_closed, tolerances as tol
-from ..engines import Settings, Solution, gurobi, scip
-from ..engines.scaling import Scaling
-from ..engines.scip_tree import Oracle, Separation, TreeOptions, search_tree, violated
-from ..program import Problem
-from ..reductions.squares import as_squares
-from .deterministic import solve
+from ...core import Floats, Status, gap_closed, tolerances as tol
+from ...engines import Settings, Solution, gurobi, scip
+from ...engines.scaling import Scaling
+from ...engines.scip_tree import Oracle, Separation, TreeOptions, search_tree, violated
+from ...program import Problem
+from ...reductions.squares import as_squares
+from .solving import solve
 
 _TOO_STEEP = 0.1 / tol.TREE
 """Beside a coefficient this many times another in its row, a tree's tolerance hides the other term."""

@@ -8,16 +8,16 @@ from functools import cached_property, partial
 import numpy as np
 import scipy.sparse as sp
 
-from ..core import Bools, Floats, Ints, Refusal, Status, tolerances as tol
-from ..core.arrays import sums
-from ..engines import Settings
-from ..engines.linear import LinearSession
-from ..engines.sessions import open_linear
-from ..program import Functions, Program, RandomConstraint
-from ..program.bounds import Bounds, Reducer, tightest
-from ..program.intervals import times
-from ..reductions.extensive import ExtensiveForm, Section
-from .scenario_bounds import ScenarioBounds, column_name
+from ...core import Bools, Floats, Ints, Refusal, Status, tolerances as tol
+from ...core.arrays import sums
+from ...engines import Settings
+from ...engines.linear import LinearSession
+from ...engines.sessions import open_linear
+from ...program import Functions, Program, RandomConstraint
+from ...program.bounds import Bounds, Reducer, tightest
+from ...program.intervals import times
+from ...reductions.extensive import ExtensiveForm, Section
+from .variables import ScenarioBounds, column_name
 
 _MOST_PROGRAMS = 3000
 """Up to this many finite values of one constraint are each tightened by a linear program."""

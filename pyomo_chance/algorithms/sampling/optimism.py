@@ -9,8 +9,8 @@ from collections.abc import Mapping
 
 import numpy as np
 
-from ..core import Floats, tolerances as tol
-from ..program import Program, RandomConstraint
+from ...core import Floats, tolerances as tol
+from ...program import Program, RandomConstraint
 
 _CHOICE = 0.6
 """It fits portfolios and joint rows of 5 to 100 variables, with 40 to 2,000 failing scenarios."""

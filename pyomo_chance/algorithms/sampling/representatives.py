@@ -11,9 +11,9 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from ..core import Floats, Ints, tolerances as tol
-from ..core.arrays import groups_of, slices, sums
-from ..program import Scenarios
+from ...core import Floats, Ints, tolerances as tol
+from ...core.arrays import groups_of, slices, sums
+from ...program import Scenarios
 
 _PILOT_EACH, _LEAST_PILOT, _PILOT_NUMBERS = 50, 20_000, 20_000_000
 """The cells are fitted to a pilot with this many scenarios for each, within these limits."""

@@ -5,18 +5,18 @@ from dataclasses import replace
 
 import numpy as np
 
-from ..core import Ended, Floats, Ints, NotConvexError, Refusal, Stop, tolerances as tol
-from ..core.arrays import NO_INDICES, descending, spread_sample
-from ..engines import Settings
-from ..program import Incumbent, Program
-from ..program.check import clean_answer, clean_decision, recheck
-from ..reductions.extensive import ExtensiveForm
-from .convexity import is_convex
-from .deterministic import solve_any
-from .recourse.evaluator import RecourseEvaluator
-from .recourse.local import RecourseChoices
-from .scenario_cuts.search import CutSearch
-from .scenario_cuts.subproblems import CutChoices
+from ...core import Ended, Floats, Ints, NotConvexError, Refusal, Stop, tolerances as tol
+from ...core.arrays import NO_INDICES, descending, spread_sample
+from ...engines import Settings
+from ...program import Incumbent, Program
+from ...program.check import clean_answer, clean_decision, recheck
+from ...reductions.extensive import ExtensiveForm
+from ..cutting_planes.convexity import is_convex
+from ..deterministic.solving import solve_any
+from ..recourse.evaluator import RecourseEvaluator
+from ..recourse.local import RecourseChoices
+from ..scenario_cuts.search import CutSearch
+from ..scenario_cuts.subproblems import CutChoices
 
 _FIRST_SAMPLE, _SAMPLE_TERMS = 3, 20_000
 """The first sample has up to this many scenarios, and more than one only within this many terms."""

@@ -13,9 +13,9 @@ import numpy as np
 import scipy
 import scipy.sparse as sp
 
-from ..core import Floats, Ints, tolerances as tol
-from ..core.arrays import NO_INDICES
-from ..program import Scenarios
+from ...core import Floats, Ints, tolerances as tol
+from ...core.arrays import NO_INDICES
+from ...program import Scenarios
 
 _MOST_HAZARD = 1e6
 """A steeper tail consists of ties, which leave nothing to smooth."""

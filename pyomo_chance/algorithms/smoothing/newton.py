@@ -9,15 +9,15 @@ from dataclasses import dataclass, replace
 import numpy as np
 import scipy.sparse as sp
 
-from ..core import Floats, Ints, Status
-from ..core.arrays import NO_INDICES, spread_sample
-from ..engines import Rebuilt, Settings, Solution, qp
-from ..program import Functions, Problem, Table
-from ..program.curvature import inner_point
-from ..program.quadratic import quadratic_form
-from ..reductions.risk_rows import minus_column, tail_mean
-from .deterministic import solve
-from .search_box import SearchBox
+from ...core import Floats, Ints, Status
+from ...core.arrays import NO_INDICES, spread_sample
+from ...engines import Rebuilt, Settings, Solution, qp
+from ...program import Functions, Problem, Table
+from ...program.curvature import inner_point
+from ...program.quadratic import quadratic_form
+from ...reductions.risk_rows import minus_column, tail_mean
+from ..cutting_planes.search_box import SearchBox
+from ..deterministic.solving import solve
 from .smooth_tail import SmoothTail
 
 _MOST_COLUMNS, _MOST_CURVED_COLUMNS = 2000, 300

@@ -4,10 +4,10 @@ from typing import Any
 
 import numpy as np
 
-from ..core import Bools, Floats, Ints
-from ..core.arrays import NO_INDICES
-from ..engines import Session, Solution
-from ..program import Functions
+from ...core import Bools, Floats, Ints
+from ...core.arrays import NO_INDICES
+from ...engines import Session, Solution
+from ...program import Functions
 
 _LEAST_PURGED, _LEAST_SHARE = 10, 0.2
 """Deleting rows disturbs a warm engine, so it waits for this many stale rows plus this share of the pool."""

@@ -10,12 +10,12 @@ from dataclasses import replace
 
 import numpy as np
 
-from ..core import Bools, Floats, gap_closed, tolerances as tol
-from ..core.arrays import spread_sample
-from ..engines import Settings, Solution
-from ..program import Program
-from ..reductions.extensive import ExtensiveForm
-from .deterministic import open_session, solve
+from ...core import Bools, Floats, gap_closed, tolerances as tol
+from ...core.arrays import spread_sample
+from ...engines import Settings, Solution
+from ...program import Program
+from ...reductions.extensive import ExtensiveForm
+from ..deterministic.solving import open_session, solve
 
 _FEWEST_INTEGERS, _LARGEST_SHARE = 50, 0.25
 """A kernel is of use among at least this many integer variables, if it has at most this share of them."""

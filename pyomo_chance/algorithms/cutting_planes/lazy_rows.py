@@ -2,8 +2,8 @@
 
 import numpy as np
 
-from ..core import Bools, Floats, Ints, tolerances as tol
-from ..program import Functions, Problem, Program, Table
+from ...core import Bools, Floats, Ints, tolerances as tol
+from ...program import Functions, Problem, Program, Table
 from .convexity import ConvexityGuard
 
 _MOST_PER_ROUND = 200

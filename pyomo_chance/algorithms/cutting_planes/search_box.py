@@ -6,8 +6,8 @@ from dataclasses import replace
 
 import numpy as np
 
-from ..core import Floats, Ints, Status, tolerances as tol
-from ..engines import Session, Solution
+from ...core import Floats, Ints, Status, tolerances as tol
+from ...engines import Session, Solution
 
 _FIRST_RADIUS, _GROWTH = 10.0, 100.0
 

@@ -5,12 +5,12 @@ from functools import partial
 
 import numpy as np
 
-from ..core import Floats, Status, tolerances as tol
-from ..engines import Settings, Solution, ipopt
-from ..engines.scaling import Scaling
-from ..program import Problem
-from ..program.curvature import start_point
-from ..program.feasibility import tolerances
+from ...core import Floats, Status, tolerances as tol
+from ...engines import Settings, Solution, ipopt
+from ...engines.scaling import Scaling
+from ...program import Problem
+from ...program.curvature import start_point
+from ...program.feasibility import tolerances
 
 _MOST_PASSES = 5
 _LEAST_UNIT = 1e-3

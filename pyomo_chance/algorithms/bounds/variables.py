@@ -2,11 +2,11 @@
 
 import numpy as np
 
-from ..core import Floats, Status, tolerances as tol
-from ..core.arrays import unit_vector
-from ..engines import Settings
-from ..program import Copies, Program, RandomConstraint
-from ..program.bounds import propagated
+from ...core import Floats, Status, tolerances as tol
+from ...core.arrays import unit_vector
+from ...engines import Settings
+from ...program import Copies, Program, RandomConstraint
+from ...program.bounds import propagated
 from .polyhedron import Polyhedron, System
 
 _ROUNDS = 7

@@ -6,7 +6,7 @@ import scipy.sparse as sp
 from ...core import Bools, Floats, Ints, tolerances as tol
 from ...program import Functions, Program, RandomConstraint, no_rows
 from ...program.recourse import Copies
-from ..lazy_rows import worst_copies
+from ..cutting_planes.lazy_rows import worst_copies
 
 _SPARE = 10
 """A constraint starts with this many copies more than two for each of its variables."""

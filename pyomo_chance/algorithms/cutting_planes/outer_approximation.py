@@ -10,10 +10,10 @@ from typing import Protocol
 import numpy as np
 import scipy.sparse as sp
 
-from ..core import Floats, Ints, tolerances as tol
-from ..core.arrays import sums
-from ..engines import Session, Solution
-from ..program import Functions
+from ...core import Floats, Ints, tolerances as tol
+from ...core.arrays import sums
+from ...engines import Session, Solution
+from ...program import Functions
 from .cut_pool import CutPool
 from .search_box import SearchBox
 

@@ -13,13 +13,13 @@ from dataclasses import dataclass, field, replace
 
 import numpy as np
 
-from ..core import Floats, Ints, Status, gap_closed
-from ..core.arrays import worst_above
-from ..engines import Settings
-from ..engines.sessions import open_linear
-from ..program import Functions, Problem, Program, RandomConstraint, Table
-from .convexity import ConvexityGuard
-from .search_box import SearchBox
+from ...core import Floats, Ints, Status, gap_closed
+from ...core.arrays import worst_above
+from ...engines import Settings
+from ...engines.sessions import open_linear
+from ...program import Functions, Problem, Program, RandomConstraint, Table
+from ..cutting_planes.convexity import ConvexityGuard
+from ..cutting_planes.search_box import SearchBox
 
 _DEPTHS = (1.0, 3.0, 10.0)
 """A trimmed mean is taken over the worst scenarios, up to each of these multiples of those that may fail."""

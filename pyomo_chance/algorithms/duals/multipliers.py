@@ -11,10 +11,10 @@ from ...program import Functions, Problem, Program
 from ...program.policy import Policy
 from ...program.prices import Prices
 from ...reductions.stagewise.graph import policy_graph
-from ..convexity import is_convex
-from ..deterministic import solve
-from ..local import solve_locally
-from ..search_box import SearchBox
+from ..cutting_planes.convexity import is_convex
+from ..cutting_planes.search_box import SearchBox
+from ..deterministic.local import solve_locally
+from ..deterministic.solving import solve
 from .held_rows import HeldRows
 from .reliability import has_marginal_cost, marginal_cost
 from .risks import ByCuts, Description, WrittenOut

@@ -11,12 +11,12 @@ from typing import Any
 import numpy as np
 import scipy.sparse as sp
 
-from ..core import Bools, Floats, Ints, NotConvexError, Status, gap_closed, tolerances as tol
-from ..core.arrays import NO_INDICES, sums, unit_vector
-from ..engines import Session, Solution, set_first_bounds
-from ..program import Atoms, Functions, Problem, Terms
-from ..program.curvature import convex_entries, start_point
-from ..program.feasibility import tolerances
+from ...core import Bools, Floats, Ints, NotConvexError, Status, gap_closed, tolerances as tol
+from ...core.arrays import NO_INDICES, sums, unit_vector
+from ...engines import Session, Solution, set_first_bounds
+from ...program import Atoms, Functions, Problem, Terms
+from ...program.curvature import convex_entries, start_point
+from ...program.feasibility import tolerances
 from .outer_approximation import ConvexRows, OuterApproximation, safe_tangents
 from .search_box import SearchBox
 

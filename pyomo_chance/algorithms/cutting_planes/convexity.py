@@ -8,11 +8,11 @@ from contextlib import contextmanager
 
 import numpy as np
 
-from ..core import Floats, NotConvexError, Refusal
-from ..core.arrays import spread_sample
-from ..program import Functions, Program, Rows
-from ..program.bounds import propagated
-from ..program.curvature import Convexity, classify
+from ...core import Floats, NotConvexError, Refusal
+from ...core.arrays import spread_sample
+from ...program import Functions, Program, Rows
+from ...program.bounds import propagated
+from ...program.curvature import Convexity, classify
 
 _SAMPLED_ROWS = 200
 

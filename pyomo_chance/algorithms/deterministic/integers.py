@@ -8,10 +8,10 @@ from dataclasses import replace
 
 import numpy as np
 
-from ..core import Floats, Status, gap_closed
-from ..engines import Solution
-from ..program import Problem
-from ..program.feasibility import tolerances
+from ...core import Floats, Status, gap_closed
+from ...engines import Solution
+from ...program import Problem
+from ...program.feasibility import tolerances
 
 _HARMLESS = 100.0
 """Rounding may raise the cost by this many of its tolerances without a branching."""

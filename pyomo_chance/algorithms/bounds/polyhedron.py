@@ -13,15 +13,15 @@ from typing import Any
 import numpy as np
 import scipy.sparse as sp
 
-from ..core import Bools, Floats, Ints, tolerances as tol
-from ..core.arrays import sums
-from ..engines import Settings, Solution
-from ..engines.sessions import open_linear
-from ..program import Atoms, Functions, Problem, Table, Terms, placed
-from ..program.curvature import convex_entries, inner_point, point_across
-from ..program.graph import Node
-from .outer_approximation import ConvexRows, OuterApproximation
-from .search_box import SearchBox
+from ...core import Bools, Floats, Ints, tolerances as tol
+from ...core.arrays import sums
+from ...engines import Settings, Solution
+from ...engines.sessions import open_linear
+from ...program import Atoms, Functions, Problem, Table, Terms, placed
+from ...program.curvature import convex_entries, inner_point, point_across
+from ...program.graph import Node
+from ..cutting_planes.outer_approximation import ConvexRows, OuterApproximation
+from ..cutting_planes.search_box import SearchBox
 
 _SEEDS = 5
 """Each atom starts with tangents at this many points across its box, and keeps them."""

@@ -4,14 +4,14 @@ from dataclasses import replace
 
 import numpy as np
 
-from ..core import Floats
-from ..engines import Settings, Solution
-from ..program import Program
-from ..program.check import cost_with_recourse
-from ..reductions.extensive import ExtensiveForm
-from .deterministic import solve_any
-from .recourse.evaluator import RecourseEvaluator
-from .recourse.local import RecourseChoices
+from ...core import Floats
+from ...engines import Settings, Solution
+from ...program import Program
+from ...program.check import cost_with_recourse
+from ...reductions.extensive import ExtensiveForm
+from ..deterministic.solving import solve_any
+from ..recourse.evaluator import RecourseEvaluator
+from ..recourse.local import RecourseChoices
 
 
 def expected_value(program: Program, settings: Settings) -> Solution:

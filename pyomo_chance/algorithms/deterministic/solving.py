@@ -6,17 +6,17 @@ from functools import partial
 
 import numpy as np
 
-from ..core import Floats, NotConvexError, Status, Stop, gap_closed, tolerances as tol
-from ..engines import Rebuilt, Session, Settings, Solution, dense, gurobi, qp, scip
-from ..engines.gurobi import Gurobi
-from ..engines.highs import Highs
-from ..engines.scaling import Scaling
-from ..engines.sessions import open_linear
-from ..program import Problem
-from ..program.bounds import propagated
-from ..program.curvature import Convexity
-from ..reductions.squares import as_squares
-from .cutting_planes import CuttingPlanes
+from ...core import Floats, NotConvexError, Status, Stop, gap_closed, tolerances as tol
+from ...engines import Rebuilt, Session, Settings, Solution, dense, gurobi, qp, scip
+from ...engines.gurobi import Gurobi
+from ...engines.highs import Highs
+from ...engines.scaling import Scaling
+from ...engines.sessions import open_linear
+from ...program import Problem
+from ...program.bounds import propagated
+from ...program.curvature import Convexity
+from ...reductions.squares import as_squares
+from ..cutting_planes.session import CuttingPlanes
 from .integers import solve_exactly
 from .local import solve_locally
 

@@ -14,8 +14,8 @@ from collections.abc import Callable
 import numpy as np
 import scipy
 
-from ..core import Floats, ModelError, tolerances as tol
-from ..core.arguments import share, whole_number
+from ...core import Floats, ModelError, tolerances as tol
+from ...core.arguments import share, whole_number
 
 
 def sample_size(*, dimension: int, probability: float, confidence: float, discarded: int = 0) -> int:

@@ -1,0 +1,1 @@
+"""Heuristics that find a feasible solution quickly, without a proof of its quality."""

@@ -1,0 +1,1 @@
+"""The statistics of scenario samples: guarantees, in-sample bias and scenario reduction."""
