@@ -45,7 +45,9 @@ def _steepness(translator: Translator, groups: list[list[Slope]], ball: Ball, ow
 
 def _reach(ball: Ball, measure: RiskMeasure) -> float:
     """How far the scenarios that count can be moved on average. A CVaR's are few, so they go further."""
-    return ball.radius / (1 - measure.level) if isinstance(measure, CVaR) else ball.radius
+    if measure.tail_level is None:
+        return ball.radius
+    return ball.radius / (1 - measure.tail_level)
 
 
 def premium(translator: Translator, loss: Form, measure: RiskMeasure, ball: Ball, owner: str) -> Form:

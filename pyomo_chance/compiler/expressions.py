@@ -12,7 +12,7 @@ from pyomo.core.pyomoobject import PyomoObject
 
 from ..components.ambiguity import Ball
 from ..components.random_param import RandomParamData
-from ..components.risk import NestedRisk, RiskExpression
+from ..components.risk import RiskExpression
 from ..core import ModelError, UnsupportedModelError
 from ..program import CVaR, Expectation, RiskMeasure
 from ..program.forms import Form, Forms
@@ -174,7 +174,7 @@ class Translator(pe.StreamBasedExpressionVisitor):
 
     def _risk_of(self, node: RiskExpression, body: Form) -> Form:
         forms, measure, ball = self.forms, node.measure, node.ball
-        has_sides = isinstance(node, NestedRisk) or (ball is not None and measure == Expectation())
+        has_sides = node.follows_sense or (ball is not None and measure.is_mean)
         side = -1.0 if has_sides and self._is_profit(node) else 1.0
         loss = forms.scale(body, side)
         premium = None if ball is None else self._premium(loss, measure, ball, self._owner)
@@ -194,7 +194,7 @@ class Translator(pe.StreamBasedExpressionVisitor):
     def _measure(self, body: Form, measure: RiskMeasure) -> Form:
         if self._anticipative:
             return body
-        if measure == Expectation():
+        if measure.is_mean:
             known, body = self._average(body, self._owner)
         else:  # A constant moves every loss alike, so it can stand outside, where it hides no other term.
             known = self.forms.constant(body.terms.get(self.forms.unit, 0.0))

@@ -6,7 +6,7 @@ from typing import TypeVar
 import numpy as np
 
 from ..core import Floats, ModelError
-from ..program import Expectation, Risk, Rows, Table
+from ..program import Risk, Rows, Table
 from ..program.forms import Form, Forms, Term
 from ..program.graph import Node, Tape
 from .expressions import Auxiliary, RiskColumn
@@ -64,11 +64,12 @@ def directions(columns: Sequence[RiskColumn], uses: Sequence[tuple[Form, int]]) 
     found = []
     for column, direction in column_directions(columns, uses):
         found.append(direction)
-        if column.measure != Expectation() and direction != 1:
+        if not column.measure.is_mean and direction != 1:
+            name = column.measure.name
             raise ModelError(
-                f"The {column.name} is used in the nonconvex direction. cvar is the mean of the largest "
-                "values, so it can only be minimised or bounded above, and not multiplied by a "
-                "variable. For the lower tail of a profit, write -cvar(-profit, level)."
+                f"The {column.name} is used in the nonconvex direction. {name} stresses the largest values, "
+                "so it can only be minimised or bounded above, and not multiplied by a variable. For the "
+                f"lower tail of a profit, write -{name}(-profit, ...)."
             )
     return found[::-1]
 
@@ -104,7 +105,7 @@ def compile_risks(
 ) -> list[Risk]:
     risks = []
     for column, direction in zip(columns, directions(columns, uses), strict=True):
-        is_split = column.measure != Expectation() and not column.body.recourse
+        is_split = not column.measure.is_mean and not column.body.recourse
         bodies = branches(column.body, forms) if is_split else [column.body]
         rows = lay_out(bodies, [column.name] * len(bodies))
         risks.append(Risk(column.name, column.node.value, rows, column.measure, direction))

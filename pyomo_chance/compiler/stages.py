@@ -23,9 +23,7 @@ def merge_expectations(cost: Form, others: Sequence[Form], translator: Translato
     forms, columns = translator.forms, list(translator.risks.values())
     factors = [h for form in (*others, *(c.body for c in columns)) for _, h in form.terms]
     elsewhere = set(Tape([*factors, *(h for _, h in cost.terms if h.op != "var")]).variables)
-    merged = [
-        c for c in columns if c.measure == Expectation() and c.body.recourse and c.node not in elsewhere
-    ]
+    merged = [c for c in columns if c.measure.is_mean and c.body.recourse and c.node not in elsewhere]
     if not merged:
         return cost
     keys = [(forms.one, c.node) for c in merged]

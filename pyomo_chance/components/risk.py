@@ -37,6 +37,7 @@ class RiskExpression(NumericExpression):
 
     __slots__ = ("_level", "body")
     PRECEDENCE = None
+    follows_sense: ClassVar[bool] = False
     evaluator: ClassVar[Callable[[Any], float]]
     """Gives `pyo.value` of such an expression. `analysis.values` sets it, as components compute nothing."""
 
@@ -105,6 +106,7 @@ class NestedRisk(RiskExpression):
     """Its body is a cost where the objective gains from a lower value, and otherwise a profit."""
 
     __slots__ = ("_weight",)
+    follows_sense = True
 
     def __init__(self, body: Any, level: Any, weight: Any) -> None:
         super().__init__(body, level)
@@ -126,6 +128,33 @@ class NestedRisk(RiskExpression):
 
     def _to_string(self, values: Any, verbose: Any, smap: Any) -> str:
         return f"nested_cvar({self.body}, {self._level}, {self._weight})"
+
+
+class MeasureExpression(RiskExpression):
+    """Any `RiskMeasure` of a loss, with parameters that are plain numbers."""
+
+    __slots__ = ("_measure",)
+
+    def __init__(self, body: Any, measure: RiskMeasure) -> None:
+        super().__init__(body)
+        self._measure = measure
+
+    @property
+    def measure(self) -> RiskMeasure:
+        return self._measure
+
+    def getname(self, *args: Any, **keywords: Any) -> str:
+        return self._measure.name
+
+    def create_node_with_local_data(self, args: Any, classtype: Any = None) -> RiskExpression:
+        return MeasureExpression(args[0], self._measure)
+
+
+def risk_of(loss: NumericValue | float, measure: RiskMeasure) -> NumericValue | float:
+    """Return the Pyomo expression for a risk measure of a loss. A new measure needs no other hook."""
+    if not _is_symbolic(loss, measure.name):
+        return loss
+    return MeasureExpression(loss, measure)
 
 
 def nested_cvar(expr: Any, level: Any = 0.95, weight: Any = 0.5) -> Any:

@@ -7,7 +7,7 @@ from pyomo.core.base.units_container import PintUnitExtractionVisitor
 from pyomo.util import check_units
 
 from ..components.random_param import has_random_data
-from ..components.risk import NestedRisk, RiskExpression, WorstCaseRisk
+from ..components.risk import RiskExpression
 
 _check_plain_row = check_units._component_data_handlers[Constraint]
 
@@ -22,5 +22,5 @@ def _check_row(row: Any) -> None:
 
 
 check_units._component_data_handlers[Constraint] = _check_row
-for _kind in (RiskExpression, NestedRisk, WorstCaseRisk):
+for _kind in (RiskExpression, *RiskExpression.__subclasses__()):
     PintUnitExtractionVisitor.node_type_method_map[_kind] = lambda visitor, node, units: units[0]

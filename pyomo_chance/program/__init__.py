@@ -5,7 +5,7 @@ from .model import Program, RandomConstraint
 from .outcome import Incumbent, Outcome
 from .problem import Problem
 from .recourse import Copies, Recourse, Stage, placed, power_atom
-from .risk import CVaR, Expectation, NestedCVaR, Risk, RiskMeasure
+from .risk import CVaR, Expectation, NestedCVaR, Risk, RiskEpigraph, RiskMeasure
 from .rows import Rows
 from .scenarios import Scenarios
 from .table import Table

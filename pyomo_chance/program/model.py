@@ -136,7 +136,11 @@ class Program:
 
     @property
     def cvars(self) -> list[Risk]:
-        return [risk for risk in self.risks if not (risk.is_mean or risk.is_nested)]
+        return [risk for risk in self.risks if risk.is_cvar]
+
+    @property
+    def has_only_means_and_cvars(self) -> bool:
+        return all(risk.is_mean or risk.is_cvar for risk in self.risks)
 
     @property
     def has_all_scenarios(self) -> bool:

@@ -24,6 +24,12 @@ def require_no_nested_risk(program: Program) -> None:
         raise Refusal(f"cannot handle the {risk.name}, which judges each node of the tree by itself")
 
 
+def require_means_and_cvars(program: Program) -> None:
+    for risk in program.risks:
+        if not (risk.is_mean or risk.is_cvar):
+            raise Refusal(f"takes only expectation and cvar as risk measures, and not the {risk.name}")
+
+
 def require_decomposable(program: Program, integer_recourse: bool = False) -> None:
     """Once the first stage is fixed, each scenario must be a problem of its own."""
     recourse, cause = program.recourse, None

@@ -1,4 +1,4 @@
-"""The deterministic equivalent of a program, as arrays. `algorithms.big_m` adds the rows that may fail."""
+"""The deterministic equivalent of a program, as arrays. `bounds.big_m` adds the rows that may fail."""
 
 from collections.abc import Callable
 from dataclasses import dataclass, field, replace
@@ -8,7 +8,7 @@ import numpy as np
 from ..core import Bools, Ints, Refusal
 from ..core.arrays import NO_INDICES, sums, unit_vector
 from ..program import Copies, Functions, Problem, Program, RandomConstraint, Recourse, Risk, Rows
-from .risk_rows import mean_row, tail_rows, with_nested_rows
+from .risk_rows import defining_row
 
 _MOST_BINARIES = 20_000
 _MOST_TERMS = 10_000_000
@@ -20,7 +20,8 @@ class Section:
 
     Attributes:
         kind: "rows" for copies, "floor" for quantile rows, "budget" for the probability row,
-            "tail" for the excesses of a CVaR, "defines" for the row that defines a risk column.
+            "tail" for the excesses of a CVaR, "epigraph" for the rows of any other risk measure,
+            "defines" for the row that defines a risk column.
         scenarios, rows: For each copy, its scenario and its row of the constraint.
     """
 
@@ -35,14 +36,15 @@ class Section:
 class ExtensiveForm:
     """One copy of each row in each scenario, but for the chance constraints that may fail somewhere.
 
-    The program's columns come first, then those of `copies`, `tails` and `switches`.
+    The program's columns come first, then those of `copies`, `risk_columns` and `switches`.
 
     Args:
         without: Recourse variables that no row uses, and that get no copies.
         check: It is called now and then, and may end the work by raising.
 
     Attributes:
-        tails: The CVaRs. Each has a threshold column, and then an excess for each scenario that counts.
+        risk_columns: The columns of each risk measure's epigraph. Those of a CVaR are its threshold, and
+            then an excess for each scenario that counts.
         switches: For each chance constraint, the scenarios with a binary column that lets them fail.
     """
 
@@ -52,7 +54,8 @@ class ExtensiveForm:
         self._check = check
         self.program, self.problem, recourse = program, program.core, program.recourse
         scenarios = program.scenarios
-        self.sections, self.tails = list[Section](), program.cvars
+        self.sections: list[Section] = []
+        self.risk_columns: dict[Risk, range] = {}
         self.switches: dict[RandomConstraint, Ints] = {}
         everyone, uncertain = np.arange(scenarios.size), program.uncertain_chances
         self.copies = None if recourse is None else Copies(recourse, everyone, program.core.width, without)
@@ -96,18 +99,16 @@ class ExtensiveForm:
     def _add_risk(self, risk: Risk) -> None:
         scenarios, counted = self.program.scenarios, self.program.scenarios.counted
         losses, scenario, row = self.instances(risk.rows, counted)
-        shares = scenarios.mass[counted] / scenarios.size
-        if risk.is_mean:
-            total = mean_row(risk, losses, shares)
-        elif risk.is_nested:
-            self.problem, total = with_nested_rows(self.problem, risk, losses, scenarios)
-        else:
-            excesses, total = tail_rows(
-                risk, self.problem.width, losses, np.searchsorted(counted, scenario), shares
-            )
-            self.problem = self.problem.with_columns(1 + len(shares), np.append(-np.inf, 0 * shares), np.inf)
-            self.add(Section(risk, "tail", excesses, scenario, row))
-        self.add(Section(risk, "defines", total, equal=not risk.direction))
+        first = self.problem.width
+        epigraph = risk.measure.epigraph(scenarios, losses, np.searchsorted(counted, scenario), first)
+        self.problem = self.problem.with_columns(len(epigraph.lower), epigraph.lower, np.inf)
+        self.risk_columns[risk] = range(first, self.problem.width)
+        if risk.is_cvar:
+            self.add(Section(risk, "tail", epigraph.rows, scenario, row))
+        elif len(epigraph.rows):
+            numbers = np.arange(len(epigraph.rows))
+            self.add(Section(risk, "epigraph", epigraph.rows, np.zeros_like(numbers), numbers))
+        self.add(Section(risk, "defines", defining_row(risk, epigraph.bound), equal=not risk.direction))
 
 
 def with_costs_in_the_objective(program: Program, problem: Problem) -> Problem:

@@ -11,7 +11,6 @@ import numpy as np
 from ...core import Ended, Floats, Ints, Status
 from ...core.arrays import groups_of, spans, sums
 from ...engines import Settings
-from ...program import NestedCVaR
 from ...program.policy import Cut
 from ...reductions.stagewise.graph import PolicyGraph
 from .node import Node, Solved
@@ -217,8 +216,7 @@ class Passes:
                     )
                 )
             cuts.sort(key=lambda cut: -cut.value)
-        weights, measure = matrix.data[entries], self._graph.measure
-        weights = measure.reweighted(owners, weights, values) if isinstance(measure, NestedCVaR) else weights
+        weights = self._graph.measure.stage_weights(owners, matrix.data[entries], values)
         means, starts = sums(owners, weights * values), np.cumsum(counts[nodes]) - counts[nodes]
         slopes = (
             np.add.reduceat(solved.slopes[:, problems] * weights, starts, axis=1)

@@ -10,7 +10,7 @@ from ...algorithms.sampling.guarantees import mean_interval
 from ...algorithms.sddp.passes import Trajectories
 from ...algorithms.sddp.team import Team
 from ...core import Floats, Report, Status, Stop, gap_closed, status_of, tree_gap_closed
-from ...program import Expectation, Outcome
+from ...program import Outcome
 from ...program.check import with_risks
 from ...program.policy import Policy
 from ...reductions.stagewise.graph import PolicyGraph
@@ -88,7 +88,7 @@ class Training:
             y, is_cut_short = exact.values[:, len(x) :] if program.recourse else None, self.rule in _LIMITS
             return replace(outcome, x=with_risks(program, x, y), y=y, is_cut_short=is_cut_short)
         self.interval = mean_interval(costs, CONFIDENCE)
-        if self._graph.measure != Expectation():
+        if not self._graph.measure.is_mean:
             self._notes.append("The objective is the policy's mean, but the bound is on its nested risk.")
         return replace(outcome, estimate=float(costs.mean()))
 

@@ -10,6 +10,7 @@ from ...algorithms.bounds.big_m import big_m_form
 from ...compiler.expressions import Auxiliary, component_of
 from ...compiler.model import CORE, RECOURSE, Compiled, compile_model
 from ...compiler.parts import chance_of, rows_of
+from ...core import Floats
 from ...engines import Settings
 from ...program import Copies, Recourse, Risk
 from ...program.requirements import require_all_scenarios, require_no_nested_risk
@@ -69,7 +70,7 @@ class _Writer:
         block, risks = self.block, self._compiled.program.risks
         self._number = {risk: k for k, risk in enumerate(risks)}
         block.risk = pyo.Var(range(len(risks)))
-        block.threshold = pyo.Var([self._number[risk] for risk in form.tails])
+        block.threshold = pyo.Var([self._number[risk] for risk in risks if risk.is_cvar])
         counted = self._compiled.program.scenarios.counted.tolist()
         block.excess = pyo.Var([(k, s) for k in block.threshold for s in counted], bounds=(0, None))
         fails = [(c.name, s) for c, scenarios in form.switches.items() for s in scenarios.tolist()]
@@ -86,9 +87,23 @@ class _Writer:
             variable.domain = pyo.Binary if self._compiled.program.core.integer[j] else pyo.Reals
         if form.copies is not None:
             self._add_copies(form.copies)
-        for k in block.threshold:
-            self._variables += [block.threshold[k], *(block.excess[k, s] for s in counted)]
+        for risk, columns in form.risk_columns.items():
+            k = self._number[risk]
+            if risk.is_cvar:
+                self._variables += [block.threshold[k], *(block.excess[k, s] for s in counted)]
+            elif columns:
+                self._add_epigraph_variables(k, form.problem.lower[columns])
         self._variables += [block.fails[key] for key in fails]
+
+    def _add_epigraph_variables(self, number: int, lower: Floats) -> None:
+        """Add the variables of a risk measure that is neither an expectation nor a CVaR."""
+        if self.block.component("epigraph") is None:
+            self.block.epigraph = pyo.Constraint(pyo.Any)
+            self.block.epigraph_variables = pyo.Var(pyo.Any, dense=False)
+        for position, bound in enumerate(lower.tolist()):
+            variable = self.block.epigraph_variables[number, position]
+            variable.setlb(bound)
+            self._variables.append(variable)
 
     def _add_copies(self, copies: Copies) -> None:
         """Each copy is indexed by its variable's name and the first scenario that has it."""

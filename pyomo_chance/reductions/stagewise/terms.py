@@ -189,7 +189,8 @@ def _risk_weights(program: Program) -> tuple[list[float], RiskMeasure]:
     for rows in program.random_rows:
         tied[(used := rows.variables())[used < core.width]] = True
     for risk in program.risks:
-        if tied[risk.column] or not (risk.is_mean or (risk.is_nested and len(program.risks) == 1)):
+        splits = risk.measure.splits_by_stage and len(risk.rows) == 1
+        if tied[risk.column] or not splits or not (risk.is_mean or len(program.risks) == 1):
             remedy = "Use expectation(...) or one nested_cvar(...), and only as a term of the objective."
             raise Refusal(f"cannot split the {risk.name} by stages", remedy)
     return [float(slopes[risk.column]) for risk in program.risks], next(
