@@ -1,10 +1,10 @@
-"""What every method takes, and what it says about itself."""
+"""The interface of a solution method: the options and the task that it gets, and what it declares."""
 
 import numbers
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field, replace
 from enum import Enum
-from typing import Any, Protocol
+from typing import Any, NamedTuple, Protocol
 
 from ..algorithms.cutting_planes.convexity import convexity_guard
 from ..core import Clock, Floats, Refusal, arguments, tolerances as tol
@@ -18,20 +18,32 @@ from ..reductions.quantiles import write_quantiles
 
 
 def option(default: Any, doc: str) -> Any:
+    """Declare a field of an `Options` class, with the sentence that documents it for users."""
     return field(default=default, metadata={"doc": doc})
+
+
+class FreshDraws(NamedTuple):
+    """A request for new scenarios from the model's distributions. A size of None is chosen automatically."""
+
+    size: int | None
+    seed: int
 
 
 @dataclass(frozen=True)
 class Options:
-    """The options of all solvers."""
+    """The options of all solvers. A method adds its own in a subclass.
+
+    The properties are the questions that the rest of the library asks of any method's options. A subclass
+    overrides those that its own options bear on.
+    """
 
     tee: Any = option(False, "Print progress; or give streams or loggers to write it to.")
     logfile: Any = option(None, "A file to write the progress to.")
     warmstart: bool = option(False, "Start from the variables' current values.")
-    suffixes: Any = option((), "'dual' or 'rc' to get prices in the results, where the model has no Suffix.")
-    time_limit: float | None = option(None, "Seconds after which the best answer so far is returned.")
+    suffixes: Any = option((), "'dual' or 'rc' to get duals in the results, where the model has no Suffix.")
+    time_limit: float | None = option(None, "Seconds after which the best solution so far is returned.")
     rel_gap: float | None = option(None, f"Relative gap that completes a proof; {tol.GAP:g} by default.")
-    load_solutions: bool = option(True, "Store the answer in the model's variables.")
+    load_solutions: bool = option(True, "Store the solution in the model's variables.")
     lp_solver: str | None = option(None, "'highs' (default) or 'gurobi'.")
     mip_solver: str | None = option(None, "'highs' (default if linear), 'scip' (otherwise) or 'gurobi'.")
     nlp_solver: str | None = option(None, "'ipopt' (CasADi's build, the default) or 'cyipopt'.")
@@ -41,36 +53,73 @@ class Options:
     executor: Any = option(None, "A dask.distributed.Client or concurrent.futures.Executor to share them on.")
 
     def __post_init__(self) -> None:
-        for name in ("time_limit", "rel_gap"):
-            if getattr(self, name) is not None:
-                arguments.nonnegative(getattr(self, name), name)
-        self._one_of(
-            load_solutions=(True, False), warmstart=(True, False), lp_solver=(None, "highs", "gurobi")
+        if self.time_limit is not None:
+            arguments.nonnegative(self.time_limit, "time_limit")
+        if self.rel_gap is not None:
+            arguments.nonnegative(self.rel_gap, "rel_gap")
+        self._check_choices(load_solutions=(True, False), warmstart=(True, False))
+        self._check_choices(lp_solver=(None, "highs", "gurobi"))
+        self._check_choices(
+            mip_solver=(None, "highs", "scip", "gurobi"), nlp_solver=(None, "ipopt", "cyipopt")
         )
-        self._one_of(mip_solver=(None, "highs", "scip", "gurobi"), nlp_solver=(None, "ipopt", "cyipopt"))
         check_workers(self.workers, self.executor)
 
-    def _one_of(self, **choices: tuple[Any, ...]) -> None:
+    def _check_choices(self, **choices: tuple[Any, ...]) -> None:
+        """Raise a `ModelError` unless each named option has one of its allowed values."""
         for name, allowed in choices.items():
             arguments.one_of(getattr(self, name), name, allowed)
 
-    def _whole_or_none(self, **least: int) -> None:
-        for name in (name for name in least if getattr(self, name) is not None):
-            arguments.whole_number(getattr(self, name), name, least[name])
+    def _check_optional_integers(self, **minimums: int) -> None:
+        """Raise a `ModelError` unless each named option is None, or an integer of at least its minimum."""
+        for name, minimum in minimums.items():
+            number = getattr(self, name)
+            if number is not None:
+                arguments.whole_number(number, name, minimum)
+
+    @property
+    def held_out(self) -> Any:
+        """The scenarios that solutions are validated on, or None."""
+        return None
+
+    @property
+    def guaranteed_confidence(self) -> float | None:
+        """The confidence with which the probabilities must hold on new data, or None."""
+        return None
+
+    @property
+    def max_discards(self) -> int | None:
+        """The user's limit on the scenarios that may fail in each chance constraint, or None."""
+        return None
+
+    @property
+    def fresh_draws(self) -> FreshDraws | None:
+        """The new scenarios that solutions are validated on if nothing is held out, or None."""
+        return None
+
+    @property
+    def accepts_any_feasible_solution(self) -> bool:
+        """Whether feasibility in the model's own scenarios is all that these options ask of a solution."""
+        demands = (self.held_out, self.guaranteed_confidence, self.max_discards, self.fresh_draws)
+        return all(demand is None for demand in demands)
 
     @property
     def reading(self) -> dict[str, Any]:
-        """How the model must be compiled for these options."""
-        return {"with_holding": getattr(self, "validation", None) is not None}
+        """The keywords with which the model must be compiled for these options."""
+        return {"with_holding": self.held_out is not None}
 
     def settings(self, clock: Clock, workers: WorkerPool | None = None) -> Settings:
+        """Return the part of these options that concerns the engines."""
         gap = tol.GAP if self.rel_gap is None else float(self.rel_gap)
         settings = Settings(clock, gap, self.lp_solver, self.mip_solver, self.nlp_solver, workers)
-        return replace(settings, threads=1) if self.workers == 1 else settings
+        if self.workers == 1:
+            return replace(settings, threads=1)
+        return settings
 
 
 @dataclass(frozen=True)
 class ValidationOptions(Options):
+    """The options of a method that can validate its solutions on held-out scenarios."""
+
     validation: Any = option(
         None, "Held-out samples by RandomParam name, or the share of the model's scenarios to hold out."
     )
@@ -78,13 +127,18 @@ class ValidationOptions(Options):
     def __post_init__(self) -> None:
         super().__post_init__()
         if isinstance(self.validation, (numbers.Real, str)):
-            arguments.share(
-                self.validation, "validation, as the share of the scenarios to hold out,", example=0.4
-            )
+            subject = "validation, as the share of the scenarios to hold out,"
+            arguments.share(self.validation, subject, example=0.4)
+
+    @property
+    def held_out(self) -> Any:
+        return self.validation
 
 
 @dataclass(frozen=True)
 class GuaranteeOptions(ValidationOptions):
+    """The options of a method that can guarantee the probabilities on new data."""
+
     confidence: float | None = option(None, "The true probability must be met at this confidence.")
 
     def __post_init__(self) -> None:
@@ -92,14 +146,18 @@ class GuaranteeOptions(ValidationOptions):
         if self.confidence is not None:
             arguments.share(self.confidence, "confidence")
 
+    @property
+    def guaranteed_confidence(self) -> float | None:
+        return self.confidence
+
 
 class Validator(Protocol):
-    """Judges answers on the scenarios of `program`, which the method has not seen."""
+    """Judges solutions on the scenarios of `program`, which the method has not seen."""
 
     program: Program
 
     def measure(self, x: Floats) -> tuple[dict[str, float], tuple[bool, ...]]:
-        """For each chance constraint, the share of samples that hold and whether that is enough."""
+        """Return for each chance constraint the share of samples that hold, and whether that is enough."""
 
 
 @dataclass(frozen=True)
@@ -107,7 +165,11 @@ class Task:
     """One run of a method, with what `strategy` has prepared for it.
 
     Attributes:
-        start: Another method's outcome for the same program.
+        program: The scaled program, after the method's reductions.
+        options: An instance of the method's own `Options` class.
+        settings: The clock, the gap and the engines.
+        start: Another method's outcome for the same program, if the method has asked for one.
+        holdout: The held-out scenarios, if the options call for any.
         effort: The share of its usual local search that a method spends when it only provides a start.
     """
 
@@ -119,8 +181,21 @@ class Task:
     effort: float = 1.0
 
 
+class RunOther(Protocol):
+    """Runs another method on the task's program. Methods use it so that none imports another."""
+
+    def __call__(self, name: str, effort: float = 1.0, **options: Any) -> Outcome:
+        """Run the method with this solver name and these options of its own. It may raise a `Refusal`."""
+
+
 class Promise(Enum):
-    """The kind of answer that a method gives when it finishes."""
+    """The kind of solution that a method gives when it finishes.
+
+    Attributes:
+        PROOF: A proven optimum, or a proof that there is none.
+        LOCAL: A local optimum.
+        SAFE: A feasible solution, from a conservative approximation.
+    """
 
     PROOF = "proof"
     LOCAL = "local"
@@ -139,21 +214,43 @@ class Fit:
 
 
 def proof_if_convex(program: Program) -> Promise:
-    """The promise of an exact method that needs convexity. It refuses what is seen not to be convex."""
-    return Promise.PROOF if convexity_guard(program.derived(with_expectations)).proven else Promise.LOCAL
+    """Return the promise of an exact method that needs convexity. Refuse what is seen not to be convex."""
+    if convexity_guard(program.derived(with_expectations)).proven:
+        return Promise.PROOF
+    return Promise.LOCAL
+
+
+def no_reductions(program: Program, options: Any) -> Sequence[Reduction]:
+    """The `Method.reductions` of a method that takes the program as it is."""
+    return ()
+
+
+def _expectations_as_rows(program: Program, options: Any) -> Sequence[Reduction]:
+    return (write_expectations,)
 
 
 @dataclass(frozen=True)
 class Method:
-    """One solver name.
+    """One solver name, with all that `strategy` needs to know about it.
 
     Attributes:
-        promise: Takes a program and the options. It raises a `Refusal` if the method does not fit.
-        reductions: Takes the same, and gives the reductions that come before `run`, in order.
+        name: The name in `SolverFactory`.
+        summary: One line for the factory's help.
+        options: The class of its options.
+        promise: Takes a program and the options, and says what kind of solution the method would give. It
+            raises a `Refusal` if the method does not fit.
+        run: Solves a task.
+        reductions: Takes a program and the options, and gives the reductions that come before `run`, in
+            order. By default, expectations are written as rows.
         takes_quantiles: Takes the same, and says whether a chance constraint on one row with a random
             right-hand side may become an ordinary row before the method sees it.
         needs: Checks that come before `promise`. Most methods know neither of stages nor of nested risk.
-        is_late: Takes a task, and says whether the method may work for long before it has any answer.
+        start: Gives the outcome of another method that `run` finds as `Task.start`, or None for no start.
+        delegate: Gives the outcome of another method that takes the place of the reductions and of `run`,
+            or None if this method solves the task itself.
+        is_late: Says whether the method may work for long before it has any solution. Under a time limit,
+            a heuristic then looks for one first.
+        always_delegates: Whether `run` only chooses among other methods, which have their own heuristics.
     """
 
     name: str
@@ -161,16 +258,24 @@ class Method:
     options: type[Options]
     promise: Callable[[Program, Any], Promise]
     run: Callable[[Task], Outcome]
-    reductions: Callable[[Program, Any], Sequence[Reduction]] = lambda *_: (write_expectations,)
-    takes_quantiles: Callable[[Program, Any], bool] = lambda *_: True
+    reductions: Callable[[Program, Any], Sequence[Reduction]] = _expectations_as_rows
+    takes_quantiles: Callable[[Program, Any], bool] = lambda program, options: True
     needs: tuple[Callable[[Program], None], ...] = (require_all_scenarios, require_no_nested_risk)
-    is_late: Callable[[Task], bool] = lambda _: False
+    start: Callable[[Task, RunOther], Outcome | None] = lambda task, run_other: None
+    delegate: Callable[[Task, RunOther], Outcome | None] = lambda task, run_other: None
+    is_late: Callable[[Task], bool] = lambda task: False
+    always_delegates: bool = False
 
     def presolved(self, program: Program, options: Options) -> Reduced:
-        return write_quantiles(program) if self.takes_quantiles(program, options) else Reduced(program)
+        """Return the program with quantile rows in place of the chance constraints that allow it."""
+        if self.takes_quantiles(program, options):
+            return write_quantiles(program)
+        return Reduced(program)
 
     def accepts(self, program: Program, options: Options | None = None) -> Fit:
-        options = options or self.options()
+        """Say whether the method fits a program, with these options or else with its defaults."""
+        if options is None:
+            options = self.options()
         try:
             for require in self.needs:
                 require(program)

@@ -17,7 +17,7 @@ from ..program import Incumbent, Outcome, Program
 from ..program.check import clean_decision, recheck
 from ..reductions.bernstein.approximation import Approximation
 from ..reductions.expectations import with_expectations
-from .base import Method, Promise, Task, ValidationOptions, option, proof_if_convex
+from .base import FreshDraws, Method, Promise, Task, ValidationOptions, option, proof_if_convex
 
 _MOST_TRIALS = 16
 _LEAST_FACTOR, _RESOLUTION = 0.02, 1e-3
@@ -34,9 +34,13 @@ class BernsteinOptions(ValidationOptions):
 
     def __post_init__(self) -> None:
         super().__post_init__()
-        self._one_of(tune=(True, False))
-        self._whole_or_none(simulations=1)
+        self._check_choices(tune=(True, False))
+        self._check_optional_integers(simulations=1)
         arguments.whole_number(self.seed, "seed")
+
+    @property
+    def fresh_draws(self) -> FreshDraws:
+        return FreshDraws(self.simulations, self.seed)
 
 
 @dataclass(frozen=True)

@@ -19,9 +19,11 @@ from ..core.arrays import NO_INDICES
 from ..engines import Settings
 from ..program import Outcome, Program
 from ..reductions.expectations import with_expectations
-from .base import Method, Options, Promise, Task, option
+from .base import Method, Options, Promise, RunOther, Task, option
 
 _MOST_SWITCHES = 50_000
+# With fewer scenarios than this, `pnd` spends only a proportional share of its local search on a start.
+SCENARIOS_FOR_FULL_START_EFFORT = 1000
 _HEURISTIC_GAP = 1e-4
 """Local solves cannot support a finer gap than this."""
 
@@ -38,9 +40,9 @@ class BranchCutOptions(Options):
 
     def __post_init__(self) -> None:
         super().__post_init__()
-        self._one_of(cuts=(None, "big_m", "lifted"), separate=(None, "all", "group", "first"))
-        self._one_of(projection=("linear", "euclidean"), fractional=(None, True, False))
-        self._one_of(heuristic=(True, False))
+        self._check_choices(cuts=(None, "big_m", "lifted"), separate=(None, "all", "group", "first"))
+        self._check_choices(projection=("linear", "euclidean"), fractional=(None, True, False))
+        self._check_choices(heuristic=(True, False))
         if self.mip_solver == "highs":
             raise ModelError(
                 "'branch_cut' adds cuts inside the search tree, which HiGHS does not allow. Leave "
@@ -92,6 +94,17 @@ def promise(program: Program, options: BranchCutOptions) -> Promise:
     return (
         Promise.PROOF if program.derived(with_expectations).derived(guard_for_cuts).proven else Promise.LOCAL
     )
+
+
+def start(task: Task, run_other: RunOther) -> Outcome | None:
+    """Ask `pnd` for a first incumbent and a bound, where that takes little time beside the proof."""
+    program = task.program
+    if not program.chances or task.options.heuristic or program.recourse is not None:
+        return None
+    effort = program.scenarios.size / SCENARIOS_FOR_FULL_START_EFFORT
+    if effort < 1 and (program.cvars or program.core.integer.any()):
+        return None
+    return run_other("pnd", effort)
 
 
 def run(task: Task) -> Outcome:
@@ -173,4 +186,4 @@ def _is_late(task: Task) -> bool:
 
 
 _SUMMARY = "Proven optima for chance constraints, by branch and cut"
-METHOD = Method("branch_cut", _SUMMARY, BranchCutOptions, promise, run, is_late=_is_late)
+METHOD = Method("branch_cut", _SUMMARY, BranchCutOptions, promise, run, start=start, is_late=_is_late)

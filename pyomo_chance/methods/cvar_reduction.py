@@ -5,7 +5,7 @@ Stochastic Optimization Using Conditional Value-at-Risk".
 """
 
 import math
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from functools import partial
 from typing import Any
 
@@ -17,11 +17,11 @@ from ..algorithms.tails.two_stage import TwoStageTails
 from ..core import ModelError, Refusal, Report, Status, arguments, status_of
 from ..program import Outcome, Program
 from ..program.check import clean_decision
-from ..program.requirements import require_decomposable
+from ..program.requirements import require_decomposable, require_means_and_cvars
 from ..reductions.base import Reduction
 from ..reductions.cvar_approximation import approximate_chances
 from ..reductions.expectations import with_expectations, write_expectations
-from .base import Method, Options, Promise, Task, option, proof_if_convex
+from .base import Method, Options, Promise, RunOther, Task, option, proof_if_convex
 
 _FIRST_B, _DELTA_B = 2.0, 0.5
 """The paper's values."""
@@ -37,7 +37,7 @@ class ReductionOptions(Options):
 
     def __post_init__(self) -> None:
         super().__post_init__()
-        self._one_of(rule=(None, "fast", "paper"), mean_scenario=(True, False))
+        self._check_choices(rule=(None, "fast", "paper"), mean_scenario=(True, False))
         for name, number, least in (("b", self.b, 1), ("delta_b", self.delta_b, 0)):
             if number is not None and not least < arguments.nonnegative(number, name) < math.inf:
                 raise ModelError(
@@ -76,6 +76,7 @@ class ReductionReport(Report):
 
 
 def promise(program: Program, options: ReductionOptions) -> Promise:
+    require_means_and_cvars(program)
     if (count := len(program.chances)) > _MANY_CHANCES and count * program.scenarios.size > _MOST_LOSSES:
         raise Refusal(
             f"would need a CVaR over {program.scenarios.size:,} scenarios for each of {count:,} chance "
@@ -94,6 +95,17 @@ def promise(program: Program, options: ReductionOptions) -> Promise:
 
 def reductions(program: Program, options: ReductionOptions) -> list[Reduction]:
     return [approximate_chances] if options.mean_scenario else [write_expectations, approximate_chances]
+
+
+def delegate(task: Task, run_other: RunOther) -> Outcome | None:
+    """Leave the task to `gbd` if it has an exact expectation of recourse, which needs every scenario."""
+    options = task.options
+    if options.mean_scenario or options.follows_paper or not task.program.has_expected_recourse:
+        return None
+    outcome = run_other("gbd")
+    iterations = [Iteration(0, point.bound, point.objective) for point in task.settings.clock.history]
+    note = "The expectation of recourse needs all scenarios, so this used gbd's cuts."
+    return replace(outcome, report=ReductionReport(iterations=iterations, notes=[note]))
 
 
 def run(task: Task) -> Outcome:
@@ -130,4 +142,6 @@ def takes_quantiles(program: Program, options: ReductionOptions) -> bool:
 
 
 _SUMMARY = "Exact CVaR from the tail scenarios only"
-METHOD = Method("cvar_reduction", _SUMMARY, ReductionOptions, promise, run, reductions, takes_quantiles)
+METHOD = Method(
+    "cvar_reduction", _SUMMARY, ReductionOptions, promise, run, reductions, takes_quantiles, delegate=delegate
+)

@@ -14,7 +14,7 @@ from ..program import Outcome, Program
 from ..program.check import with_risks
 from ..program.requirements import require_all_scenarios
 from ..reductions.extensive import require_small
-from .base import Method, Options, Promise, Task, option
+from .base import Method, Options, Promise, Task, no_reductions, option
 
 
 @dataclass(frozen=True)
@@ -76,7 +76,7 @@ METHOD = Method(
     ExtensiveOptions,
     promise,
     run,
-    lambda *_: (),
+    no_reductions,
     needs=(require_all_scenarios,),
     is_late=lambda _: True,
 )

@@ -7,7 +7,7 @@ from ..algorithms.hedging.consensus import require_separable_risk
 from ..algorithms.hedging.search import HedgingChoices, ProgressiveHedging, is_searched_locally
 from ..core import ModelError, Refusal, Report, Status, arguments, status_of
 from ..program import Incumbent, Outcome, Program
-from .base import Method, Options, Promise, Task, option
+from .base import Method, Options, Promise, Task, no_reductions, option
 
 _MOST_TERMS = 300_000
 """Bundles do not grow beyond this many terms."""
@@ -22,7 +22,7 @@ class HedgingOptions(Options):
     def __post_init__(self) -> None:
         super().__post_init__()
         arguments.whole_number(self.iterations, "iterations", 1)
-        self._whole_or_none(bundle=1)
+        self._check_optional_integers(bundle=1)
         if not 0 < arguments.nonnegative(self.penalty, "penalty") < math.inf:
             raise ModelError(f"penalty must be above 0, not {self.penalty}. Leave it out to have it chosen.")
 
@@ -63,6 +63,6 @@ METHOD = Method(
     HedgingOptions,
     promise,
     run,
-    lambda *_: (),
+    no_reductions,
     is_late=lambda task: task.program.has_integer_recourse,
 )

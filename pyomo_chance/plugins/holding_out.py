@@ -29,7 +29,7 @@ def solve_holding_out(compiled: Compiled, options: Options, settings: Settings, 
     program = compiled.program
     if not isinstance(options, ValidationOptions):
         return solve(program, options)
-    given, confidence = options.validation, getattr(options, "confidence", None)
+    given, confidence = options.validation, options.guaranteed_confidence
     if program.ambiguous and (given is not None or confidence is not None):
         raise ModelError(
             f"ChanceConstraint '{program.ambiguous[0].name}' has radius=, which already says how cautious to "
@@ -73,7 +73,7 @@ class _SplitSolve:
     def __init__(self, compiled: Compiled, options: ValidationOptions, settings: Settings) -> None:
         self._compiled, self._options, self._settings = compiled, options, settings
         scenarios, share = compiled.program.scenarios, float(options.validation)
-        confidence = getattr(options, "confidence", None)
+        confidence = options.guaranteed_confidence
         if scenarios.nodes or (confidence is not None and scenarios.weights is not None):
             kind = "form a tree" if scenarios.nodes else "have unequal probabilities"
             raise UnsupportedModelError(

@@ -95,7 +95,7 @@ class _Attempts:
             if found.status is not Status.UNBOUNDED:
                 found = found if clock.remaining else replace(found, status=Status.STOPPED)
                 doubt = _NO_RAY
-        validated = getattr(self._options, "validation", None) is not None
+        validated = self._options.held_out is not None
         attempt = checked(self._program, scaled, found, validated)
         return replace(attempt, doubt=doubt or attempt.doubt, history=clock.history)
 

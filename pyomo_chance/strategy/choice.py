@@ -233,4 +233,14 @@ def _best(program: Program, outcomes: list[Outcome], is_late: bool) -> Outcome:
 
 
 _SUMMARY = "Chooses a method from the model's structure and size"
-CHANCE = Method("chance", _SUMMARY, ChoiceOptions, promise, run, lambda *_: (), lambda *_: False, ())
+CHANCE = Method(
+    "chance",
+    _SUMMARY,
+    ChoiceOptions,
+    promise,
+    run,
+    lambda *_: (),
+    lambda *_: False,
+    (),
+    always_delegates=True,
+)

@@ -112,7 +112,7 @@ class _Sequence:
             z = z if not step else z + _STEP if z < _WINDOW else z * _GROWTH
 
     def _most_mass(self) -> float:
-        scenarios, discard = self._program.scenarios, getattr(self._options, "discard", None)
+        scenarios, discard = self._program.scenarios, self._options.max_discards
         return float(scenarios.size - 1) if discard is None else scenarios.lightest(discard)
 
     def _solved(self, risks: Floats) -> Outcome:

@@ -19,10 +19,9 @@ chance. For chance constraints a first answer is less sure to be the quicker one
 def with_safety_net(method: Method, task: Task, run: Callable[[], Outcome]) -> Outcome:
     """A first answer is looked for beforehand if the method is late with its own, and else in overtime."""
     program, options, settings = task.program, task.options, task.settings
-    clock, promises = settings.clock, ("validation", "confidence", "discard", "seed")
+    clock = settings.clock
     # Such an answer knows nothing of the samples that a method would judge it on.
-    is_judged = any(getattr(options, name, None) is not None for name in promises)
-    if is_judged or method.name == "chance" or not program.has_all_scenarios:
+    if not options.accepts_any_feasible_solution or method.always_delegates or not program.has_all_scenarios:
         return run()
     first = own_answer(program, settings) if options.warmstart else None
     if not options.time_limit:

@@ -59,9 +59,9 @@ class Holdout:
 
 def holdout_for(program: Program, options: Any, settings: Settings) -> Holdout | None:
     """The user's held-out samples or, for a method that has `simulations=`, fresh draws."""
-    scenarios = getattr(options, "validation", None)
-    if scenarios is None and hasattr(options, "simulations"):
-        scenarios = _simulation(program, options.simulations, options.seed)
+    scenarios = options.held_out
+    if scenarios is None and options.fresh_draws is not None:
+        scenarios = _simulation(program, *options.fresh_draws)
     return None if scenarios is None else Holdout(program, scenarios, settings)
 
 

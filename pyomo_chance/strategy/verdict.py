@@ -75,8 +75,9 @@ def _without_answer(program: Program, attempts: list[Attempt]) -> Verdict:
 def reported(program: Program, verdict: Verdict, clock: Clock) -> Outcome:
     """The verdict's outcome, with its report completed."""
     outcome, source, report = verdict.outcome, verdict.source, verdict.outcome.report
-    size = program.scenarios.size if program.has_all_scenarios else getattr(report, "paths", 0)
-    report.scenarios, report.status = size, outcome.status.value
+    if program.has_all_scenarios:
+        report.scenarios = program.scenarios.size
+    report.status = outcome.status.value
     report.notes += [verdict.doubt] if verdict.doubt else []
     if outcome.status is Status.STOPPED and clock.interrupted:
         report.status = "userInterrupt"

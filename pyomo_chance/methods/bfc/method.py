@@ -12,7 +12,7 @@ from ...algorithms.recourse.parts import independent_parts
 from ...core import ModelError, Report, Status, status_of, tree_gap_closed
 from ...program import Incumbent, Outcome, Program
 from ...program.requirements import require_decomposable
-from ..base import Method, Options, Promise, Task, option
+from ..base import Method, Options, Promise, Task, no_reductions, option
 from .nodes import NodeProblems
 from .structure import Structure, require_quadratic
 from .tree import TwinNodeTree
@@ -28,8 +28,8 @@ class CoordinationOptions(Options):
 
     def __post_init__(self) -> None:
         super().__post_init__()
-        self._whole_or_none(clusters=1)
-        self._one_of(bound=(None, "qp", "outer", "perspective"))
+        self._check_optional_integers(clusters=1)
+        self._check_choices(bound=(None, "qp", "outer", "perspective"))
 
 
 @dataclass(kw_only=True, repr=False)
@@ -92,4 +92,4 @@ def run(task: Task) -> Outcome:
 
 
 _SUMMARY = "Branch-and-fix coordination, for two-stage mixed 0-1 quadratic models"
-METHOD = Method("bfc", _SUMMARY, CoordinationOptions, promise, run, lambda *_: ())
+METHOD = Method("bfc", _SUMMARY, CoordinationOptions, promise, run, no_reductions)

@@ -35,11 +35,11 @@ class BendersOptions(Options):
     def __post_init__(self) -> None:
         super().__post_init__()
         if isinstance(self.cuts, str):
-            self._one_of(cuts=("single", "multi"))
+            self._check_choices(cuts=("single", "multi"))
         else:
-            self._whole_or_none(cuts=1)
-        self._whole_or_none(bunch=1)
-        self._one_of(warm_start=(None, "ev", "ws", "none"), stabilize=(True, False))
+            self._check_optional_integers(cuts=1)
+        self._check_optional_integers(bunch=1)
+        self._check_choices(warm_start=(None, "ev", "ws", "none"), stabilize=(True, False))
 
     @property
     def reading(self) -> dict[str, Any]:

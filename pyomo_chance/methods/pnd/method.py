@@ -19,7 +19,7 @@ from ...program.check import clean_decision, recheck
 from ...program.requirements import require_decomposable, require_separate_scenarios
 from ...reductions.base import Reduction
 from ...reductions.expectations import with_expectations, write_expectations
-from ..base import Method, Promise, Task, proof_if_convex
+from ..base import Method, Promise, RunOther, Task, proof_if_convex
 from .allowances import discard_while_valid
 from .blocks import discard_by_cuts
 from .direct import discard_directly, has_many_integers
@@ -65,6 +65,16 @@ def _is_exact(program: Program, options: PoolAndDiscardOptions) -> bool:
 
 def reductions(program: Program, options: PoolAndDiscardOptions) -> list[Reduction]:
     return [write_expectations, partial(set_levels, options=options)]
+
+
+def start(task: Task, run_other: RunOther) -> Outcome | None:
+    """With no scenario left to discard, leave recourse and CVaRs to the methods that are made for them."""
+    program = task.program
+    if program.chances or (program.recourse is None and not program.cvars):
+        return None
+    if program.cvars and program.has_only_means_and_cvars:
+        return run_other("cvar_reduction")
+    return run_other("gbd")
 
 
 def run(task: Task) -> Outcome:
@@ -184,5 +194,12 @@ def _without_answer(pool: Pool, report: Report, status: Status, path: Reliabilit
 
 _SUMMARY = "Pool & Discard, for convex models with chance constraints"
 METHOD = Method(
-    "pnd", _SUMMARY, PoolAndDiscardOptions, promise, run, reductions, lambda _, given: given.rule == "fast"
+    "pnd",
+    _SUMMARY,
+    PoolAndDiscardOptions,
+    promise,
+    run,
+    reductions,
+    lambda _, given: given.rule == "fast",
+    start=start,
 )

@@ -18,10 +18,14 @@ class PoolAndDiscardOptions(GuaranteeOptions):
 
     def __post_init__(self) -> None:
         super().__post_init__()
-        self._one_of(rule=("fast", "greedy"), linearize=(None, True, False))
-        self._whole_or_none(discard=0)
+        self._check_choices(rule=("fast", "greedy"), linearize=(None, True, False))
+        self._check_optional_integers(discard=0)
         if self.confidence is not None and self.discard is not None and self.validation is None:
             raise ModelError("discard= and confidence= each say how far to discard. Pass only one.")
+
+    @property
+    def max_discards(self) -> int | None:
+        return self.discard
 
     @property
     def spends_the_probability(self) -> bool:

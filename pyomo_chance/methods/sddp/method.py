@@ -5,7 +5,7 @@ from dataclasses import dataclass, replace
 from ...core import Report, arguments
 from ...program import Outcome, Program
 from ...reductions.stagewise.graph import policy_graph
-from ..base import Method, Options, Promise, Task, option
+from ..base import Method, Options, Promise, Task, no_reductions, option
 from .training import Training
 
 
@@ -17,7 +17,7 @@ class StagewiseOptions(Options):
     def __post_init__(self) -> None:
         super().__post_init__()
         arguments.whole_number(self.iterations, "iterations", 1)
-        self._whole_or_none(seed=0)
+        self._check_optional_integers(seed=0)
 
 
 @dataclass(kw_only=True, repr=False)
@@ -65,9 +65,10 @@ def run(task: Task) -> Outcome:
         stopping_rule=training.rule,
         cuts=len(outcome.policy.cuts) if outcome.policy else 0,
         notes=outcome.report.notes,
+        scenarios=training.paths,  # Certification replaces it by the size of a tree that can be listed.
     )
     return replace(outcome, report=report)
 
 
 _SUMMARY = "Stochastic dual dynamic programming, for many stages"
-METHOD = Method("sddp", _SUMMARY, StagewiseOptions, promise, run, lambda *_: (), needs=())
+METHOD = Method("sddp", _SUMMARY, StagewiseOptions, promise, run, no_reductions, needs=())

@@ -10,12 +10,12 @@ from dataclasses import dataclass, field
 from ...algorithms.cutting_planes.convexity import is_convex
 from ...core import ModelError, Refusal, Report, Status, arguments, gap_closed, status_of
 from ...program import Outcome, Program, RandomConstraint, Risk
-from ...program.requirements import require_single_stage
+from ...program.requirements import require_means_and_cvars, require_single_stage
 from ...reductions.expectations import with_expectations
-from ..base import GuaranteeOptions, Method, Promise, Task, option
+from ..base import GuaranteeOptions, Method, Promise, Task, no_reductions, option
 from .groups import SmoothConstraint
 from .penalty import PenaltyMethod, Variant
-from .starts import is_too_coarse_to_smooth, starts
+from .starts import is_too_coarse_to_smooth, start_from_convex_method, starts
 from .tuning import Tuner, TuningPass
 
 _MOST_VARIABLES = 5000
@@ -41,12 +41,12 @@ class SmoothOptions(GuaranteeOptions):
 
     def __post_init__(self) -> None:
         super().__post_init__()
-        self._one_of(start=(None, "scenario", "cvar", "pnd", "values"))
+        self._check_choices(start=(None, "scenario", "cvar", "pnd", "values"))
         if self.confidence is not None and self.validation is None:
             raise ModelError(
                 "sl1qp needs held-out scenarios for confidence=. Add for example validation=0.4."
             )
-        self._one_of(stop=("gain", "kkt"), hessian=("largest", "multipliers"))
+        self._check_choices(stop=("gain", "kkt"), hessian=("largest", "multipliers"))
         arguments.whole_number(self.max_iterations, "max_iterations", 1)
         if self.width is not None and not 0 < arguments.nonnegative(self.width, "width") < math.inf:
             raise ModelError(f"width must be above 0, not {self.width}. Leave it out to have it chosen.")
@@ -89,6 +89,7 @@ class SmoothReport(Report):
 
 def promise(program: Program, options: SmoothOptions) -> Promise:
     require_single_stage(program)
+    require_means_and_cvars(program)
     core = program.core
     if core.integer.any():
         raise Refusal(
@@ -154,5 +155,12 @@ def _report(tuner: Tuner, solvers: list[PenaltyMethod]) -> SmoothReport:
 
 _SUMMARY = "Smooth quantiles by trust-region steps, for many joint or nonconvex rows"
 METHOD = Method(
-    "sl1qp", _SUMMARY, SmoothOptions, promise, run, lambda *_: (), lambda _, given: given.is_automatic
+    "sl1qp",
+    _SUMMARY,
+    SmoothOptions,
+    promise,
+    run,
+    no_reductions,
+    lambda _, given: given.is_automatic,
+    start=start_from_convex_method,
 )

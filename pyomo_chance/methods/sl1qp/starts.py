@@ -8,14 +8,14 @@ import numpy as np
 
 from ...algorithms.deterministic.local import solve_locally
 from ...algorithms.deterministic.solving import solve
-from ...core import Ended, Floats, Status, tolerances as tol
+from ...core import Ended, Floats, Refusal, Status, tolerances as tol
 from ...core.arrays import spread_sample
 from ...engines import Settings
-from ...program import Problem, Program
+from ...program import Outcome, Problem, Program
 from ...program.check import with_risks
 from ...program.curvature import point_across, start_point
 from ...reductions.extensive import ExtensiveForm
-from ..base import Task
+from ..base import RunOther, Task
 from .tuning import Tuner
 
 _SCATTERED = 7
@@ -32,6 +32,39 @@ def is_too_coarse_to_smooth(program: Program, options: Any) -> bool:
     if not failures or (options.start, options.shift, options.width) != (None,) * 3:
         return False
     return program.has_discrete_chances or (options.validation is None and failures <= _FEW_FAILURES)
+
+
+def start_from_convex_method(task: Task, run_other: RunOther) -> Outcome | None:
+    """Return the solution of a method that needs convexity, or None to start from points of our own."""
+    program = task.program
+    options = task.options
+    if options.start == "values":
+        return None
+    if options.start is not None:
+        return _convex_start(options.start, run_other)
+    try:
+        if is_too_coarse_to_smooth(program, options):
+            return run_other("pnd", validation=options.validation)
+        if program.cvars:
+            return _convex_start("cvar", run_other)
+        if program.has_wide_chances and all(len(chance.rows) == 1 for chance in program.chances):
+            return _convex_start("pnd", run_other)
+        outcome = _convex_start("scenario", run_other)
+        if outcome.status is Status.FAILED:
+            # Not all scenarios can hold together, so some must be discarded.
+            return _convex_start("pnd", run_other)
+        return outcome
+    except Refusal:
+        return None
+
+
+def _convex_start(kind: str, run_other: RunOther) -> Outcome:
+    """Solve for one value of the option `start`: "cvar", "pnd" or "scenario"."""
+    if kind == "cvar":
+        return run_other("cvar_reduction")
+    if kind == "pnd":
+        return run_other("pnd", effort=0.0)
+    return run_other("pnd", effort=0.0, discard=0)
 
 
 def starts(task: Task, tuner: Tuner) -> Iterator[Floats]:
