@@ -16,13 +16,30 @@ import scipy.sparse as sp
 from ..core import Clock, Floats, Status, tolerances as tol
 from ..core.arrays import sums
 from ..program import Problem
-from .base import Solution
+from .capabilities import Capability
 from .certificates import RowCopy
+from .engine_settings import EngineSettings
+from .interface import Engine
+from .solution import Solution
 
 _LEAST_COLUMNS, _MOST_COLUMNS, _LEAST_FILL = 150, 3000, 0.4
 _MOST_ITERATIONS = 60
 _TO_BOUNDARY = 0.995
 _REGULARISATION = 1e-12
+
+
+class DenseEngine(Engine):
+    """The interior-point method of this module."""
+
+    name = "dense"
+    capabilities = frozenset({Capability.DENSE_LP, Capability.INTERRUPTION, Capability.THREADS})
+    is_default = True
+
+    def accepts(self, capability: Capability, problem: Problem) -> bool:
+        return fits(problem)
+
+    def solve_dense_lp(self, problem: Problem, settings: EngineSettings) -> Solution:
+        return solve(problem, settings.clock)
 
 
 def fits(problem: Problem) -> bool:

@@ -11,7 +11,13 @@ from ..core import Floats, Ints
 from ..program import Functions, Problem, Terms
 from ..program.graph import Algebra
 from ..program.numeric import ARITHMETIC, SMOOTH_FUNCTIONS
-from .base import library
+from .interface import import_engine_package
+
+CASADI_REMEDY = "Run `pip install casadi`."
+
+
+def _casadi() -> Any:
+    return import_engine_package("ipopt", "casadi", CASADI_REMEDY)
 
 
 class Derivatives:
@@ -23,7 +29,7 @@ class Derivatives:
 
     def __init__(self, problem: Problem, units: Floats) -> None:
         """The functions' argument is x divided by `units`."""
-        ca = library("ipopt")
+        ca = _casadi()
         both = Functions.stack([problem.objective, problem.rows])
         scaled, none = ca.MX.sym("x", problem.width), ca.MX.sym("p", 0)
         x, stretch = scaled * ca.DM(units), ca.diag(ca.DM(units))
@@ -64,11 +70,11 @@ class _Products:
         self._pairs, self._width = terms.atoms.pairs[used].T, x.numel()
         left, right = (x[side.tolist(), 0] for side in self._pairs)
         self.values, at = left * right, (np.tile(np.arange(len(used)), 2), self._pairs.ravel())
-        self.slopes = _scatter(library("ipopt").vertcat(right, left), *at, (len(used), self._width))
+        self.slopes = _scatter(_casadi().vertcat(right, left), *at, (len(used), self._width))
 
     def curvature(self, multipliers: Any) -> Any:
         first, second = np.sort(self._pairs, axis=0)
-        values = multipliers * library("ipopt").DM(1.0 + (first == second))
+        values = multipliers * _casadi().DM(1.0 + (first == second))
         return _scatter(values, first, second, (self._width, self._width))
 
 
@@ -76,7 +82,7 @@ class _SharedAtoms:
     """Other atoms without data, each written once."""
 
     def __init__(self, terms: Terms, x: Any) -> None:
-        ca, atoms = library("ipopt"), terms.atoms
+        ca, atoms = _casadi(), terms.atoms
         symbol, (used, self.position) = ca.SX.sym("x", x.numel()), np.unique(terms.atom, return_inverse=True)
         scalars, meaning = ca.vertsplit(symbol), algebra()
         h = ca.vertcat(*(atoms.tapes[i].run(meaning, scalars)[atoms.nodes[i]] for i in used))
@@ -91,7 +97,7 @@ class _MappedAtom:
     """One atom with many entries: differentiated once, and mapped over their data."""
 
     def __init__(self, terms: Terms, data: Floats, x: Any) -> None:
-        ca, tape, count = library("ipopt"), terms.atoms.tapes[0], len(terms.row)
+        ca, tape, count = _casadi(), terms.atoms.tapes[0], len(terms.row)
         v, d, w = ca.SX.sym("v", len(tape.variables)), ca.SX.sym("d", len(data)), ca.SX.sym("w")
         symbols = {node.value: v[i] for i, node in enumerate(tape.variables)}
         h = tape.run(algebra(), symbols, [d[i] for i in range(len(data))])[tape.roots[0]]
@@ -117,7 +123,7 @@ class _MappedAtom:
 
 def _scatter(values: Any, rows: Ints, columns: Ints, shape: tuple[int, int]) -> Any:
     """A sparse symbolic matrix from triplets; those at one place are summed."""
-    ca = library("ipopt")
+    ca = _casadi()
     places, slot = np.unique(columns.astype(np.int64) * shape[0] + rows, return_inverse=True)
     starts = np.searchsorted(places // shape[0], np.arange(shape[1] + 1))
     pattern = ca.Sparsity(*shape, starts.tolist(), (places % shape[0]).tolist())
@@ -126,7 +132,7 @@ def _scatter(values: Any, rows: Ints, columns: Ints, shape: tuple[int, int]) -> 
 
 
 def _matrix(matrix: Any) -> Any:
-    ca, columns = library("ipopt"), sp.csc_array(matrix)
+    ca, columns = _casadi(), sp.csc_array(matrix)
     columns.sum_duplicates()
     pattern = ca.Sparsity(*columns.shape, columns.indptr.tolist(), columns.indices.tolist())
     return ca.DM(pattern, columns.data.tolist())
@@ -134,7 +140,7 @@ def _matrix(matrix: Any) -> Any:
 
 def algebra() -> Algebra:
     """The operations of a tape on CasADi scalars."""
-    ca = library("ipopt")
+    ca = _casadi()
 
     def total(offset: float, coefficients: Sequence[float], args: Sequence[Any]) -> Any:
         if len(args) > 4:

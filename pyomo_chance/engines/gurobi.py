@@ -1,10 +1,9 @@
-"""Gurobi, as a named alternative for linear, mixed-integer and mixed-integer quadratic programs."""
+"""Gurobi, an optional engine for linear, mixed-integer and mixed-integer quadratic programs."""
 
 import math
 import os
 import threading
 from collections.abc import Callable
-from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -13,82 +12,185 @@ import scipy.sparse as sp
 from ..core import Floats, Ints, SolverUnavailableError, Status, Stop, tolerances as tol
 from ..program import Functions, Problem
 from ..program.quadratic import hessian
-from .base import Settings, Solution, guarded, library
+from .capabilities import Capability
+from .engine_settings import EngineSettings
+from .interface import Engine, guarded
 from .linear import LinearSession
+from .solution import Solution
+from .tree import Oracle, TreeOptions, violated
 
-_local = threading.local()
-
-
-def _environment() -> Any:
-    """Each environment holds a licence, and is for one thread. So a thread's models share one."""
-    if getattr(_local, "process", None) != os.getpid():
-        gp = library("gurobi")
-        try:
-            _local.environment, _local.process = gp.Env(params={"OutputFlag": 0}), os.getpid()
-        except gp.GurobiError as error:
-            raise _unlicensed(error) from error
-    return _local.environment
+_thread_state = threading.local()
 
 
-class Gurobi(LinearSession):
-    """Each row is `a @ x - s == 0` with the row's bounds on s, so that both sides can change."""
+class GurobiEngine(Engine):
+    """Gurobi through gurobipy. It lacks THREADS, as a model belongs to the environment of one thread."""
 
-    def __init__(self, problem: Problem, settings: Settings, checked: bool = False) -> None:
-        self._gp = library("gurobi")
-        self._model = self._gp.Model(env=_environment())
-        options = self._model.Params
-        options.InfUnbdInfo, options.Seed, options.Presolve = (
-            int(checked),
-            settings.retry,
-            -int(settings.presolves(problem)),
-        )
-        options.FeasibilityTol = options.OptimalityTol = tol.SIMPLEX
-        options.IntFeasTol, options.MIPGap, options.MIPGapAbs = tol.TREE, settings.rel_gap, tol.ABSOLUTE_GAP
-        self.callback: Any = None
+    name = "gurobi"
+    package = "gurobipy"
+    remedy = "Run `pip install gurobipy`, or leave the option out to use HiGHS."
+    options = ("lp_solver", "mip_solver")
+    capabilities = frozenset(
+        {
+            Capability.LP,
+            Capability.MIP,
+            Capability.MIQP,
+            Capability.LAZY_CUTS,
+            Capability.BASES,
+            Capability.RAYS,
+            Capability.INTERRUPTION,
+        }
+    )
+
+    def accepts(self, capability: Capability, problem: Problem) -> bool:
+        return capability is not Capability.LAZY_CUTS or problem.is_linear
+
+    def open_linear(self, problem: Problem, settings: EngineSettings, checked: bool = False) -> LinearSession:
+        return GurobiSession(problem, settings, checked)
+
+    def solve_miqp(self, problem: Problem, settings: EngineSettings) -> Solution:
+        session = GurobiSession(problem.linear_part().with_costs(0.0), settings)
+        quadratic_rows, _ = problem.curved_sides()
+        session.add_quadratic_parts(quadratic_rows, problem.objective)
+        return session.solve().restated_for(problem)
+
+    def search_tree(
+        self, problem: Problem, oracle: Oracle, settings: EngineSettings, options: TreeOptions
+    ) -> Solution:
+        """Search with the dormant rows as ordinary ones, and ask the oracle only at integer points."""
+        session = GurobiSession(problem.with_rows(options.dormant), settings)
+        return session.solve_with_lazy_cuts(oracle, options.cutoff)
+
+
+class GurobiSession(LinearSession):
+    """A program in a Gurobi model.
+
+    Each row is written as `a @ x - slack == 0` with the row's bounds on the slack, so that both can change.
+    """
+
+    capabilities = GurobiEngine.capabilities
+
+    def __init__(self, problem: Problem, settings: EngineSettings, checked: bool = False) -> None:
+        self._gurobipy = GurobiEngine.library()
+        self._model = self._gurobipy.Model(env=_environment())
+        parameters = self._model.Params
+        parameters.InfUnbdInfo = int(checked)
+        parameters.Seed = settings.retry
+        parameters.Presolve = -1 if settings.presolves(problem) else 0
+        parameters.FeasibilityTol = tol.SIMPLEX
+        parameters.OptimalityTol = tol.SIMPLEX
+        parameters.IntFeasTol = tol.TREE
+        parameters.MIPGap = settings.rel_gap
+        parameters.MIPGapAbs = tol.ABSOLUTE_GAP
+        self._callback: Callable[[Any, int], None] | None = None
         self._columns: list[Any] = []
-        self._rows: list[tuple[Any, Any]] = []
+        self._rows: list[tuple[Any, Any]] = []  # Each has a constraint and its slack variable.
         with guarded("Gurobi"):
             super().__init__(problem, settings, checked)
         for column in np.flatnonzero(problem.integer):
             self._columns[column].VType = "I"
 
     @guarded("Gurobi")
-    def _run(self) -> Solution | None:
-        model, codes = self._model, self._gp.GRB
+    def add_quadratic_parts(self, rows: Functions, objective: Functions) -> None:
+        """Add quadratic rows `<= 0` and set a quadratic objective. Neither is scaled by the session."""
+        for i in range(len(rows)):
+            self._model.addConstr(self._quadratic_expression(rows.take(np.array([i]))) <= 0)
+        self._model.setObjective(self._quadratic_expression(objective))
+
+    def _quadratic_expression(self, function: Functions) -> Any:
+        x = self._gurobipy.MVar.fromlist(self._columns)
+        affine_part = function.tangents(np.zeros(function.width))
+        quadratic_part = x @ sp.csr_matrix(hessian(function) / 2) @ x
+        return quadratic_part + affine_part.linear.toarray()[0] @ x + affine_part.constant[0]
+
+    def solve_with_lazy_cuts(self, oracle: Oracle, cutoff: float) -> Solution:
+        """Solve, and add the oracle's violated cuts at each integer point."""
+        constants = self._gurobipy.GRB
+        errors: list[BaseException] = []
+
+        def callback(model: Any, where: int) -> None:
+            if where != constants.Callback.MIPSOL or errors:
+                return
+            try:
+                point = np.array(model.cbGetSolution(self._columns))
+                self._add_lazy_cuts(model, violated(oracle(point).cuts, point))
+            except BaseException as error:  # Gurobi would swallow it and accept the point.
+                errors.append(error)
+                model.terminate()
+
+        self._model.Params.Cutoff = min(cutoff * self._cost_scale, constants.INFINITY)
+        self._model.Params.LazyConstraints = 1
+        self._callback = callback
         clock = self.settings.clock
-        model.Params.TimeLimit = min(clock.remaining, codes.INFINITY)
+        was_interrupted = clock.interrupted
+        solution = self.solve()
+        if not errors:
+            return solution
+        clock.interrupted = was_interrupted  # Gurobi reports our own stop as if it were the user's.
+        if not isinstance(errors[0], Stop):
+            raise errors[0]
+        return Solution(Status.STOPPED)  # Gurobi may have accepted the point that the oracle was judging.
+
+    def _add_lazy_cuts(self, model: Any, cuts: Functions) -> None:
+        matrix = cuts.linear
+        for i, constant in enumerate(cuts.constant.tolist()):
+            entries = slice(matrix.indptr[i], matrix.indptr[i + 1])
+            variables = [self._columns[j] for j in matrix.indices[entries]]
+            with guarded("Gurobi"):
+                model.cbLazy(self._gurobipy.LinExpr(matrix.data[entries].tolist(), variables) <= -constant)
+
+    @guarded("Gurobi")
+    def _run(self) -> Solution | None:
+        """Optimise within the time that remains."""
+        model = self._model
+        constants = self._gurobipy.GRB
+        clock = self.settings.clock
+        model.Params.TimeLimit = min(clock.remaining, constants.INFINITY)
         try:
-            model.optimize(self.callback)
-        except self._gp.GurobiError as error:
-            if error.errno in (codes.Error.NO_LICENSE, codes.Error.SIZE_LIMIT_EXCEEDED):
-                raise _unlicensed(error) from error
+            model.optimize(self._callback)
+        except self._gurobipy.GurobiError as error:
+            if error.errno in (constants.Error.NO_LICENSE, constants.Error.SIZE_LIMIT_EXCEEDED):
+                raise _licence_error(error) from error
             raise
-        if model.Status in (codes.INF_OR_UNBD, codes.UNBOUNDED):
+        if model.Status in (constants.INF_OR_UNBD, constants.UNBOUNDED):
             return None
-        clock.interrupted |= model.Status == codes.INTERRUPTED
-        status = {
-            codes.OPTIMAL: Status.OPTIMAL,
-            codes.INFEASIBLE: Status.INFEASIBLE,
-            codes.CUTOFF: Status.INFEASIBLE,
-            codes.TIME_LIMIT: Status.STOPPED,
-            codes.INTERRUPTED: Status.STOPPED,
-        }.get(model.Status, Status.FAILED)
-        searched = model.IsMIP and status in (Status.OPTIMAL, Status.STOPPED)
-        bound = model.ObjBound if searched and abs(model.ObjBound) < tol.FARTHEST else -math.inf
-        if status is not Status.OPTIMAL and not (searched and model.SolCount):
+        clock.interrupted |= model.Status == constants.INTERRUPTED
+        statuses = {
+            constants.OPTIMAL: Status.OPTIMAL,
+            constants.INFEASIBLE: Status.INFEASIBLE,
+            constants.CUTOFF: Status.INFEASIBLE,
+            constants.TIME_LIMIT: Status.STOPPED,
+            constants.INTERRUPTED: Status.STOPPED,
+        }
+        return self._read_solution(statuses.get(model.Status, Status.FAILED))
+
+    def _read_solution(self, status: Status) -> Solution:
+        """The result of the last run. Only a search has a point and a bound when it is stopped."""
+        model = self._model
+        has_searched = model.IsMIP and status in (Status.OPTIMAL, Status.STOPPED)
+        bound = -math.inf
+        if has_searched and abs(model.ObjBound) < tol.FARTHEST:
+            bound = model.ObjBound
+        has_point = status is Status.OPTIMAL or (has_searched and model.SolCount)
+        if not has_point:
             return Solution(status, bound=bound)
         x = np.array(model.getAttr("X", self._columns))
         values = np.array([slack.X for _, slack in self._rows])
         if model.IsMIP or model.IsQCP:
-            return Solution(status, x, model.ObjVal, bound, 0 * values, values, False)
+            return Solution(status, x, model.ObjVal, bound, 0 * values, values, has_duals=False)
         duals = -np.array([row.Pi for row, _ in self._rows])
         return Solution(status, x, model.ObjVal, model.ObjVal, duals, values)
 
     def _dual_ray(self) -> Floats | None:
         try:
             return np.array([row.FarkasDual for row, _ in self._rows])
-        except (AttributeError, self._gp.GurobiError):  # Its presolve has settled the matter.
+        except (AttributeError, self._gurobipy.GurobiError):  # There is no ray if presolve has decided.
             return None
+
+    def _basis(self) -> Ints:
+        # The status 0 means basic. A row counts as basic if its constraint or its slack variable is.
+        rows = [-1 - i for i, (row, slack) in enumerate(self._rows) if row.CBasis == 0 or slack.VBasis == 0]
+        columns = [j for j, variable in enumerate(self._columns) if variable.VBasis == 0]
+        return np.array(rows[::-1] + columns, dtype=np.intp)
 
     @guarded("Gurobi")
     def _add_rows(self, starts: Ints, columns: Ints, values: Floats, lower: Floats, upper: Floats) -> None:
@@ -96,16 +198,9 @@ class Gurobi(LinearSession):
         slacks = self._model.addMVar(count, lb=lower, ub=upper).tolist()
         matrix = sp.csr_array((values, columns, starts), shape=(count, len(self._columns)))
         matrix = sp.csr_matrix(sp.hstack([matrix, -sp.eye_array(count)]))
-        variables = self._gp.MVar.fromlist(self._columns + slacks)
+        variables = self._gurobipy.MVar.fromlist(self._columns + slacks)
         rows = self._model.addMConstr(matrix, variables, "=", np.zeros(count)).tolist()
         self._rows.extend(zip(rows, slacks, strict=True))
-
-    def basis(self) -> Ints:
-        rows = [-1 - i for i, (row, slack) in enumerate(self._rows) if not (row.CBasis and slack.VBasis)]
-        return np.array(rows[::-1] + [j for j, v in enumerate(self._columns) if not v.VBasis], dtype=np.intp)
-
-    def _set_coefficient(self, row: int, column: int, value: float) -> None:
-        self._model.chgCoeff(self._rows[row][0], self._columns[column], value)
 
     def _delete_rows(self, rows: Ints) -> None:
         self._model.update()
@@ -113,75 +208,41 @@ class Gurobi(LinearSession):
             self._model.remove(list(self._rows.pop(i)))
 
     def _set_row_bounds(self, rows: Ints, lower: Floats, upper: Floats) -> None:
-        self._bound([self._rows[i][1] for i in rows], lower, upper)
+        slacks = [self._rows[i][1] for i in rows]
+        self._set_variable_bounds(slacks, lower, upper)
+
+    def _set_coefficient(self, row: int, column: int, value: float) -> None:
+        constraint, _ = self._rows[row]
+        self._model.chgCoeff(constraint, self._columns[column], value)
 
     def _add_columns(self, lower: Floats, upper: Floats) -> None:
         self._columns.extend(self._model.addMVar(len(lower), lb=lower, ub=upper).tolist())
 
     def _set_bounds(self) -> None:
-        self._bound(self._columns, self.lower, self.upper)
+        self._set_variable_bounds(self._columns, self.lower, self.upper)
 
-    def _bound(self, variables: list[Any], lower: Floats, upper: Floats) -> None:
+    def _set_variable_bounds(self, variables: list[Any], lower: Floats, upper: Floats) -> None:
         self._model.update()
         self._model.setAttr("LB", variables, lower.tolist())
         self._model.setAttr("UB", variables, upper.tolist())
 
     def _set_costs(self, costs: Floats, offset: float) -> None:
-        self._model.setObjective(self._gp.LinExpr(costs.tolist(), self._columns) + offset)
-
-    def _quadratic(self, row: Functions) -> Any:
-        origin, x = np.zeros(row.width), self._gp.MVar.fromlist(self._columns)
-        tangent = row.tangents(origin)
-        return x @ sp.csr_matrix(hessian(row) / 2) @ x + tangent.linear.toarray()[0] @ x + tangent.constant[0]
+        self._model.setObjective(self._gurobipy.LinExpr(costs.tolist(), self._columns) + offset)
 
 
-def solve_quadratic(problem: Problem, settings: Settings) -> Solution:
-    """A mixed-integer problem whose objective and rows are at most quadratic."""
-    session = Gurobi(problem.linear_part().with_costs(0.0), settings)
-    sides = problem.curved_sides()[0]
-    with guarded("Gurobi"):
-        for i in range(len(sides)):
-            session._model.addConstr(session._quadratic(sides.take(np.array([i]))) <= 0)
-        session._model.setObjective(session._quadratic(problem.objective))
-    found = session.solve()
-    if not found.has_point:
-        return found
-    return replace(Solution.at(problem, found.status, found.x), bound=found.bound)
+def _environment() -> Any:
+    """The calling thread's environment. Each one holds a licence, so the models of a thread share it."""
+    if getattr(_thread_state, "process", None) != os.getpid():
+        gurobipy = GurobiEngine.library()
+        try:
+            _thread_state.environment = gurobipy.Env(params={"OutputFlag": 0})
+        except gurobipy.GurobiError as error:
+            raise _licence_error(error) from error
+        _thread_state.process = os.getpid()
+    return _thread_state.environment
 
 
-def solve_lazily(
-    problem: Problem, settings: Settings, cuts_at: Callable[[Floats], Functions], cutoff: float
-) -> Solution:
-    """A mixed-integer linear problem, with rows `<= 0` that are asked for at each integer point."""
-    session = Gurobi(problem, settings)
-    errors: list[BaseException] = []
-    gp, columns = session._gp, session._columns
-
-    def callback(model: Any, where: int) -> None:
-        if where == gp.GRB.Callback.MIPSOL and not errors:
-            try:
-                cuts = cuts_at(np.array(model.cbGetSolution(columns)))
-                for i, constant in enumerate(cuts.constant.tolist()):
-                    at = slice(*cuts.linear.indptr[i : i + 2])
-                    used = [columns[j] for j in cuts.linear.indices[at]]
-                    with guarded("Gurobi"):
-                        model.cbLazy(gp.LinExpr(cuts.linear.data[at].tolist(), used) <= -constant)
-            except BaseException as error:  # Gurobi would swallow it and accept the point.
-                errors.append(error)
-                model.terminate()
-
-    session._model.Params.Cutoff = min(cutoff * session._weight, gp.GRB.INFINITY)
-    session._model.Params.LazyConstraints, session.callback = 1, callback
-    interrupted, found = settings.clock.interrupted, session.solve()
-    for error in errors:
-        settings.clock.interrupted = interrupted  # Gurobi takes our own stop for the user's.
-        if not isinstance(error, Stop):
-            raise error
-        return Solution(Status.STOPPED)  # The point that was being judged may have been accepted.
-    return found
-
-
-def _unlicensed(error: Exception) -> SolverUnavailableError:
+def _licence_error(error: Exception) -> SolverUnavailableError:
     return SolverUnavailableError(
         f"Gurobi's licence does not cover this solve ({error}). Use a full licence, or leave "
         "lp_solver and mip_solver out to use HiGHS."

@@ -1,11 +1,16 @@
-"""The choice of engine for a linear program."""
+"""Opening a linear program in the engine that the user has chosen."""
 
 from ..program import Problem
-from .base import Settings
-from .gurobi import Gurobi
-from .highs import Highs
+from .capabilities import Capability
 from .linear import LinearSession
+from .settings import Settings
 
 
 def open_linear(problem: Problem, settings: Settings, checked: bool = False) -> LinearSession:
-    return (Gurobi if settings.lp_solver == "gurobi" else Highs)(problem, settings, checked)
+    """Load a continuous linear program into the LP engine.
+
+    Args:
+        checked: Verify each bound and each report of infeasibility, as `LinearSession` describes.
+    """
+    engine = settings.engines.required(Capability.LP, problem)
+    return engine.open_linear(problem, settings, checked)

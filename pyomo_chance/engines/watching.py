@@ -1,7 +1,8 @@
-"""Long engine calls, which are left behind if they overrun the time limit or ignore Ctrl-C.
+"""Running a long engine call in a helper thread, so that it can be abandoned.
 
-Engines look at the clock only now and then, and in some phases not for many seconds. A call that is left
-behind ends by itself at its next look. Python waits for that before it exits.
+Engines look at the clock only now and then, and in some phases not for many seconds. A call that overruns
+the time limit, or ignores Ctrl-C, is abandoned, and ends by itself at its next look. Python waits for that
+before it exits.
 """
 
 import concurrent.futures
@@ -12,30 +13,45 @@ from typing import TypeVar
 
 from ..core import Clock, Stop
 
-_POLL_SECONDS = 0.05
-_local = threading.local()
+# How often the waiting thread looks at the clock.
+POLL_SECONDS = 0.05
+
 T = TypeVar("T")
+_thread_state = threading.local()
 
 
 def watched(call: Callable[[], T], clock: Clock, interrupt: Callable[[], object]) -> T:
-    """Run a call that releases the interpreter. After `Stop`, its engine must not be touched again.
+    """Run a call that releases the interpreter lock, and abandon it if it runs on after time is up.
 
-    `interrupt` asks the engine to end. One helper thread is kept, as engines set up much for each thread.
+    Args:
+        interrupt: Asks the engine to end. It then has half of the clock's grace period to do so.
+
+    Raises:
+        Stop: If the call was abandoned. It is still running, so its engine must not be touched again.
     """
-    if getattr(_local, "process", None) != os.getpid():
-        _local.helper, _local.process = concurrent.futures.ThreadPoolExecutor(1, "engine"), os.getpid()
-    future, deadline = _local.helper.submit(call), None
+    helper = _helper_thread()
+    future = helper.submit(call)
+    deadline = None
     try:
-        while not concurrent.futures.wait([future], _POLL_SECONDS).done:
-            if not clock.remaining:
-                deadline = deadline or clock.elapsed + clock.grace / 2
-                interrupt()
-                if clock.elapsed > deadline:
-                    raise Stop
+        while not concurrent.futures.wait([future], POLL_SECONDS).done:
+            if clock.remaining:
+                continue
+            if deadline is None:
+                deadline = clock.elapsed + clock.grace / 2
+            interrupt()
+            if clock.elapsed > deadline:
+                raise Stop
     except BaseException:
         interrupt()
-        _local.helper.shutdown(wait=False)
-        _local.process = None
+        helper.shutdown(wait=False)
+        _thread_state.process = None  # The next call gets a new helper, as this one is busy.
         raise
-    result: T = future.result()
-    return result
+    return future.result()
+
+
+def _helper_thread() -> concurrent.futures.Executor:
+    """The calling thread's helper. It is reused, as engines set up much for each new thread."""
+    if getattr(_thread_state, "process", None) != os.getpid():
+        _thread_state.helper = concurrent.futures.ThreadPoolExecutor(1, "engine")
+        _thread_state.process = os.getpid()
+    return _thread_state.helper

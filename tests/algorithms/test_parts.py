@@ -21,9 +21,8 @@ from pyomo_chance.algorithms.smoothing.smooth_tail import (
 from pyomo_chance.compiler.model import compile_model
 from pyomo_chance.core.clock import Clock
 from pyomo_chance.core.status import Status
-from pyomo_chance.engines.base import Settings, set_first_bounds
+from pyomo_chance.engines import Settings, open_linear, set_first_bounds
 from pyomo_chance.engines.scaling import Scaling
-from pyomo_chance.engines.sessions import open_linear
 from pyomo_chance.program.functions import Functions
 from pyomo_chance.program.outcome import Incumbent
 from pyomo_chance.program.problem import Problem

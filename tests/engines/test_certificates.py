@@ -14,10 +14,11 @@ from pyomo_chance.algorithms.deterministic.local import solve_locally
 from pyomo_chance.algorithms.deterministic.solving import solve
 from pyomo_chance.compiler.model import compile_model
 from pyomo_chance.core import EngineError, Status
-from pyomo_chance.engines import Settings, Solution, ipopt, scip
-from pyomo_chance.engines.gurobi import Gurobi
-from pyomo_chance.engines.highs import Highs
-from pyomo_chance.engines.sessions import open_linear
+from pyomo_chance.engines import Settings, Solution, open_linear, scip_model
+from pyomo_chance.engines.gurobi import GurobiSession
+from pyomo_chance.engines.highs import HighsSession
+from pyomo_chance.engines.ipopt import IpoptEngine
+from pyomo_chance.engines.scip import ScipEngine
 from pyomo_chance.program import Functions, Problem
 
 
@@ -31,7 +32,7 @@ def packing(seed, room=1.0):
 @given(seed=st.integers(0, 999), error=st.floats(0.01, 1))
 def test_wrong_multipliers_cannot_give_a_bound_above_the_optimum(seed, error):
     problem, optimum = packing(seed)
-    session = Highs(problem, Settings(), checked=True)
+    session = HighsSession(problem, Settings(), checked=True)
     honest = session._run()
     assert session._checked(honest).bound == honest.cost
     duals = honest.duals + error * np.random.default_rng(seed).normal(size=5)
@@ -87,23 +88,23 @@ def test_ipopt_takes_redundant_equations_and_no_options_file(
 
 def test_what_casadi_raises_becomes_an_engine_error():
     with pytest.raises(EngineError, match="Ipopt reported"):
-        ipopt.solve(exponential(1), Settings(), np.zeros(5), np.ones(1))
+        IpoptEngine().solve_nlp(exponential(1), Settings(), np.zeros(5), np.ones(1))
 
 
 def test_a_search_gives_no_multipliers_and_no_bound_at_scips_infinity():
     problem = replace(packing(2)[0], integer=np.ones(3, dtype=bool))
-    assert not Highs(problem, Settings()).solve().has_duals
+    assert not HighsSession(problem, Settings()).solve().has_duals
     loose = problem.with_rows(Functions.affine(np.ones(3)), -1e30, 1e30).within(np.zeros(3), np.full(3, 1e25))
-    found = scip.solve(loose, Settings())
+    found = ScipEngine().solve_minlp(loose, Settings(), convex=False)
     assert (found.cost, found.has_duals) == (pytest.approx(solve(problem, Settings()).cost), False)
-    assert scip.dual_bound(type("Unsolved", (), {"getDualbound": lambda: -1e20})) == -np.inf
+    assert scip_model.dual_bound(type("Unsolved", (), {"getDualbound": lambda: -1e20})) == -np.inf
 
 
 def test_gurobi_models_share_one_environment(optional, monkeypatch):
     gurobipy = optional("gurobipy")
-    first = Gurobi(packing(0)[0], Settings())
+    first = GurobiSession(packing(0)[0], Settings())
     monkeypatch.setattr(gurobipy, "Env", None)
-    assert Gurobi(packing(0)[0], Settings()).solve().cost == pytest.approx(first.solve().cost)
+    assert GurobiSession(packing(0)[0], Settings()).solve().cost == pytest.approx(first.solve().cost)
 
 
 @pytest.mark.skipif(sys.platform != "linux", reason="needs fork")

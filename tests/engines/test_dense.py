@@ -9,7 +9,7 @@ import scipy.sparse as sp
 from pyomo_chance.algorithms.deterministic.solving import solve
 from pyomo_chance.core import Clock, Status
 from pyomo_chance.engines import Settings, dense
-from pyomo_chance.engines.highs import Highs
+from pyomo_chance.engines.highs import HighsSession
 from pyomo_chance.program import Functions, Problem
 
 
@@ -29,7 +29,7 @@ def dense_problem(seed, n=20, m=60):
 @pytest.mark.parametrize("seed", range(20))
 def test_the_optimum_its_bound_and_its_multipliers(seed):
     problem = dense_problem(seed)
-    found, simplex = dense.solve(problem, Clock()), Highs(problem, Settings()).solve()
+    found, simplex = dense.solve(problem, Clock()), HighsSession(problem, Settings()).solve()
     assert (found.cost, found.bound) == pytest.approx((simplex.cost, simplex.cost), rel=1e-8)
     assert found.duals == pytest.approx(simplex.duals, abs=1e-5)
     assert problem.holds(found.x)

@@ -9,8 +9,8 @@ from pyomo_chance.compiler.model import compile_model
 from pyomo_chance.core.clock import Clock
 from pyomo_chance.core.errors import NotConvexError
 from pyomo_chance.core.status import Status
-from pyomo_chance.engines.base import Settings, Solution
-from pyomo_chance.engines.highs import Highs
+from pyomo_chance.engines import Settings, Solution
+from pyomo_chance.engines.highs import HighsSession
 
 
 def problem(objective, *rows, bounds=(None, None), domain=pyo.Reals):
@@ -102,12 +102,12 @@ def test_highs_after_another_highs_with_other_threads():
 
 
 def test_a_failed_warm_start_is_retried_cold(monkeypatch):
-    run, calls = Highs._run_once, []
+    run, calls = HighsSession._run_once, []
 
     def fail_first(self):
         calls.append(self)
         return highspy.HighsModelStatus.kSolveError if len(calls) == 1 else run(self)
 
-    monkeypatch.setattr(Highs, "_run_once", fail_first)
+    monkeypatch.setattr(HighsSession, "_run_once", fail_first)
     assert solve(problem(lambda x, y: x + y, bounds=(1, 2)), Settings(Clock(100))).cost == 2
     assert len(calls) == 2

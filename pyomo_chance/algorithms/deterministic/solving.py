@@ -1,4 +1,19 @@
-"""Solving a deterministic problem: which engine gets it, and what is tried when that one fails."""
+"""Solving one deterministic problem: the approaches for each kind of problem, in the order they are tried.
+
+| Kind of problem | Approaches |
+|---|---|
+| Linear | The dense interior-point method, if it fits; the LP engine |
+| Convex quadratic objective, linear rows | The QP engine; cutting planes |
+| Other convex | The NLP engine, unless there are kinks; cutting planes |
+| Nonconvex, without a global search | The NLP engine, for a local optimum |
+| Mixed-integer linear | The MIP engine |
+| Mixed-integer convex | The MIQP engine, if it fits; the MINLP engine; cutting planes |
+| Nonconvex, with a global search | The MIQP engine, if it fits; the MINLP engine |
+
+The last three are searches by branch and bound, whose solutions `integers.solve_exactly` makes exactly
+integer. Which engine has each role is up to `engines.registry`. A role stays empty if the user has named an
+engine that cannot fill it, and cutting planes then bring the problem to the linear engines.
+"""
 
 from contextlib import suppress
 from dataclasses import replace
@@ -7,11 +22,8 @@ from functools import partial
 import numpy as np
 
 from ...core import Floats, NotConvexError, Status, Stop, gap_closed, tolerances as tol
-from ...engines import Rebuilt, Session, Settings, Solution, dense, gurobi, qp, scip
-from ...engines.gurobi import Gurobi
-from ...engines.highs import Highs
+from ...engines import Capability, Engine, Rebuilt, Session, Settings, Solution, open_linear, qp
 from ...engines.scaling import Scaling
-from ...engines.sessions import open_linear
 from ...program import Problem
 from ...program.bounds import propagated
 from ...program.curvature import Convexity
@@ -21,144 +33,238 @@ from .integers import solve_exactly
 from .local import solve_locally
 
 
+def solve(problem: Problem, settings: Settings, convex: bool = True, start: Floats | None = None) -> Solution:
+    """Solve a problem once.
+
+    Args:
+        convex: Treat the continuous relaxation as convex. The status is then a proof only if it really is.
+        start: A starting point for the NLP engine.
+    """
+    if (problem.lower > problem.upper).any():
+        return Solution(Status.INFEASIBLE)
+    if (problem.lower == problem.upper).all():
+        if problem.holds(problem.lower):
+            return Solution.at(problem, Status.OPTIMAL, problem.lower)
+        return Solution(Status.INFEASIBLE)
+    if not settings.clock.remaining:
+        return Solution(Status.STOPPED)
+    try:
+        return _dispatch(problem, settings, convex, start)
+    except Stop:  # Time was up while an engine's model was being written, or the engine was abandoned.
+        return Solution(Status.STOPPED)
+
+
+def solve_any(problem: Problem, settings: Settings) -> Solution:
+    """Solve a problem of unknown convexity. Only proven convexity or a global search gives a proof."""
+    convexity = _convexity(problem)
+    if convexity is Convexity.PROVEN:
+        return solve(problem, settings)
+
+    if convexity is Convexity.REFUTED or problem.integer.any():
+        solution = solve(problem, settings, convex=False)
+        if solution.status is Status.FAILED and convexity is Convexity.ASSUMED:
+            local = _solve_assuming_convexity(problem, settings)
+            if local is not None:
+                return local
+        return solution
+
+    local = _solve_assuming_convexity(problem, settings)
+    if local is not None:
+        return local
+    return solve(problem, settings, convex=False)
+
+
 def open_session(
     problem: Problem, settings: Settings, linear: bool, cuts: bool = False, checked: bool = True
 ) -> Session:
-    """A session for a convex problem. `linear` promises that it will stay linear.
+    """Open a session for a convex problem that will be changed and solved again.
 
-    Unless `checked`, a linear engine's bounds and claims of infeasibility are taken on its word.
+    Args:
+        linear: Whether the problem is linear and will stay so.
+        cuts: Solve a nonlinear problem by cutting planes, which are kept from one solve to the next.
+        checked: Verify the LP engine's bounds and its reports of infeasibility.
     """
     if cuts and not linear:
-        return CuttingPlanes(problem, lambda flat: open_session(flat, settings, True, checked=checked))
+        return CuttingPlanes(problem, partial(open_session, settings=settings, linear=True, checked=checked))
     if linear and not problem.integer.any() and problem.width and (problem.lower <= problem.upper).all():
         return open_linear(problem, settings, checked)
     return Rebuilt(problem, lambda current, start: solve(current, settings, start=start))
 
 
-def solve(problem: Problem, settings: Settings, convex: bool = True, start: Floats | None = None) -> Solution:
-    """Solve once. With `convex`, statuses are proofs only as far as the problem really is convex."""
-    if (problem.lower > problem.upper).any():
-        return Solution(Status.INFEASIBLE)
-    if (problem.lower == problem.upper).all():
-        x = problem.lower
-        return Solution.at(problem, Status.OPTIMAL, x) if problem.holds(x) else Solution(Status.INFEASIBLE)
-    if not settings.clock.remaining:
-        return Solution(Status.STOPPED)
-    try:
-        return _by_engine(problem, settings, convex, start)
-    except Stop:  # Time was up while an engine's model was being written, or the engine was left behind.
-        return Solution(Status.STOPPED)
-
-
-def _by_engine(problem: Problem, settings: Settings, convex: bool, start: Floats | None) -> Solution:
-    is_settled = (problem.lower == problem.upper) & (problem.lower == np.round(problem.lower))
-    if convex and not problem.is_linear and is_settled[problem.integer].all():
-        problem = problem.relaxed()  # A tree would branch on curved terms for the last digits of its gap.
-    if problem.integer.any() or (not convex and settings.nlp_solver is None and scip.accepts(problem)):
+def _dispatch(problem: Problem, settings: Settings, convex: bool, start: Floats | None) -> Solution:
+    """Pass the problem to the function for its kind."""
+    if convex and not problem.is_linear and _integers_are_fixed(problem):
+        # A tree would branch on the nonlinear terms for the last digits of its gap.
+        problem = problem.relaxed()
+    if problem.integer.any() or (not convex and _allows_global_search(problem, settings)):
         search = partial(_branch_and_bound, settings=settings, convex=convex)
-        return solve_exactly(problem, search, partial(_polish, settings, convex))
+        polish = partial(_solve_with_fixed_integers, settings=settings, convex=convex)
+        return solve_exactly(problem, search, polish)
     if problem.is_linear:
-        if settings.lp_solver is None and not settings.retry and dense.fits(problem):
-            found = dense.solve(problem, settings.clock)
-            if found.has_point and gap_closed(found.cost, found.bound, tol.GAP / 10):
-                return found
-        return open_linear(problem, settings, checked=True).solve()
-    return _solve_convex(problem, settings, start) if convex else solve_locally(problem, settings, start)
+        return _solve_linear(problem, settings)
+    if convex:
+        return _solve_convex(problem, settings, start)
+    return solve_locally(problem, settings, start)
 
 
-def solve_any(problem: Problem, settings: Settings) -> Solution:
-    """Solve a problem of unknown convexity. Only proven convexity or a global search gives a proof."""
+def _integers_are_fixed(problem: Problem) -> bool:
+    is_fixed_at_integer = (problem.lower == problem.upper) & (problem.lower == np.round(problem.lower))
+    return bool(is_fixed_at_integer[problem.integer].all())
+
+
+def _allows_global_search(problem: Problem, settings: Settings) -> bool:
+    """Whether an engine can search globally. A user who names an NLP engine asks for a local optimum."""
+    return settings.nlp_solver is None and settings.engines.available(Capability.MINLP, problem) is not None
+
+
+def _convexity(problem: Problem) -> Convexity:
+    """The convexity of the problem within the bounds that its rows imply."""
     if problem.is_linear:
-        return solve(problem, settings)
+        return Convexity.PROVEN
     lower, upper = propagated(problem)
-    convexity = problem.within(lower, upper).convexity() if (lower <= upper).all() else Convexity.REFUTED
-    if convexity is Convexity.PROVEN:
-        return solve(problem, settings)
-    searched = convexity is Convexity.REFUTED or problem.integer.any()
-    found = solve(problem, settings, convex=False) if searched else None
-    if found is None or (found.status is Status.FAILED and convexity is Convexity.ASSUMED):
-        with suppress(NotConvexError):
-            if (local := solve(problem, settings)).has_point:
-                status = Status.LOCAL if local.status is Status.OPTIMAL else local.status
-                return replace(local, status=status, bound=-np.inf)
-    return found or solve(problem, settings, convex=False)
+    if not (lower <= upper).all():
+        return Convexity.REFUTED
+    return problem.within(lower, upper).convexity()
 
 
-def _polish(settings: Settings, convex: bool, problem: Problem, start: Floats) -> Solution:
+def _solve_assuming_convexity(problem: Problem, settings: Settings) -> Solution | None:
+    """Solve as if convex, and report only a local optimum. None if that gives no point."""
+    with suppress(NotConvexError):
+        solution = solve(problem, settings)
+        if solution.has_point:
+            status = Status.LOCAL if solution.status is Status.OPTIMAL else solution.status
+            return replace(solution, status=status, bound=-np.inf)
+    return None
+
+
+# Continuous problems.
+
+
+def _solve_linear(problem: Problem, settings: Settings) -> Solution:
+    """Try the dense interior-point method, except in a retry, and then the LP engine."""
+    if not settings.retry:
+        dense_engine = settings.engines.preferred(Capability.DENSE_LP, problem)
+        if dense_engine is not None:
+            solution = dense_engine.solve_dense_lp(problem, settings)
+            if solution.has_point and gap_closed(solution.cost, solution.bound, tol.GAP / 10):
+                return solution
+    return open_linear(problem, settings, checked=True).solve()
+
+
+def _solve_convex(problem: Problem, settings: Settings, start: Floats | None) -> Solution:
+    """Try the QP engine or else the NLP engine, and then cutting planes."""
+    if problem.objective.is_quadratic and not problem.rows.terms:
+        qp_engine = settings.engines.preferred(Capability.QP, problem)
+        if qp_engine is not None:
+            return _solve_quadratic(problem, settings, qp_engine)
+    if problem.is_kinked:
+        return _solve_by_cutting_planes(problem, settings)
+    return _solve_smooth_convex(problem, settings, start)
+
+
+def _solve_quadratic(problem: Problem, settings: Settings, engine: Engine) -> Solution:
+    """Try the QP engine, and cutting planes unless it gives a feasible point of moderate size."""
+    solution = Scaling.of(problem).solve(problem, partial(qp.solve, clock=settings.clock, engine=engine))
+    if solution.has_point and np.abs(solution.x).max() < tol.FAR / 10 and problem.holds(solution.x):
+        return solution
+    return _solve_by_cutting_planes(problem, settings)
+
+
+def _solve_smooth_convex(problem: Problem, settings: Settings, start: Floats | None) -> Solution:
+    """Try the NLP engine, and cutting planes unless it converges. Keep the better point."""
+    local = solve_locally(problem, settings, start)
+    if local.status is Status.LOCAL:
+        return replace(local, status=Status.OPTIMAL, bound=local.cost)
+    if local.status is Status.STOPPED:
+        return local
+    by_cuts = _solve_by_cutting_planes(problem, settings)
+    if not local.has_point or by_cuts.status is Status.UNBOUNDED:
+        return by_cuts
+    if gap_closed(by_cuts.cost, local.cost, tol.GAP):
+        return by_cuts
+    if by_cuts.status is Status.STOPPED:
+        return replace(local, status=Status.STOPPED)
+    return local
+
+
+def _solve_by_cutting_planes(problem: Problem, settings: Settings) -> Solution:
+    return open_session(problem, settings, linear=False, cuts=True).solve()
+
+
+def _solve_with_fixed_integers(problem: Problem, start: Floats, settings: Settings, convex: bool) -> Solution:
+    """Solve the continuous problem that remains after a search, even if time is just up."""
     settings = settings.in_overtime()
     if convex or (problem.lower == problem.upper).all():
         return solve(problem, settings, start=start)
     return solve_locally(problem, settings, start)
 
 
-def _by_cuts(problem: Problem, settings: Settings) -> Solution:
-    return open_session(problem, settings, linear=False, cuts=True).solve()
-
-
-def _solve_convex(problem: Problem, settings: Settings, start: Floats | None) -> Solution:
-    """An interior-point method is tried where it fits. Cutting planes take kinks, and what it leaves open."""
-    found = Solution(Status.FAILED)
-    if problem.objective.is_quadratic and not problem.rows.terms and settings.nlp_solver is None:
-        interior = Scaling.of(problem).solve(problem, partial(qp.solve, clock=settings.clock))
-        if interior.has_point and np.abs(interior.x).max() < tol.FAR / 10 and problem.holds(interior.x):
-            return interior
-    elif not problem.is_kinked:
-        found = solve_locally(problem, settings, start)
-        if found.status is Status.LOCAL:
-            return replace(found, status=Status.OPTIMAL, bound=found.cost)
-        if found.status is Status.STOPPED:
-            return found
-    cut = _by_cuts(problem, settings)
-    worse = cut.status is not Status.UNBOUNDED and not gap_closed(cut.cost, found.cost, tol.GAP)
-    if found.has_point and worse:
-        return replace(found, status=Status.STOPPED) if cut.status is Status.STOPPED else found
-    return cut
+# Searches by branch and bound.
 
 
 def _branch_and_bound(problem: Problem, settings: Settings, convex: bool) -> Solution:
-    name = settings.mip_solver
-    if problem.is_linear and name != "scip":
-        return (Gurobi if name == "gurobi" else Highs)(problem, settings).solve()
-    if name == "gurobi" and problem.objective.is_quadratic and problem.rows.is_quadratic:
-        return Scaling.of(problem).solve(problem, lambda scaled: gurobi.solve_quadratic(scaled, settings))
-    if name in ("highs", "gurobi") and convex:
-        return _by_cuts(problem, settings)
-    if not scip.accepts(problem):
-        return _by_cuts(problem, settings) if convex else Solution(Status.FAILED)
-    if convex and not problem.is_linear:
-        return _convex_by_scip(problem, settings)
-    return _by_scip(problem, settings, convex)
+    """Search a mixed-integer or nonconvex problem with the most specific engine that takes it."""
+    engines = settings.engines
+    if problem.is_linear:
+        return engines.required(Capability.MIP, problem).solve_mip(problem, settings)
+
+    engine = engines.preferred(Capability.MIQP, problem)
+    if engine is not None and problem.objective.is_quadratic and problem.rows.is_quadratic:
+        return Scaling.of(problem).solve(problem, partial(engine.solve_miqp, settings=settings))
+
+    if convex:
+        return _solve_convex_minlp(problem, settings)
+
+    # Cutting planes are not valid here, so a default engine takes what the named one cannot.
+    engine = engines.available(Capability.MINLP, problem)
+    if engine is None:
+        return Solution(Status.FAILED)
+    return _run_minlp_engine(problem, settings, engine, convex=False)
 
 
-def _by_scip(problem: Problem, settings: Settings, convex: bool = True) -> Solution:
-    lifted = as_squares(problem) if convex else problem
-    found = Scaling.of(lifted).solve(lifted, lambda scaled: scip.solve(scaled, settings, convex))
-    return _cut_back(problem, found)
+def _solve_convex_minlp(problem: Problem, settings: Settings) -> Solution:
+    """Try the MINLP engine, and cutting planes on the MIP engine if that leaves the problem undecided."""
+    engine = settings.engines.preferred(Capability.MINLP, problem)
+    if engine is None:
+        return _solve_by_cutting_planes(problem, settings)
+
+    nonlinear_variables_are_bounded = np.isfinite(propagated(problem))[:, problem.curved_columns].all()
+    if nonlinear_variables_are_bounded:
+        solution = _run_minlp_engine(problem, settings, engine, convex=True)
+    else:
+        solution = _solve_with_root_tangents(problem, settings, engine)
+    if solution.status not in (Status.FAILED, Status.FEASIBLE):
+        return solution
+
+    by_cuts = _solve_by_cutting_planes(problem, settings)
+    is_worse = solution.has_point and not gap_closed(by_cuts.cost, solution.cost, tol.TREE_GAP)
+    if is_worse or by_cuts.status is Status.FAILED:
+        return solution
+    return by_cuts
 
 
-def _cut_back(problem: Problem, found: Solution) -> Solution:
-    if not found.has_point:
-        return found
-    return replace(Solution.at(problem, found.status, found.x[: problem.width]), bound=found.bound)
+def _solve_with_root_tangents(problem: Problem, settings: Settings, engine: Engine) -> Solution:
+    """Add the tangents at the continuous optimum, and run the MINLP engine.
 
-
-def _convex_by_scip(problem: Problem, settings: Settings) -> Solution:
-    bounded = np.isfinite(propagated(problem))[:, problem.curved_columns].all()
-    found = _by_scip(problem, settings) if bounded else _with_root_tangents(problem, settings)
-    if found.status not in (Status.FAILED, Status.FEASIBLE):
-        return found
-    cut = _by_cuts(problem, settings)
-    worse = found.has_point and not gap_closed(cut.cost, found.cost, tol.TREE_GAP)
-    return found if worse or cut.status is Status.FAILED else cut
-
-
-def _with_root_tangents(problem: Problem, settings: Settings) -> Solution:
-    """SCIP may never get past an unbounded relaxation, so it is given the continuous optimum's tangents."""
+    Without them its first linear relaxation can be unbounded, and it may never get past that.
+    """
     relaxed = _solve_convex(problem.relaxed(), settings, None)
+    if relaxed.status is Status.UNBOUNDED:
+        return Solution(Status.FAILED)
     if relaxed.status is not Status.OPTIMAL:
-        return Solution(Status.FAILED) if relaxed.status is Status.UNBOUNDED else _by_scip(problem, settings)
+        return _run_minlp_engine(problem, settings, engine, convex=True)
+
     lifted = problem.epigraph() if problem.objective.terms else problem
-    tangents = lifted.curved_sides()[0].tangents(np.append(relaxed.x, relaxed.cost)[: lifted.width])
-    if not np.abs(np.append(tangents.linear.data, tangents.constant)).max() < tol.FAR / 10:
-        return _by_scip(problem, settings)
-    return _cut_back(problem, _by_scip(lifted.with_rows(tangents), settings))
+    nonlinear_rows, _ = lifted.curved_sides()
+    tangents = nonlinear_rows.tangents(np.append(relaxed.x, relaxed.cost)[: lifted.width])
+    are_usable = np.abs(np.append(tangents.linear.data, tangents.constant)).max() < tol.FAR / 10
+    if not are_usable:
+        return _run_minlp_engine(problem, settings, engine, convex=True)
+    return _run_minlp_engine(lifted.with_rows(tangents), settings, engine, convex=True).restated_for(problem)
+
+
+def _run_minlp_engine(problem: Problem, settings: Settings, engine: Engine, convex: bool) -> Solution:
+    """Scale the problem and solve it. Convex quadratics become sums of squares, whose convexity shows."""
+    lifted = as_squares(problem) if convex else problem
+    solution = Scaling.of(lifted).solve(lifted, partial(engine.solve_minlp, settings=settings, convex=convex))
+    return solution.restated_for(problem)
