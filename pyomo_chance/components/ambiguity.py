@@ -1,4 +1,4 @@
-"""`radius=` and `norm=`: the distributions near the sample that a decision must be ready for."""
+"""The Wasserstein ambiguity set that the arguments `radius=` and `norm=` describe."""
 
 import math
 import numbers
@@ -11,7 +11,8 @@ from pyomo.core.expr import NumericValue
 from ..core import ModelError
 from ..core.arguments import nonnegative
 
-_DUAL_NORMS = {1: math.inf, 2: 2.0, math.inf: 1.0}
+# The norms that `norm=` accepts, each with its dual norm q, where 1/p + 1/q = 1.
+DUAL_NORMS = {1: math.inf, 2: 2.0, math.inf: 1.0}
 
 
 @dataclass(frozen=True)
@@ -19,6 +20,7 @@ class Ball:
     """All distributions within a 1-Wasserstein distance of the sample.
 
     Attributes:
+        radius: That distance, in the units of the data. It is positive.
         dual_norm: The dual of the norm that measures the distance between two scenarios.
     """
 
@@ -27,9 +29,19 @@ class Ball:
 
 
 def ball_of(radius: Any, norm: Any, owner: str) -> Ball | None:
-    """The ball for the current value of a radius, or None if it holds only the sample."""
-    norm = math.inf if isinstance(norm, str) and norm == "inf" else norm
-    if isinstance(norm, bool) or not isinstance(norm, numbers.Real) or norm not in _DUAL_NORMS:
+    """Check a radius and a norm, and return the ball for the radius's current value.
+
+    Args:
+        radius: A number, a Param with a value, or None.
+        norm: 1, 2, `math.inf` or "inf".
+        owner: The component or function that was given them, for error messages.
+
+    Returns:
+        The ball, or None if the radius is None or zero, as the ball then holds only the sample.
+    """
+    if isinstance(norm, str) and norm == "inf":
+        norm = math.inf
+    if isinstance(norm, bool) or not isinstance(norm, numbers.Real) or norm not in DUAL_NORMS:
         raise ModelError(f"The norm= of {owner} must be 1, 2 or math.inf, not {norm!r}.")
     if radius is None:
         return None
@@ -37,6 +49,9 @@ def ball_of(radius: Any, norm: Any, owner: str) -> Ball | None:
         if radius.is_potentially_variable() or value(radius, exception=False) is None:
             raise ModelError(f"The radius= of {owner} is '{radius}'. Pass a number, or a Param with a value.")
         radius = value(radius)
-    if nonnegative(radius, f"The radius= of {owner}") == math.inf:
+    radius = nonnegative(radius, f"The radius= of {owner}")
+    if radius == math.inf:
         raise ModelError(f"The radius= of {owner} is infinite. Pass a distance in the units of the data.")
-    return Ball(float(radius), _DUAL_NORMS[float(norm)]) if radius else None
+    if radius == 0:
+        return None
+    return Ball(radius, DUAL_NORMS[float(norm)])

@@ -1,119 +1,218 @@
-"""Matching the labels of Series, DataFrames and dicts to the indices of a component."""
+"""Matching the labels of Series, DataFrames and dicts to the indices of a component.
+
+In this module `labels` belong to the user's data, and `keys` are the component's indices in order.
+A `subject` is the start of an error message, such as "RandomParam 'd' has a distribution parameter 'loc'".
+"""
 
 import logging
 import numbers
 import unicodedata
 from collections import Counter
 from collections.abc import Mapping, Sequence
-from typing import Any
+from itertools import product
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from ..core import ModelError
 
+# The members of each of a component's index sets. A scalar component has no axes.
 Axes = Sequence[Sequence[Any]]
-"""The members of each index set. A scalar component has none."""
+
+
+class LabelMatch(NamedTuple):
+    """The result of looking for each key among some labels.
+
+    Attributes:
+        labels: The label that stands for each key. It is meaningful only if nothing is missing.
+        missing: The keys that have no label of their own.
+    """
+
+    labels: list[Any]
+    missing: list[Any]
 
 
 def loosely(label: Any) -> str:
-    """A label as it is compared where nothing has it exactly: as text, whatever its case and spacing."""
-    return " ".join(unicodedata.normalize("NFKC", str(label)).casefold().split()).removeprefix("# ")
+    """Normalise a label to text that ignores its case, its spacing and a leading comment sign."""
+    text = unicodedata.normalize("NFKC", str(label)).casefold()
+    return " ".join(text.split()).removeprefix("# ")
 
 
 def few(items: Sequence[Any]) -> str:
-    return ", ".join(repr(item) for item in items[:5]) + (", ..." if len(items) > 5 else "")
+    """Format the first five items for a message."""
+    text = ", ".join(repr(item) for item in items[:5])
+    if len(items) > 5:
+        text += ", ..."
+    return text
 
 
 def labels_of(data: Any) -> Any:
-    """The keys of a dict or the index of a pandas object. Anything else has None."""
+    """Return the keys of a dict, the index of a pandas object, or None for anything else."""
     if isinstance(data, Mapping):
         return list(data)
-    return data.index if hasattr(data, "iloc") else None
+    if hasattr(data, "iloc"):
+        return data.index
+    return None
 
 
-def counts(labels: Sequence[Any], starts: tuple[int, ...] = (0,)) -> bool:
-    """Whether labels only count their positions."""
-    return any(
-        all(isinstance(a, numbers.Integral) and a == i for i, a in enumerate(labels, s)) for s in starts
-    )
+def counts_from(labels: Sequence[Any], start: int) -> bool:
+    """Return whether the labels are the integers `start`, `start + 1` and so on."""
+    return all(isinstance(label, numbers.Integral) and label == i for i, label in enumerate(labels, start))
 
 
-def matched(labels: Sequence[Any], keys: Sequence[Any]) -> tuple[list[Any], list[Any]]:
-    """The label that stands for each key, and the keys that have none."""
-    known, similar = set(labels), dict[str, list[Any]]()
-    for label in labels if not known.issuperset(keys) else ():
-        similar.setdefault(loosely(label), []).append(label)
-    found = [
-        similar[loosely(k)][0] if k not in known and len(similar.get(loosely(k), ())) == 1 else k
-        for k in keys
-    ]
-    return found, [key for key in (keys if len(set(found)) < len(found) else found) if key not in known]
+def is_numbering(keys: Sequence[Any]) -> bool:
+    """Return whether an index set only counts from 0 or from 1."""
+    return counts_from(keys, 0) or counts_from(keys, 1)
 
 
-def positions(labels: Sequence[Any], keys: Sequence[Any], subject: str) -> list[int]:
-    """Where each key's value stands. `subject` starts a message, as in "RandomParam 'd' has a scale"."""
-    found, missing = matched(labels, keys)
+def match_labels(labels: Sequence[Any], keys: Sequence[Any]) -> LabelMatch:
+    """Find each key's label: the equal one, or else the only one that is equal after normalising."""
+    known = set(labels)
+    labels_by_text: dict[str, list[Any]] = {}
+    if not known.issuperset(keys):
+        for label in labels:
+            labels_by_text.setdefault(loosely(label), []).append(label)
+
+    matches = list(keys)
+    for i, key in enumerate(keys):
+        if key not in known:
+            similar = labels_by_text.get(loosely(key), [])
+            if len(similar) == 1:
+                matches[i] = similar[0]
+
+    if len(set(matches)) < len(matches):
+        # Two keys would share a label, so only exact matches count.
+        return LabelMatch(matches, [key for key in keys if key not in known])
+    return LabelMatch(matches, [label for label in matches if label not in known])
+
+
+def _has_all(labels: Sequence[Any], keys: Sequence[Any]) -> bool:
+    """Return whether every key has a label."""
+    return not match_labels(labels, keys).missing
+
+
+def key_positions(labels: Sequence[Any], keys: Sequence[Any], subject: str) -> list[int]:
+    """Return the position of each key's value among labelled values.
+
+    If some key has no label, and the labels cannot have been meant as the indices, all values are
+    taken in their given order.
+
+    Raises:
+        ModelError: If a key's label is repeated, or is missing in any other case.
+    """
+    matches, missing = match_labels(labels, keys)
     if not missing:
-        times, place = Counter(labels), {label: i for i, label in enumerate(labels)}
-        for label in (label for label in found if times[label] > 1):
-            raise ModelError(f"{subject} with the label {label!r} {times[label]} times. Keep one of each.")
-        return [place[label] for label in found]
+        occurrences = Counter(labels)
+        for label in matches:
+            if occurrences[label] > 1:
+                raise ModelError(
+                    f"{subject} with the label {label!r} {occurrences[label]} times. Keep one of each."
+                )
+        position_of = {label: i for i, label in enumerate(labels)}
+        return [position_of[label] for label in matches]
+
+    given_order = list(range(len(labels)))
+    has_same_length = len(labels) == len(keys)
+    no_key_matches = len(missing) == len(keys)
+    keys_only_count = is_numbering(keys)
     # Where one side is only numbered, the labels cannot have been meant as the indices.
-    unrelated, numbered = len(missing) == len(keys), counts(keys, (0, 1))
-    if counts(labels) or (numbered and unrelated and len(labels) == len(keys)):
-        return list(range(len(labels)))
-    whole = all(isinstance(label, numbers.Integral) for label in labels)
-    if whole and len(labels) == len(keys) and (unrelated or (numbered and list(labels) == sorted(labels))):
+    if counts_from(labels, 0) or (keys_only_count and no_key_matches and has_same_length):
+        return given_order
+
+    are_integers = all(isinstance(label, numbers.Integral) for label in labels)
+    are_ascending_numbers = are_integers and keys_only_count and list(labels) == sorted(labels)
+    if has_same_length and are_integers and (no_key_matches or are_ascending_numbers):
         logging.getLogger("pyomo_chance").warning(
             "%s whose labels %s are not the indices %s, so it goes by position. Pass an array to confirm.",
-            *(subject, few(labels), few(keys)),
+            subject,
+            few(labels),
+            few(keys),
         )
-        return list(range(len(labels)))
+        return given_order
     raise ModelError(
         f"{subject} with no label for index {few(missing)}; the labels are {few(labels)}. Rename "
         "them, or pass an array to match by position."
     )
 
 
-def by_index(data: Any, keys: Sequence[Any], axes: Axes, subject: str) -> Any:
-    """Labelled values as an array in the order of the indices: flat, or with one axis per set."""
+def in_index_order(data: Any, keys: Sequence[Any], axes: Axes, subject: str) -> Any:
+    """Arrange labelled values in the order of a component's indices.
+
+    Returns:
+        An array that is flat, or that broadcasts to one axis per index set. Data without labels are
+        returned as they are.
+    """
     labels = labels_of(data)
     if labels is None:
         return data
-    labels, values = list(labels), np.asarray(list(data.values()) if isinstance(data, Mapping) else data)
+    labels = list(labels)
+    if isinstance(data, Mapping):
+        values = np.asarray(list(data.values()))
+    else:
+        values = np.asarray(data)
     if not axes:
         return values
     if hasattr(data, "columns"):
-        return _table_by_index(values, labels, list(data.columns), keys, axes, subject)
-    if len(axes) > 1 and matched(labels, keys)[1]:
-        # Values for the members of one set hold for all members of the others.
-        fitting = [k for k, axis in enumerate(axes) if not matched(labels, axis)[1]]
-        if counts(labels) and len(labels) in (len(keys), len(axes[-1])) and len(axes) - 1 not in fitting:
-            return values
-        if fitting and values.ndim == 1:
-            k = max(fitting, key=lambda k: (len(axes[k]) == len(labels), k))
-            return values[positions(labels, axes[k], subject)].reshape(-1, *[1] * (len(axes) - 1 - k))
-        if len(labels) != len(keys) and not isinstance(labels[0] if labels else (), tuple):
-            keys = axes[0 if values.ndim > 1 else -1]
-    return values[positions(labels, keys, subject)]
+        return _table_in_index_order(values, labels, list(data.columns), keys, axes, subject)
+    if len(axes) > 1 and not _has_all(labels, keys):
+        return _along_one_set(values, labels, keys, axes, subject)
+    return values[key_positions(labels, keys, subject)]
 
 
-def _table_by_index(
-    values: Any, rows: list[Any], columns: list[Any], keys: Sequence[Any], axes: Axes, subject: str
-) -> Any:
-    """Rows and columns stand for the last two sets, unless their labels fit the other way round."""
+def _along_one_set(
+    values: np.ndarray, labels: list[Any], keys: Sequence[Any], axes: Axes, subject: str
+) -> np.ndarray:
+    """Arrange values whose labels are not the full indices of a component with several sets.
+
+    Values for the members of one set hold for all members of the other sets.
+    """
+    last_axis = len(axes) - 1
+    matching_axes = [k for k, members in enumerate(axes) if _has_all(labels, members)]
+    fits_by_position = len(labels) in (len(keys), len(axes[last_axis]))
+    if counts_from(labels, 0) and fits_by_position and last_axis not in matching_axes:
+        return values
+    if matching_axes and values.ndim == 1:
+        # Prefer a set that uses all the labels, and then the later set.
+        axis = max(matching_axes, key=lambda k: (len(axes[k]) == len(labels), k))
+        trailing_shape = [1] * (last_axis - axis)
+        return values[key_positions(labels, axes[axis], subject)].reshape(-1, *trailing_shape)
+
+    if labels and len(labels) != len(keys) and not isinstance(labels[0], tuple):
+        # The labels are meant for one set: the first if each has a row of values, and else the last.
+        keys = axes[0] if values.ndim > 1 else axes[last_axis]
+    return values[key_positions(labels, keys, subject)]
+
+
+def _table_in_index_order(
+    values: np.ndarray, rows: list[Any], columns: list[Any], keys: Sequence[Any], axes: Axes, subject: str
+) -> np.ndarray:
+    """Arrange the values of a DataFrame with the given row and column labels.
+
+    Rows and columns stand for the last two sets, unless their labels fit better the other way round.
+    With only one set, the table is a single row or column, or the set consists of pairs.
+    """
     if len(axes) == 1:
-        if 1 in values.shape and not isinstance(keys[0], tuple):
-            return values.ravel()[positions(rows if len(columns) == 1 else columns, keys, subject)]
-        return values.ravel()[positions([(i, j) for i in rows for j in columns], keys, subject)]
+        if 1 not in values.shape or isinstance(keys[0], tuple):
+            labels = list(product(rows, columns))
+        elif len(columns) == 1:
+            labels = rows
+        else:
+            labels = columns
+        return values.ravel()[key_positions(labels, keys, subject)]
 
-    def fit(first: list[Any], second: list[Any]) -> int:
-        return sum(not counts(a) and not matched(a, b)[1] for a, b in ((first, axes[-2]), (second, axes[-1])))
-
-    if fit(columns, rows) > fit(rows, columns):
-        values, rows, columns = values.T, columns, rows
-    for k, labels in ((-2, rows), (-1, columns)):
+    fit_as_given = _names_members(rows, axes[-2]) + _names_members(columns, axes[-1])
+    fit_transposed = _names_members(columns, axes[-2]) + _names_members(rows, axes[-1])
+    labels_by_axis = {-2: rows, -1: columns}
+    if fit_transposed > fit_as_given:
+        values = values.T
+        labels_by_axis = {-2: columns, -1: rows}
+    for axis, labels in labels_by_axis.items():
         # A single row or column whose label is no member holds for all members.
-        if len(labels) > 1 or not matched(axes[k], labels)[1]:
-            values = values.take(positions(labels, axes[k], subject), axis=k)
+        if len(labels) > 1 or _has_all(axes[axis], labels):
+            values = values.take(key_positions(labels, axes[axis], subject), axis=axis)
     return values
+
+
+def _names_members(labels: list[Any], members: Sequence[Any]) -> bool:
+    """Return whether the labels include all members of a set, and are not just pandas' default ones."""
+    return not counts_from(labels, 0) and _has_all(labels, members)

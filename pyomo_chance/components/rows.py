@@ -1,55 +1,46 @@
 """Matching the rows of labelled inputs, so that row s is the same scenario in all of them.
 
-Each input stays as it was given, since any of them may be replaced later. The first labelled one
-sets the order of the scenarios, and the others are brought into it when they are read.
+An input is anything with one entry per scenario: samples, probabilities or nodes. Each input is stored
+as it was given, since any of them may be replaced later. The first labelled one is the *leader*. It sets
+the order of the scenarios, and the other inputs are brought into that order when they are read.
 """
 
 from __future__ import annotations
 
 import numbers
-from collections.abc import Iterable, Iterator, Mapping, Sequence
-from dataclasses import dataclass
-from itertools import chain
-from typing import Any
+from collections.abc import Iterator, Mapping, Sequence
+from typing import Any, NamedTuple
 from weakref import WeakKeyDictionary
 
 import numpy as np
+from pyomo.core.base.block import BlockData
 
 from ..core import ModelError
-from .labels import counts, labels_of, loosely
+from .labels import counts_from, labels_of
+from .row_comparison import RowMatch, compare_row_labels, dtype_kind
 from .traversal import live_blocks, live_params
 
-_MOST_COMPARED = 5
-"""Each input is compared with this many unrelated ones at most, which keeps the work linear."""
-_REMEDY = "Give them the same labels in one order, or pass arrays to pair the rows by position."
+# Each input is compared with at most this many unrelated ones, which keeps the work linear in their number.
+MAX_GROUPS_COMPARED = 5
 
-
-@dataclass
-class _Match:
-    """How the labels of an input relate to those of a leader.
-
-    Attributes:
-        same: Whether both name the same scenarios, one to one.
-        order: The input's row for each of the leader's, if they are the same but in another order.
-        clash: Otherwise, a label that both have, in different rows.
-        moved: The input's array, and its copy in that order.
-    """
-
-    same: bool
-    order: Any = None
-    clash: Any = None
-    moved: Any = (None, None)
+# The end of each error message about rows that cannot be matched.
+MISMATCH_REMEDY = "Give them the same labels in one order, or pass arrays to pair the rows by position."
 
 
 class RowLabels:
     """The labels of an input's rows. Clones of a model share them.
 
-    An array that replaces a table has `former` labels: those of the model's scenarios at that time.
+    Attributes:
+        labels: A list or a pandas Index.
+        former: True if the input is an array that replaced a labelled table. The labels are then those
+            of the model's scenarios at that time. They never lead and never reorder the array; they only
+            show whether the model's order has changed since.
     """
 
     def __init__(self, labels: Any, former: bool = False) -> None:
-        self.labels, self.former = labels, former
-        self._matches: WeakKeyDictionary[RowLabels, _Match] = WeakKeyDictionary()
+        self.labels = labels
+        self.former = former
+        self._matches: WeakKeyDictionary[RowLabels, RowMatch] = WeakKeyDictionary()
 
     def __deepcopy__(self, memo: dict[int, Any]) -> RowLabels:
         return self
@@ -61,26 +52,31 @@ class RowLabels:
         return len(self.labels)
 
     def __str__(self) -> str:
-        return ", ".join(map(str, self.labels[:3])) + ", ..." * (len(self) > 3)
+        text = ", ".join(map(str, self.labels[:3]))
+        if len(self) > 3:
+            text += ", ..."
+        return text
 
     @property
     def is_default(self) -> bool:
-        return (getattr(self.labels, "start", None) == 0 and self.labels.step == 1) or counts(self.labels)
+        """Whether the labels are pandas' default ones: 0, 1, 2 and so on."""
+        is_default_range = getattr(self.labels, "start", None) == 0 and self.labels.step == 1
+        return is_default_range or counts_from(self.labels, 0)
 
     @property
     def are_row_numbers(self) -> bool:
-        """Whether they are pandas' default labels in some order, as after sorting a table."""
-        whole = getattr(getattr(self.labels, "dtype", None), "kind", "") == "i"
-        return whole and np.array_equal(np.sort(self.labels), np.arange(len(self)))
+        """Whether the labels are pandas' default ones in any order, as after sorting a table."""
+        return dtype_kind(self.labels) == "i" and np.array_equal(np.sort(self.labels), np.arange(len(self)))
 
-    def match(self, leader: RowLabels) -> _Match:
+    def match(self, leader: RowLabels) -> RowMatch:
+        """Compare these labels with those of a leader. The result is cached."""
         if leader not in self._matches:
-            self._matches[leader] = _compared(leader.labels, self.labels)
+            self._matches[leader] = compare_row_labels(leader.labels, self.labels)
         return self._matches[leader]
 
 
 class LabelledArray(np.ndarray):
-    """An array that knows its rows' labels. What is computed or cut from it has none."""
+    """An array that carries its row labels without pandas. What is computed or cut from it has none."""
 
     row_labels: Any = None
 
@@ -92,154 +88,209 @@ class LabelledArray(np.ndarray):
 
 
 def labelled(array: Any, labels: Any) -> Any:
+    """Return a view of an array that carries the given row labels."""
     view = np.asarray(array).view(LabelledArray)
     view.row_labels = labels
     return view
 
 
-def split(data: Any) -> tuple[Any, RowLabels | None]:
-    """An input with one entry per scenario, as its values and its labels."""
+def split_row_labels(data: Any) -> tuple[Any, RowLabels | None]:
+    """Split an input with one entry per scenario into its values and its row labels, if it has any."""
     if isinstance(data, Mapping):
-        # The keys 0 to n - 1 are the scenarios' numbers, whatever their order.
-        keys = list(range(len(data)) if all(i in data for i in range(len(data))) else data)
+        keys = list(data)
+        if all(i in data for i in range(len(data))):
+            # The keys 0 to n - 1 are the scenarios' numbers, whatever their order.
+            keys = list(range(len(data)))
         return [data[key] for key in keys], RowLabels(keys)
-    labels = data.row_labels if isinstance(data, LabelledArray) else labels_of(data)
-    return data, None if labels is None else RowLabels(labels)
-
-
-def _compared(first: Any, second: Any) -> _Match:
-    if first is second or (hasattr(first, "equals") and first.equals(second)):
-        return _Match(True)
-    if _are_unlike(first, second) or _are_unlike(second, first):
-        return _Match(False)
-    clash = None
-    for ours, theirs in _spellings(first, second):
-        if ours == theirs:
-            return _Match(True)
-        place = {label: i for i, label in enumerate(theirs)}
-        order = np.array([place.get(label, -1) for label in ours])
-        if order.min() >= 0 and np.bincount(order).max() == 1:
-            return _Match(True, order)
-        for i in (i for i in np.flatnonzero(order >= 0) if ours[i] != theirs[i]):
-            clash = first[i]
-            break
-    return _Match(False, clash=clash)
-
-
-def _are_unlike(first: Any, second: Any) -> bool:
-    """A quick test that spares long tables the comparison: numbers, dates and names never match."""
-    kind, other = (getattr(getattr(labels, "dtype", None), "kind", "O") for labels in (first, second))
-    if kind in "iM" and other in "iM":
-        return kind != other
-    return kind in "iM" and not any(character.isdigit() for character in str(second[0]).strip(" -")[:1])
-
-
-def _spellings(first: Any, second: Any) -> Iterator[tuple[list[Any], list[Any]]]:
-    """Both lists of labels as they are, and then as text if either may hold some."""
-    names = [getattr(labels, "names", ()) for labels in (first, second)]
-    if len(set(names[0])) == len(names[1]) > 1 and set(names[0]) == set(names[1]):
-        second = second.reorder_levels(names[0])
-    kinds = [getattr(labels, "dtype", np.dtype(object)) for labels in (first, second)]
-    if kinds[0].kind == "M" and kinds[0] == kinds[1]:  # Dates are much faster to compare as numbers.
-        first, second = first.asi8, second.asi8
-    yield list(first), list(second)
-    if "O" in (kinds[0].kind, kinds[1].kind):
-        yield _as_text(first), _as_text(second)
-
-
-def _as_text(labels: Any) -> list[str]:
-    return [loosely(label).removesuffix(" 00:00:00") for label in labels]
-
-
-def _leader(inputs: Iterable[RowLabels | None], size: int) -> RowLabels | None:
-    return next((rows for rows in inputs if rows is not None and not rows.former and len(rows) == size), None)
+    if isinstance(data, LabelledArray):
+        labels = data.row_labels
+    else:
+        labels = labels_of(data)
+    if labels is None:
+        return data, None
+    return data, RowLabels(labels)
 
 
 def model_leader(component: Any, size: int) -> RowLabels | None:
-    """The labels that order a model's scenarios: its first RandomParam's, or else a ScenarioBlock's.
+    """Return the labels that order the scenarios of a component's model, or None if no input has any.
 
-    Inside a stage, they are those that order its own outcomes.
+    They are those of the first RandomParam with `size` labelled rows, or else those of a ScenarioBlock.
+    Inside a stage, they are those that order the stage's own outcomes.
     """
-    model = component
-    while model is not None and not hasattr(model.parent_component(), "_stage_title"):
-        model = model.parent_block()
-    model = component.model() if model is None else model
-    if model is None:
+    scope = _stage_or_model(component)
+    if scope is None:
         return None
-    params = (getattr(p, "_rows", None) for p in live_params(model))
-    blocks = live_blocks(model)
-    others = (getattr(b, name, None) for b in blocks for name in ("_weight_rows", "_node_rows"))
-    return _leader(chain(params, others), size)
+    for rows in _all_row_labels(scope):
+        if rows is not None and not rows.former and len(rows) == size:
+            return rows
+    return None
 
 
-def replacing(component: Any, old: RowLabels | None, new: RowLabels | None, size: int) -> RowLabels | None:
-    """The labels to keep for a component's new data."""
+def _stage_or_model(component: Any) -> BlockData | None:
+    """Return the stage that a component is or lies in, or else its model."""
+    block = component
+    while block is not None:
+        # A StageBlock is recognised by a method, because its module imports this one.
+        if hasattr(block.parent_component(), "_stage_title"):
+            return block
+        block = block.parent_block()
+    return component.model()
+
+
+def _all_row_labels(scope: BlockData) -> Iterator[RowLabels | None]:
+    """Yield the row labels of the RandomParams, and then those of the ScenarioBlocks' weights and nodes."""
+    for param in live_params(scope):
+        yield getattr(param, "_rows", None)
+    for block in live_blocks(scope):
+        yield getattr(block, "_weight_rows", None)
+        yield getattr(block, "_node_rows", None)
+
+
+def labels_after_replacement(
+    component: Any, old: RowLabels | None, new: RowLabels | None, size: int
+) -> RowLabels | None:
+    """Return the labels to store when a component's data are replaced by `size` new rows.
+
+    An array that replaces an equally long table is taken to be in the model's current order, and
+    records that order as its `former` labels.
+    """
     if new is not None or old is None or len(old) != size:
         return new
-    return RowLabels((old if old.former else model_leader(component, size) or old).labels, former=True)
+    leader = None if old.former else model_leader(component, size)
+    if not leader:
+        leader = old
+    return RowLabels(leader.labels, former=True)
 
 
 def in_order(array: Any, rows: RowLabels | None, leader: RowLabels | None) -> Any:
-    """The array with its rows in the leader's order. It is copied only if they must move, and then once."""
-    if rows is None or leader is None or rows.former or (match := rows.match(leader)).order is None:
+    """Return an array with its rows in the leader's order. It is copied only if they move, and only once."""
+    if rows is None or leader is None or rows.former:
         return array
-    if match.moved[0] is not array:
-        match.moved = array, array[match.order]
-        match.moved[1].flags.writeable = False
-    return match.moved[1]
+    match = rows.match(leader)
+    if match.order is None:
+        return array
+    if match.source is not array:
+        reordered = array[match.order]
+        reordered.flags.writeable = False
+        match.reordered = reordered
+        match.source = array
+    return match.reordered
 
 
 def in_model_order(array: Any, rows: RowLabels | None, component: Any) -> Any:
-    return array if rows is None else in_order(array, rows, model_leader(component, len(rows)))
+    """Return a component's array with its rows in the order of the model's scenarios."""
+    if rows is None:
+        return array
+    return in_order(array, rows, model_leader(component, len(rows)))
+
+
+class _LabelledInput(NamedTuple):
+    """An input's title in messages, and its row labels."""
+
+    title: str
+    rows: RowLabels
 
 
 def checked_leader(inputs: Sequence[tuple[str, RowLabels | None]]) -> tuple[RowLabels | None, list[str]]:
-    """Of titled inputs of one length: the labels that order them all, and any doubts to warn of."""
-    labelled = [(title, rows) for title, rows in inputs if rows is not None and not rows.former]
-    if not labelled:
+    """Find the labels that order some inputs, and check that their rows can be paired without ambiguity.
+
+    Inputs that name the same scenarios form a group, and are matched by label. Other groups, and inputs
+    without labels, are paired with the first group by position.
+
+    Args:
+        inputs: The title and the row labels of each input. All have the same number of rows.
+
+    Returns:
+        The labels of the first labelled input, or None if there is none; and the warnings to give.
+
+    Raises:
+        ModelError: If labels contradict each other, or if some inputs are in different orders while
+            another goes by position, so that either order could be meant.
+    """
+    labelled_inputs = [
+        _LabelledInput(title, rows) for title, rows in inputs if rows is not None and not rows.former
+    ]
+    if not labelled_inputs:
         return None, []
-    leaders, moved, doubts = labelled[:1], [], []
-    for title, rows in labelled[1:]:
-        group = next((pair for pair in leaders[:_MOST_COMPARED] if rows.match(pair[1]).same), None)
-        if group is None:
-            doubts += [d for pair in leaders[:_MOST_COMPARED] for d in _unmatched(*pair, title, rows)][:1]
-            leaders.append((title, rows))
-        elif rows.match(group[1]).order is not None:
-            moved.append(f"{group[0]} and {title} have the same row labels in different orders")
-            if rows.are_row_numbers and group[1].are_row_numbers:
-                doubts.append(
-                    f"{moved[-1]}. They look like the row numbers of a table that was sorted or shuffled, "
+    group_leaders, reorderings, warnings = _group_by_labels(labelled_inputs)
+    leader = group_leaders[0]
+
+    paired_by_position = [other.title for other in group_leaders[1:]]
+    for title, rows in inputs:
+        if rows is None or (rows.former and not rows.match(leader.rows).same):
+            paired_by_position.append(title)
+        elif rows.former and rows.match(leader.rows).order is not None:
+            paired_by_position.append(title)
+            warnings.append(
+                f"{title} got an array while the scenarios were in the order {rows}, but {leader.title} has "
+                f"the order {leader.rows}. Their rows were paired by position. Label the array if that is "
+                "wrong."
+            )
+
+    if reorderings and paired_by_position:
+        if len(group_leaders) == 1:
+            other = paired_by_position[0]
+        else:
+            other = f"{leader.title} or {group_leaders[1].title}"
+        raise ModelError(
+            f"{reorderings[0]}, and it is not clear which order goes with {other}. {MISMATCH_REMEDY}"
+        )
+    return leader.rows, warnings
+
+
+def _group_by_labels(inputs: list[_LabelledInput]) -> tuple[list[_LabelledInput], list[str], list[str]]:
+    """Group the inputs that name the same scenarios.
+
+    Returns:
+        The first input of each group, a statement for each input that is in another order than the
+        first of its group, and the warnings to give.
+    """
+    group_leaders = inputs[:1]
+    reorderings: list[str] = []
+    warnings: list[str] = []
+    for current in inputs[1:]:
+        candidates = group_leaders[:MAX_GROUPS_COMPARED]
+        leader = next((other for other in candidates if current.rows.match(other.rows).same), None)
+        if leader is None:
+            warnings += _check_pairing_by_position(current, candidates)[:1]
+            group_leaders.append(current)
+        elif current.rows.match(leader.rows).order is not None:
+            reordering = f"{leader.title} and {current.title} have the same row labels in different orders"
+            reorderings.append(reordering)
+            if current.rows.are_row_numbers and leader.rows.are_row_numbers:
+                warnings.append(
+                    f"{reordering}. They look like the row numbers of a table that was sorted or shuffled, "
                     "and the rows were matched by them. Pass arrays to pair the rows by position instead."
                 )
-    first, leader = leaders[0]
-    by_position = [title for title, _ in leaders[1:]]
-    for title, own in inputs:
-        if own is None or (own.former and not own.match(leader).same):
-            by_position.append(title)
-        elif own.former and own.match(leader).order is not None:
-            by_position.append(title)
-            doubts.append(
-                f"{title} got an array while the scenarios were in the order {own}, but {first} has the "
-                f"order {leader}. Their rows were paired by position. Label the array if that is wrong."
+    return group_leaders, reorderings, warnings
+
+
+def _check_pairing_by_position(current: _LabelledInput, others: list[_LabelledInput]) -> list[str]:
+    """Return the warnings for pairing an input by position with others whose labels do not match its own.
+
+    A date or a number may well be paired with another one, as in a lagged series. A name may not, so
+    a name that two inputs have in different rows is an error.
+    """
+    warnings = []
+    for other in others:
+        if other.rows.is_default or current.rows.is_default:
+            continue
+        both = f"{other.title} has the row labels {other.rows} and {current.title} has {current.rows}"
+        clash = current.rows.match(other.rows).clash
+        if _is_name(clash):
+            raise ModelError(
+                f"{both}. Both have {clash!r}, in different rows, but the rows cannot be matched, as some "
+                f"labels are repeated or belong to only one of them. {MISMATCH_REMEDY}"
             )
-    if moved and by_position:
-        other = by_position[0] if len(leaders) == 1 else " or ".join(title for title, _ in leaders[:2])
-        raise ModelError(f"{moved[0]}, and it is not clear which order goes with {other}. {_REMEDY}")
-    return leader, doubts
-
-
-def _unmatched(first: str, leader: RowLabels, title: str, rows: RowLabels) -> Iterator[str]:
-    """Dates and numbers may well be paired with others, as in a lagged series. Names may not."""
-    if leader.is_default or rows.is_default:
-        return
-    both = f"{first} has the row labels {leader} and {title} has {rows}"
-    clash = rows.match(leader).clash
-    parts = clash if isinstance(clash, tuple) else (clash,)
-    if all(isinstance(p, (str, numbers.Real)) for p in parts) and any(
-        isinstance(p, str) and not p[:1].isdigit() for p in parts
-    ):
-        raise ModelError(
-            f"{both}. Both have {clash!r}, in different rows, but the rows cannot be matched, as some "
-            f"labels are repeated or belong to only one of them. {_REMEDY}"
+        warnings.append(
+            f"{both}. These cannot be matched, so the rows were paired by position. Pass arrays to confirm."
         )
-    yield f"{both}. These cannot be matched, so the rows were paired by position. Pass arrays to confirm."
+    return warnings
+
+
+def _is_name(label: Any) -> bool:
+    """Return whether a label has only text and numbers, and some text that does not start with a digit."""
+    parts = label if isinstance(label, tuple) else (label,)
+    if not all(isinstance(part, (str, numbers.Real)) for part in parts):
+        return False
+    return any(isinstance(part, str) and not part[:1].isdigit() for part in parts)

@@ -4,75 +4,103 @@ from collections.abc import Callable, Iterator
 from typing import Any
 
 from pyomo.core import Block, Constraint, Expression, LogicalConstraint, Objective, Param, Var
-from pyomo.core.expr import NumericValue, as_numeric
+from pyomo.core.base.block import BlockData
+from pyomo.core.base.set import SetData
+from pyomo.core.expr import NumericValue, RelationalExpression, as_numeric
 from pyomo.core.pyomoobject import PyomoObject
 from pyomo.gdp import Disjunct
 
+# The value of `descend_into=` that also enters Disjuncts, which Pyomo passes over by default.
 WITH_DISJUNCTS = (Block, Disjunct)
 
 
-def live_blocks(model: Any) -> Iterator[Any]:
-    """The active blocks, and those of each Disjunct whose rows a transformation has written into one."""
+def live_blocks(model: BlockData) -> Iterator[BlockData]:
+    """Yield the active blocks, and each Disjunct that a `gdp` transformation has relaxed into one of them.
+
+    Such a Disjunct is deactivated, but its data and its active sub-blocks still count.
+    """
     for block in model.block_data_objects(active=True):
         yield block
-        if (disjunct := relaxed_disjunct(block)) is not None:
+        disjunct = relaxed_disjunct(block)
+        if disjunct is not None:
             yield disjunct
             for inner in disjunct.component_data_objects(Block, descend_into=False):
                 yield from inner.block_data_objects(active=True)
 
 
-def relaxed_disjunct(block: Any) -> Any:
-    """The Disjunct whose rows a `gdp` transformation has written into this block, or None."""
-    return block.src_disjunct if hasattr(type(block), "src_disjunct") else None
+def relaxed_disjunct(block: BlockData) -> BlockData | None:
+    """Return the Disjunct whose constraints a `gdp` transformation has written into this block, or None."""
+    if hasattr(type(block), "src_disjunct"):
+        return block.src_disjunct
+    return None
 
 
-def live_params(model: Any) -> Iterator[Any]:
+def live_params(model: BlockData) -> Iterator[Param]:
+    """Yield the Params of the blocks that `live_blocks` yields."""
     for block in live_blocks(model):
         yield from block.component_objects(Param, descend_into=False)
 
 
 def enclosing(component: Any, kind: type) -> Any:
-    """The nearest block of this class around a component, or None."""
+    """Return the innermost block of a given class that contains a component, or None."""
     block = component.parent_block()
     while block is not None and not isinstance(block, kind):
         block = block.parent_block()
     return block
 
 
-def is_declared(part: Any) -> bool:
-    """Whether a set has a name of its own. A list that indexes a component has not."""
-    return part.parent_block() is not None and part.parent_block().component(part.local_name) is part
+def is_declared(index_set: SetData) -> bool:
+    """Return whether a set is a named component of a block, unlike a list that is used as an index."""
+    parent = index_set.parent_block()
+    return parent is not None and parent.component(index_set.local_name) is index_set
 
 
 def nodes_of(expression: Any) -> Iterator[Any]:
-    """All operations, named expressions, Vars and Params in an expression."""
-    stack, seen = [expression], set[int]()
+    """Yield each operation, named expression, Var and Param in an expression once."""
+    stack = [expression]
+    seen: set[int] = set()
     while stack:
         node = stack.pop()
         if isinstance(node, PyomoObject) and id(node) not in seen:
             seen.add(id(node))
             yield node
-            stack += node.args if node.is_expression_type() else ()
+            if node.is_expression_type():
+                stack.extend(node.args)
 
 
-def rewritten(relation: Any, rewrite: Callable[[Any], Any]) -> Any:
-    """Side by side, as a relation between two numbers would collapse to a bool."""
-    sides = (None if side is None else as_numeric(rewrite(side)) for side in relation.args)
+def rewritten(relation: RelationalExpression, rewrite: Callable[[Any], Any]) -> RelationalExpression:
+    """Return a copy of a relation with `rewrite` applied to each side.
+
+    The sides are rewritten separately, because a relation between two numbers would collapse to a bool.
+    """
+    sides = []
+    for side in relation.args:
+        if side is not None:
+            side = as_numeric(rewrite(side))
+        sides.append(side)
     return relation.create_node_with_local_data(tuple(sides))
 
 
-def rewrite_model(model: Any, rewrite: Callable[[Any], Any], active: bool | None = None) -> None:
-    """Replace in place each side of a row, each objective, named expression and bound."""
+def rewrite_model(model: BlockData, rewrite: Callable[[Any], Any], active: bool | None = None) -> None:
+    """Apply `rewrite` in place to each constraint, objective, named expression and variable bound.
 
-    def parts(kind: Any) -> Iterator[Any]:
-        found = model.component_data_objects(kind, active=active, descend_into=WITH_DISJUNCTS)
-        return (part for part in found if part.expr is not None)
+    Args:
+        model: The model, including its Disjuncts.
+        rewrite: A function from an expression to its replacement.
+        active: Pyomo's filter for the components other than Vars. None takes all of them.
+    """
+    for constraint in model.component_data_objects(Constraint, active=active, descend_into=WITH_DISJUNCTS):
+        relation = constraint.expr
+        if relation is not None:
+            constraint.set_value(rewritten(relation, rewrite))
 
-    for row in parts(Constraint):
-        row.set_value(rewritten(row.expr, rewrite))
-    for part in parts((Objective, Expression, LogicalConstraint)):
-        part.set_value(rewrite(part.expr))
+    ctypes = (Objective, Expression, LogicalConstraint)
+    for component in model.component_data_objects(ctypes, active=active, descend_into=WITH_DISJUNCTS):
+        if component.expr is not None:
+            component.set_value(rewrite(component.expr))
+
     for variable in model.component_data_objects(Var, descend_into=WITH_DISJUNCTS):
         for side in ("lower", "upper"):
-            if isinstance(bound := getattr(variable, side), NumericValue) and not bound.is_constant():
+            bound = getattr(variable, side)
+            if isinstance(bound, NumericValue) and not bound.is_constant():
                 setattr(variable, side, rewrite(bound))

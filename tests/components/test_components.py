@@ -1,3 +1,5 @@
+"""What RandomParam, ChanceConstraint and ScenarioBlock accept, and how they behave as Pyomo components."""
+
 import copy
 import io
 import pickle
@@ -151,6 +153,8 @@ def test_what_is_not_a_relation_is_refused():
 
 
 def test_indexed_constraints_by_rule_and_by_decorator():
+    """The probabilities come from a dict, a rule and an indexed Param, and one index is skipped."""
+
     def model():
         m = pyo.ConcreteModel()
         m.I = pyo.Set(initialize=["a", "b", "c"])
@@ -163,7 +167,9 @@ def test_indexed_constraints_by_rule_and_by_decorator():
         return pyo.Constraint.Skip if i == "c" else m.x[i] >= m.d[i]
 
     levels = {"a": 0.9, "b": 0.5}
-    first, second, third = model(), model(), model()
+    first = model()
+    second = model()
+    third = model()
     first.enough = ChanceConstraint(first.I, rule=enough, probability=levels)
     second.ChanceConstraint(second.I, probability=lambda m, i: levels[i])(enough)
     third.p = pyo.Param(third.I, initialize=levels, mutable=True)
@@ -225,6 +231,7 @@ def test_printing():
 
 
 def test_abstract_model_gives_several_instances():
+    """The samples and the probability come from the data of each instance."""
     a = pyo.AbstractModel()
     a.I = pyo.Set()
     a.p = pyo.Param()
@@ -242,9 +249,11 @@ def test_abstract_model_gives_several_instances():
 
 
 def test_changes_between_solves_are_seen():
+    """One solver object sees changed Params, fixed Vars, samples and active blocks."""
     m = cover(DEMAND, 0.8)
     m.enough.deactivate()
-    m.scale, m.level = (pyo.Param(initialize=1, mutable=True), pyo.Param(initialize=0.8, mutable=True))
+    m.scale = pyo.Param(initialize=1, mutable=True)
+    m.level = pyo.Param(initialize=0.8, mutable=True)
     m.y = pyo.Var()
     m.y.fix(0)
     m.inner = pyo.Block()

@@ -11,13 +11,15 @@ from scipy import stats
 
 from pyomo_chance import ModelError, RandomParam, ScenarioBlock, evaluate, expectation, scenario_values
 
-CROPS, YEARS = ["oat", "rye", "hop"], ["dry", "mild", "wet"]
+CROPS = ["oat", "rye", "hop"]
+YEARS = ["dry", "mild", "wet"]
 MEAN = pd.Series({"hop": 3.0, "other": 9.0, "rye": 2.0, "oat": 1.0})
 TINY = 1e-9
 DATES = pd.date_range("2031-01-01", periods=6)
 
 
 def drawn(distribution, *sets):
+    """Return one draw from a distribution, which is its mean if its scale is tiny."""
     m = pyo.ConcreteModel()
     m.r = RandomParam(*sets, distribution=distribution, size=1, seed=0)
     return m.r.samples[0].round(3).tolist()
@@ -28,8 +30,10 @@ def series(labels, values=(1.0, 2.0, 3.0)):
 
 
 def model(a, b, **block):
+    """Build a model whose optimum is the mean of `a * b`, and so shows how their rows were paired."""
     m = pyo.ConcreteModel()
-    m.a, m.b = RandomParam(samples=a), RandomParam(samples=b)
+    m.a = RandomParam(samples=a)
+    m.b = RandomParam(samples=b)
     m.s = ScenarioBlock(**block)
     m.s.y = pyo.Var()
     m.s.cover = pyo.Constraint(expr=m.s.y >= m.a * m.b)
@@ -39,6 +43,15 @@ def model(a, b, **block):
 
 def optimum(m):
     return pytest.approx(solve(m, "extensive").report.objective)
+
+
+def assert_only_warning(caplog, text):
+    """Check that one message was logged and has this text or, if the text is None, that none was."""
+    if text is None:
+        assert not caplog.records
+    else:
+        assert len(caplog.records) == 1
+        assert text in caplog.records[0].message
 
 
 @pytest.mark.parametrize(
@@ -112,7 +125,8 @@ def test_labels_that_scipy_has_dropped(caplog):
 
 
 def test_samples_whose_parts_have_labels():
-    m, table = pyo.ConcreteModel(), pd.DataFrame(np.arange(9.0).reshape(3, 3), YEARS, CROPS)
+    m = pyo.ConcreteModel()
+    table = pd.DataFrame(np.arange(9.0).reshape(3, 3), YEARS, CROPS)
     m.columns = RandomParam(
         CROPS, samples={**table, "rye": table.rye[::-1], "hop": table.hop[::-1].to_dict()}
     )
@@ -122,18 +136,23 @@ def test_samples_whose_parts_have_labels():
 
 @pytest.mark.parametrize("seed", range(12))
 def test_the_order_of_labelled_rows_does_not_matter(seed):
+    """Samples, probabilities and nodes are each shuffled in their own way."""
     rng = np.random.default_rng(seed)
     index = [list("uvwxyz"), DATES, pd.MultiIndex.from_product([[1, 2], YEARS]), range(6)][seed % 4]
-    a, b, weights, nodes = *rng.uniform(size=(2, 6)), rng.dirichlet(np.ones(6)), np.arange(6) // 2
+    a, b = rng.uniform(size=(2, 6))
+    weights = rng.dirichlet(np.ones(6))
+    nodes = np.arange(6) // 2
     mixed = [pd.Series(values, index).iloc[rng.permutation(6)] for values in (a, b, weights, nodes)]
-    mixed[2:] = [part.to_dict() if seed % 3 == 0 else part for part in mixed[2:]]
+    if seed % 3 == 0:
+        mixed[2:] = [part.to_dict() for part in mixed[2:]]
     m = model(*mixed[:2], probabilities=mixed[2], nodes=mixed[3])
     expected = weights @ (a * b).reshape(3, 2).max(axis=1).repeat(2)
     assert optimum(m) == expected
     assert m.s.probabilities @ scenario_values(m.s.y) == pytest.approx(expected)
     assert np.array_equal(scenario_values(m.b), m.b.samples)
     assert np.shares_memory(m.a.samples, mixed[0].to_numpy())
-    assert optimum([m.clone(), pickle.loads(pickle.dumps(m))][seed % 2]) == expected
+    copy = pickle.loads(pickle.dumps(m)) if seed % 2 else m.clone()
+    assert optimum(copy) == expected
 
 
 LEVELS = pd.MultiIndex.from_arrays([[1, 2, 3], [3, 1, 2]], names=["week", "day"])
@@ -156,7 +175,7 @@ LEVELS = pd.MultiIndex.from_arrays([[1, 2, 3], [3, 1, 2]], names=["week", "day"]
 )
 def test_rows_that_are_matched_or_paired(first, second, total, warning, caplog):
     assert optimum(model(series(first), series(second))) == total / 3
-    assert [warning in record.message for record in caplog.records] == [True] * bool(warning)
+    assert_only_warning(caplog, warning)
 
 
 @pytest.mark.parametrize(
@@ -174,13 +193,15 @@ def test_rows_that_are_refused(first, second, block, message):
 
 
 def test_labelled_weights_beside_arrays(caplog):
-    a, weights = [1, 2, 4], {2: 0.5, 0: 0.25, 1: 0.25}
+    a = [1, 2, 4]
+    weights = {2: 0.5, 0: 0.25, 1: 0.25}
     assert optimum(model(a, np.ones(3), probabilities=weights)) == 2.75 and not caplog.text
     assert optimum(model(a, np.ones(3), probabilities=pd.Series(weights))) == 2
     assert "sort_index" in caplog.text
 
 
 def test_samples_that_are_replaced(caplog):
+    """An array that replaces a table is in the model's order, with a warning if that order then changes."""
     m = model(series(YEARS), series(YEARS))
     m.b.samples = series(YEARS[::-1])
     assert optimum(m) == 10 / 3
@@ -221,6 +242,5 @@ def test_nodes_that_form_no_tree(later, is_tree, caplog):
     m = model(np.arange(6), np.ones(6), nodes="uuuuvv")
     m.later = ScenarioBlock(nodes=later)
     optimum(m)
-    assert ["'s' and 'later' form no tree" in record.message for record in caplog.records] == [True] * (
-        not is_tree
-    )
+    warning = None if is_tree else "'s' and 'later' form no tree"
+    assert_only_warning(caplog, warning)

@@ -28,7 +28,8 @@ def buying(stages=3, needs=(1.0, 3.0), **options):
     """Each stage buys what it needs, so the cost is the sum of the mean needs."""
 
     def stage(b, t):
-        b.need, b.bought = RandomParam(samples=needs), pyo.Var(bounds=(0, None))
+        b.need = RandomParam(samples=needs)
+        b.bought = pyo.Var(bounds=(0, None))
         b.met = pyo.Constraint(expr=b.bought >= b.need)
 
     m = pyo.ConcreteModel()
@@ -77,6 +78,7 @@ def test_a_row_may_not_look_ahead(name, solver):
 
 
 def test_what_does_not_go_with_stages():
+    """Each component or call that does not fit a StageBlock is named in the error."""
     m = buying()
     m.price = RandomParam(samples=[1, 2])
     m.cost.expr = expectation(m.price * m.day[1].bought)
@@ -112,7 +114,8 @@ def test_a_large_tree_is_refused_at_once(solver):
 
 
 def test_a_large_tree_has_no_value_for_each_path():
-    report = solve(m := buying(100), "chance").report
+    m = buying(100)
+    report = solve(m, "chance").report
     assert (report.method, report.bound) == ("sddp", pytest.approx(200))
     with pytest.raises(UnsupportedModelError, match="simulate"):
         scenario_values(m.day[3].bought)
@@ -120,7 +123,8 @@ def test_a_large_tree_has_no_value_for_each_path():
 
 def test_a_small_tree_is_an_ordinary_model():
     case = Inventory(1, random="dc", markov=True)
-    solve(m := case.model(), "extensive")
+    m = case.model()
+    solve(m, "extensive")
     assert [pyo.value(m.obj), evaluate(m).objective_value] == pytest.approx([case.optimum()] * 2)
     assert scenario_values(m.stage[2].held).shape == (np.prod(case.counts), 2)
     plain = pyo.TransformationFactory("chance.extensive").create_using(m)
@@ -130,7 +134,8 @@ def test_a_small_tree_is_an_ordinary_model():
 
 
 def _fill(b, t):
-    b.need, b.bought = RandomParam(samples=[1.0, 3.0]), pyo.Var(bounds=(0, None))
+    b.need = RandomParam(samples=[1.0, 3.0])
+    b.bought = pyo.Var(bounds=(0, None))
     b.met = pyo.Constraint(expr=b.bought >= b.need)
 
 
@@ -146,6 +151,7 @@ def test_an_abstract_model_and_copies_that_keep_the_policy():
 
 
 def reserving(same_stage=False, **options):
+    """Build two stages with a chance constraint on the second one's need, which is 1 to 5."""
     m = buying(2, np.arange(1.0, 6), **options)
     m.day[1].met.deactivate()
     m.day[0].kept = pyo.Var(bounds=(0, None))
@@ -159,7 +165,8 @@ def reserving(same_stage=False, **options):
 def test_a_chance_constraint_holds_given_the_past(solver):
     assert solve(reserving(), solver).report.objective == pytest.approx(4)
     matrix = 0.8 * np.eye(5) + 0.2 * np.eye(5)[[4] * 5]
-    report = solve(m := reserving(transitions={1: matrix}), solver).report
+    m = reserving(transitions={1: matrix})
+    report = solve(m, solver).report
     assert (report.status, report.objective) == ("optimal", pytest.approx(3))
     assert report.reliability == {"day[1].safe": pytest.approx(0.8)}
     assert scenario_values(m.day[0].kept) == pytest.approx(scenario_values(m.day[0].need))
