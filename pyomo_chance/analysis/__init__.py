@@ -1,1 +1,1 @@
-"""Judging a decision: its reliability, its outcomes, and how it compares with others."""
+"""Analysing a decision: its reliability, its outcomes, and how it compares with others."""

@@ -1,27 +1,63 @@
-"""Several solvers on one model, side by side."""
+"""`compare`: several solvers on one model, side by side."""
+
+from __future__ import annotations
 
 import logging
 import math
 from collections.abc import Iterator, Mapping, Sequence
-from dataclasses import dataclass
-from typing import Any
+from dataclasses import dataclass, replace
+from typing import TYPE_CHECKING, Any, NamedTuple
 
 import pyomo.environ as pyo
+from pyomo.core.base.block import BlockData
 
 from ..compiler.model import compile_model
-from ..core import ModelError, UnsupportedModelError
+from ..core import ModelError, Report, UnsupportedModelError
 from ..strategy.solvers import SOLVERS, parse_options
 from .evaluation import evaluate
+
+if TYPE_CHECKING:
+    from pandas import DataFrame
+
+# The fields of an `Entry` that are numbers, in the order of the table, each with its format.
+NUMBER_FORMATS = {
+    "objective": ".8g",
+    "bound": ".8g",
+    "reliability": ".4f",
+    "validated_reliability": ".4f",
+    "validated_objective": ".8g",
+    "seconds": ".2f",
+}
 
 
 @dataclass(frozen=True)
 class Entry:
-    """One solver's line.
+    """One solver's result in a `Comparison`. A field that does not apply is None.
 
     Attributes:
-        status: The termination condition, or "refused" with the cause in `message`.
-        reliability: The least among the chance constraints, in the model's own scenarios.
-        validated_reliability, validated_objective: The same, and the objective, on the held-out samples.
+        solver: The solver's name, followed by its own options if it has any, as in "pnd discard=0".
+        status: The termination condition, or "refused" if the solver does not fit the model.
+        objective: The objective of its solution.
+        bound: Its proven bound on the optimum, if that is finite.
+        reliability: The lowest reliability of any chance constraint, in the model's own scenarios.
+        validated_reliability: The same on the `validation` samples. Without chance constraints, it is
+            the lowest of those that `evaluate` reports.
+        validated_objective: The objective on the `validation` samples.
+        seconds: The time that the solve took.
+        message: The notes of its report, or the reason why it refused the model.
+        report: Its full report.
+
+    Example:
+        >>> import pyomo.environ as pyo
+        >>> from pyomo_chance import ChanceConstraint, RandomParam, compare
+        >>> m = pyo.ConcreteModel()
+        >>> m.stock = pyo.Var(bounds=(0, None))
+        >>> m.demand = RandomParam(samples=[10, 20, 30, 40, 50])
+        >>> m.served = ChanceConstraint(expr=m.stock >= m.demand, probability=0.8)
+        >>> m.cost = pyo.Objective(expr=m.stock)
+        >>> entry = compare(m, ["extensive"], validation={"demand": [35, 45]})[0]
+        >>> entry.status, entry.reliability, entry.validated_reliability
+        ('optimal', 0.8, 0.5)
     """
 
     solver: str
@@ -33,22 +69,28 @@ class Entry:
     validated_objective: float | None = None
     seconds: float | None = None
     message: str = ""
-    report: Any = None
-
-
-_COLUMNS = {
-    "objective": ".8g",
-    "bound": ".8g",
-    "reliability": ".4f",
-    "validated_reliability": ".4f",
-    "validated_objective": ".8g",
-    "seconds": ".2f",
-}
+    report: Report | None = None
 
 
 @dataclass(frozen=True, repr=False)
 class Comparison:
-    """The result of `compare`. It prints as a table, and gives its entries by position or by solver."""
+    """The result of `compare`. It prints as a table, and gives its entries by position or by solver.
+
+    Attributes:
+        entries: One `Entry` for each solver, in the order in which they were given.
+
+    Example:
+        >>> import pyomo.environ as pyo
+        >>> from pyomo_chance import RandomParam, compare
+        >>> m = pyo.ConcreteModel()
+        >>> m.stock = pyo.Var(bounds=(0, None))
+        >>> m.demand = RandomParam(samples=[10, 20, 30])
+        >>> m.served = pyo.Constraint(expr=m.stock >= m.demand)
+        >>> m.cost = pyo.Objective(expr=m.stock)
+        >>> table = compare(m, ["extensive", "pnd"])
+        >>> len(table), table[0].solver, round(table["pnd"].objective, 6)
+        (2, 'extensive', 30.0)
+    """
 
     entries: tuple[Entry, ...]
 
@@ -59,83 +101,178 @@ class Comparison:
         return iter(self.entries)
 
     def __getitem__(self, key: int | str) -> Entry:
-        return {entry.solver: entry for entry in self}[key] if isinstance(key, str) else self.entries[key]
+        """Return the entry at a position, or the one whose `solver` is the given text."""
+        if isinstance(key, str):
+            by_solver = {entry.solver: entry for entry in self}
+            return by_solver[key]
+        return self.entries[key]
 
-    def to_frame(self) -> Any:
-        """As a pandas DataFrame."""
+    def to_frame(self) -> DataFrame:
+        """Convert the table to a pandas DataFrame.
+
+        Returns:
+            A row for each entry, indexed by `solver`, and a column for each other field but `report`.
+
+        Raises:
+            ImportError: If pandas is not installed.
+
+        Example:
+            >>> import pyomo.environ as pyo
+            >>> from pyomo_chance import RandomParam, compare
+            >>> m = pyo.ConcreteModel()
+            >>> m.stock = pyo.Var(bounds=(0, None))
+            >>> m.demand = RandomParam(samples=[10, 20, 30])
+            >>> m.served = pyo.Constraint(expr=m.stock >= m.demand)
+            >>> m.cost = pyo.Objective(expr=m.stock)
+            >>> compare(m, ["extensive"]).to_frame().loc["extensive", "status"]
+            'optimal'
+        """
         import pandas
 
-        columns = {n: [getattr(e, n) for e in self] for n in ("solver", "status", *_COLUMNS, "message")}
+        columns = {name: self._column(name) for name in ("solver", "status", *NUMBER_FORMATS, "message")}
         return pandas.DataFrame(columns).set_index("solver")
 
+    def _column(self, name: str) -> list[Any]:
+        return [getattr(entry, name) for entry in self]
+
     def __repr__(self) -> str:
-        columns = [[name, *(getattr(e, name) for e in self)] for name in ("solver", "status")]
-        for name, style in _COLUMNS.items():
-            cells = ["-" if (value := getattr(e, name)) is None else format(value, style) for e in self]
-            if not name.startswith("validated") or set(cells) != {"-"}:
-                columns.append([name.replace("_", " "), *cells])
-        padded = [
-            [(c.ljust if i < 2 else c.rjust)(max(map(len, cells))) for c in cells]
-            for i, cells in enumerate(columns)
-        ]
-        lines = ["  ".join(cells) for cells in zip(*padded, strict=True)]
-        return "\n".join(lines + [f"{e.solver}: {e.message}" for e in self if e.message])
+        """Return the table, with text aligned left and numbers right, followed by the messages."""
+        columns = []
+        for name in ("solver", "status"):
+            cells = [name, *self._column(name)]
+            width = max(map(len, cells))
+            columns.append([cell.ljust(width) for cell in cells])
+        for name, number_format in NUMBER_FORMATS.items():
+            cells = [_format_number(number, number_format) for number in self._column(name)]
+            if name.startswith("validated") and set(cells) == {"-"}:
+                continue
+            cells.insert(0, name.replace("_", " "))
+            width = max(map(len, cells))
+            columns.append([cell.rjust(width) for cell in cells])
+        lines = ["  ".join(row) for row in zip(*columns, strict=True)]
+        lines += [f"{entry.solver}: {entry.message}" for entry in self if entry.message]
+        return "\n".join(lines)
+
+
+def _format_number(number: float | None, number_format: str) -> str:
+    if number is None:
+        return "-"
+    return format(number, number_format)
+
+
+class _Run(NamedTuple):
+    """One solve to do: its label in the table, the solver's name, and all of its options."""
+
+    label: str
+    solver: str
+    options: dict[str, Any]
 
 
 def compare(
-    model: Any, solvers: Sequence[Any] | None = None, validation: Any = None, **options: Any
+    model: BlockData,
+    solvers: Sequence[str | tuple[str, Mapping[str, Any]]] | None = None,
+    validation: Mapping[Any, Any] | None = None,
+    **options: Any,
 ) -> Comparison:
-    """Solve a copy of the model with each solver. The model itself is not changed.
+    """Solve a copy of the model with each of several solvers. The model itself is not changed.
 
     Args:
-        solvers: Names, or pairs of a name and its own options; by default all, for 60 seconds each.
-        validation: Held-out samples by RandomParam name, on which each answer is judged. No solver sees them.
-        **options: For every solver.
+        model: A concrete model.
+        solvers: Solver names, or pairs of a name and a dict of its own options. By default all solvers
+            but "chance" are run, with a time limit of 60 seconds each.
+        validation: Held-out samples as `{name of a RandomParam: samples}`, on which each solution is
+            evaluated. No solver sees them.
+        **options: Options for every solver.
+
+    Returns:
+        A printable `Comparison` with one entry per solver. A solver that does not fit the model has the
+        status "refused".
+
+    Raises:
+        ModelError: If a solver name, an option, the validation samples or the model is invalid.
+
+    Example:
+        >>> import pyomo.environ as pyo
+        >>> from pyomo_chance import ChanceConstraint, RandomParam, compare
+        >>> m = pyo.ConcreteModel()
+        >>> m.stock = pyo.Var(bounds=(0, None))
+        >>> m.demand = RandomParam(samples=[10, 20, 30, 40, 50])
+        >>> m.served = ChanceConstraint(expr=m.stock >= m.demand, probability=0.8)
+        >>> m.cost = pyo.Objective(expr=m.stock)
+        >>> for entry in compare(m, ["extensive", ("pnd", {"discard": 0})]):
+        ...     print(entry.solver, round(entry.objective, 6), entry.reliability)
+        extensive 40.0 0.8
+        pnd discard=0 50.0 1.0
     """
     if solvers is None:
         solvers = [name for name in SOLVERS if name != "chance"]
-        options = options if "timelimit" in options else {"time_limit": 60, **options}
-    runs = [_run(solver, options) for solver in ([solvers] if isinstance(solvers, str) else solvers)]
+        if "timelimit" not in options:
+            options = {"time_limit": 60, **options}
+    elif isinstance(solvers, str):
+        solvers = [solvers]
+
+    # All arguments are checked before anything is solved.
+    runs = [_plan_run(solver, options) for solver in solvers]
     if validation is not None:
         compile_model(model).compiler.scenarios(validation, "validation")
+
+    def is_relevant(record: logging.LogRecord) -> bool:
+        """Drop the warning about a solve without a solution, as only a copy is solved."""
+        return "keep their values" not in str(record.msg)
+
     logger = logging.getLogger("pyomo_chance")
-    logger.addFilter(quiet := lambda record: "keep their values" not in str(record.msg))
+    logger.addFilter(is_relevant)
     try:
-        return Comparison(tuple(_entry(model.clone(), *run, validation) for run in runs))
+        return Comparison(tuple(_solve_and_evaluate(model.clone(), run, validation) for run in runs))
     finally:
-        logger.removeFilter(quiet)
+        logger.removeFilter(is_relevant)
 
 
-def _run(solver: Any, shared: dict[str, Any]) -> tuple[str, str, dict[str, Any]]:
-    """The label, the name and the options, checked before anything is solved."""
-    name, own = solver if isinstance(solver, (tuple, list)) and len(solver) == 2 else (solver, {})
-    if not isinstance(name, str) or name not in SOLVERS or not isinstance(own, Mapping):
+def _plan_run(solver: Any, shared_options: dict[str, Any]) -> _Run:
+    """Check one item of `solvers=` and its options."""
+    if isinstance(solver, (tuple, list)) and len(solver) == 2:
+        name, own_options = solver
+    else:
+        name = solver
+        own_options = {}
+    if not isinstance(name, str) or name not in SOLVERS or not isinstance(own_options, Mapping):
         raise ModelError(
             f"solvers= has {solver!r}. Pass names out of {', '.join(SOLVERS)}, or pairs such as "
             "('pnd', {'discard': 0})."
         )
-    parse_options(SOLVERS[name], shared, own)
-    shown = (f"{key}={value}" if isinstance(value, (str, int, float)) else key for key, value in own.items())
-    return " ".join([name, *shown]), name, {**shared, **own, "load_solutions": True}
+    parse_options(SOLVERS[name], shared_options, own_options)
+
+    label = name
+    for option, value in own_options.items():
+        label += f" {option}"
+        if isinstance(value, (str, int, float)):
+            label += f"={value}"
+    return _Run(label, name, {**shared_options, **own_options, "load_solutions": True})
 
 
-def _entry(model: Any, label: str, name: str, options: dict[str, Any], validation: Any) -> Entry:
+def _solve_and_evaluate(model: BlockData, run: _Run, validation: Mapping[Any, Any] | None) -> Entry:
+    """Solve the model in place, and evaluate its solution on any validation samples."""
     try:
-        report = pyo.SolverFactory(name).solve(model, **options).report
+        report = pyo.SolverFactory(run.solver).solve(model, **run.options).report
     except UnsupportedModelError as error:
-        return Entry(label, "refused", message=str(error))
-    held_out = None if validation is None or report.objective is None else evaluate(model, validation)
-    judged = {} if held_out is None else {name: c.reliability for name, c in held_out.constraints.items()}
-    chances = [judged[name] for name in report.reliability if name in judged]
-    return Entry(
-        label,
-        report.status,
-        report.objective,
-        report.bound if math.isfinite(report.bound) else None,
-        min(report.reliability.values(), default=None),
-        min(chances or judged.values(), default=None),
-        None if held_out is None else held_out.objective_value,
-        report.seconds,
-        " ".join(report.notes),
-        report,
+        return Entry(run.label, "refused", message=str(error))
+    bound = report.bound if math.isfinite(report.bound) else None
+    entry = Entry(
+        solver=run.label,
+        status=report.status,
+        objective=report.objective,
+        bound=bound,
+        reliability=min(report.reliability.values(), default=None),
+        seconds=report.seconds,
+        message=" ".join(report.notes),
+        report=report,
     )
+    if validation is None or report.objective is None:
+        return entry
+
+    evaluation = evaluate(model, validation)
+    names = [name for name in report.reliability if name in evaluation.constraints]
+    if not names:
+        names = list(evaluation.constraints)
+    lowest = min((evaluation.constraints[name].reliability for name in names), default=None)
+    return replace(entry, validated_reliability=lowest, validated_objective=evaluation.objective_value)

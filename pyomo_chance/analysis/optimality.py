@@ -1,10 +1,13 @@
-"""How far a decision is from the true optimum, by solving the model on batches of fresh scenarios.
+"""`optimality_gap`: how far a decision is from the true optimum, estimated on batches of fresh scenarios.
 
-Wai-Kei Mak, David Morton and Kevin Wood, "Monte Carlo Bounding Techniques for Determining Solution Quality in
-Stochastic Programs".
+The model is solved on each batch, and the decision is evaluated on the same batch. The difference is that
+batch's gap. A sampled optimum is optimistic on average, so an upper confidence limit for the mean of the
+gaps also limits the true gap. This is from Wai-Kei Mak, David Morton and Kevin Wood, "Monte Carlo Bounding
+Techniques for Determining Solution Quality in Stochastic Programs".
 
-James Luedtke and Shabbir Ahmed, "A Sample Approximation Approach for Optimization with Probabilistic
-Constraints".
+With chance constraints, a batch's gap is at least the true one only with a known probability, so the limit
+is an order statistic of the gaps. This is from James Luedtke and Shabbir Ahmed, "A Sample Approximation
+Approach for Optimization with Probabilistic Constraints".
 """
 
 import math
@@ -14,34 +17,59 @@ from itertools import islice
 from typing import Any
 
 import numpy as np
+from pyomo.core.base.block import BlockData
 
 from ..algorithms.sampling.guarantees import mean_interval, sample_size, sure_successes
 from ..compiler.model import compile_model
 from ..core import Floats, ModelError, UnsupportedModelError, arguments, tolerances as tol
 from ..core.workers.actors import Actors
-from ..core.workers.pool import worker_pool
+from ..core.workers.pool import WorkerPool, worker_pool
 from ..engines import Settings
 from ..program import Program, Scenarios
 from ..strategy.batches import Batch, Batches, at_sure_levels
 from ..strategy.solvers import SOLVERS, explaining_refusals, parse_options
 
-_OWN_STREAM = 7919
-"""It is mixed with the seed, so that no batch repeats data that the user has drawn with that seed."""
-_MOST_FOR_RARE = 2000
-"""By default a batch grows to at most this size for the sake of a rare scenario."""
-_SELDOM = 3
-"""A scenario that all batches together are expected to draw less often than this may be missed."""
-_EACH_TIME = 4
-"""A worker gets this many batches at a time, so that few samples are in memory at once."""
+# This is mixed with the user's seed, so that no batch repeats data that the user has drawn with that seed.
+SEED_SALT = 7919
+
+# By default a batch grows to at most this size for the sake of a rare scenario.
+MAX_SIZE_FOR_RARE_SCENARIOS = 2000
+
+# A scenario that all batches together are expected to draw less often than this may be missed, and a
+# note says so.
+MIN_EXPECTED_DRAWS = 3
+
+# A worker gets this many batches at a time, so that few samples are in memory at once.
+BATCHES_PER_WORKER_CALL = 4
 
 
 @dataclass(frozen=True, repr=False)
 class OptimalityGap:
-    """How much better the true optimum is than a decision, in the objective's units.
+    """The result of `optimality_gap`: how much better the true optimum is than a decision.
+
+    All gaps are in the objective's units. It prints as a summary.
 
     Attributes:
-        upper: The gap is at most this, at the confidence. Neither this nor `estimate` is negative.
+        estimate: The estimated gap. It is never negative, and small batches make it too large.
+        upper: The gap is at most this, at the confidence. It is at least `estimate`.
+        confidence: The level of `upper`.
+        size: The number of scenarios in each batch.
         gaps: For each batch, how much better its own optimum can be than the decision.
+        notes: What to keep in mind about these numbers.
+
+    Example:
+        Every batch prefers to buy nothing, and the 5 units cost 2 each:
+
+        >>> import pyomo.environ as pyo
+        >>> from scipy import stats
+        >>> from pyomo_chance import RandomParam, expectation, optimality_gap
+        >>> m = pyo.ConcreteModel()
+        >>> m.bought = pyo.Var(bounds=(0, 10), initialize=5)
+        >>> m.fee = RandomParam(distribution=stats.uniform(0, 1), size=10, seed=0)
+        >>> m.cost = pyo.Objective(expr=expectation(2 * m.bought + m.fee))
+        >>> optimality_gap(m, batches=3, seed=0)
+        optimality gap: about 10, at most 10 at confidence 0.95
+          3 batches of 10 scenarios
     """
 
     estimate: float
@@ -52,57 +80,114 @@ class OptimalityGap:
     notes: tuple[str, ...] = ()
 
     def __repr__(self) -> str:
-        upper = f"at most {self.upper:.4g} at confidence {self.confidence:g}"
-        gap = f"optimality gap: about {self.estimate:.4g}, {upper}"
-        lines = [gap, f"{len(self.gaps)} batches of {self.size:,} scenarios"]
-        return "\n  ".join([*lines, *(f"note: {note}" for note in self.notes)])
+        lines = [
+            f"optimality gap: about {self.estimate:.4g}, at most {self.upper:.4g} at confidence "
+            f"{self.confidence:g}",
+            f"{len(self.gaps)} batches of {self.size:,} scenarios",
+        ]
+        lines += [f"note: {note}" for note in self.notes]
+        return "\n  ".join(lines)
 
 
 def optimality_gap(
-    model: Any,
+    model: BlockData,
     batches: int = 20,
     size: int | None = None,
     confidence: float = 0.95,
-    seed: Any = None,
+    seed: int | np.random.Generator | None = None,
     *,
     solver: str = "chance",
     **options: Any,
 ) -> OptimalityGap:
-    """How far the variables' current values are from the true optimum. The model is not changed.
+    """Estimate how far the variables' current values are from the true optimum. The model is not changed.
+
+    The model is solved on several batches of fresh scenarios, and the decision is compared with each
+    optimum on the same batch. A RandomParam with a distribution is drawn again. The others are resampled
+    together from the model's scenarios, which then stand in for the true distribution.
 
     Args:
-        batches: How often the model is solved, each time on other scenarios.
-        size: The scenarios of each batch; by default as many as the model has, or more if some are rare.
-            They are drawn from each RandomParam's distribution, or else from the model's scenarios.
-        solver, **options: For each batch. `workers=` and `executor=` share the batches out.
+        model: A model with an objective, whose first-stage variables have values.
+        batches: How often the model is solved, at least twice.
+        size: The number of scenarios in each batch. By default it is as many as the model has, or up to
+            2,000 if the weights make some scenario rare.
+        confidence: The level of the upper limit.
+        seed: An integer or a NumPy Generator that makes the batches repeatable.
+        solver: The solver for each batch.
+        **options: Options for that solver. A `time_limit` is for each batch, and `workers` or `executor`
+            share out the batches.
+
+    Returns:
+        A printable `OptimalityGap`. The gap is infinite if the decision violates an ordinary constraint,
+        or has no feasible recourse, in some scenario.
+
+    Raises:
+        ModelError: If an argument is invalid, if the model has no objective, if a variable has no value or
+            is outside its bounds, or if the batches are too few for the confidence.
+        UnsupportedModelError: If the model has stages, a tree or a risk measure in a constraint, or if the
+            solver does not fit it.
+
+    Example:
+        The demand is uniform from 0 to 40. An order of 15 costs 5.1 more than the best one, of 80 / 3:
+
+        >>> import pyomo.environ as pyo
+        >>> from scipy import stats
+        >>> from pyomo_chance import RandomParam, ScenarioBlock, expectation, optimality_gap
+        >>> m = pyo.ConcreteModel()
+        >>> m.order = pyo.Var(bounds=(0, None), initialize=15)
+        >>> m.demand = RandomParam(distribution=stats.uniform(0, 40), size=50, seed=0)
+        >>> m.day = ScenarioBlock()
+        >>> m.day.short = pyo.Var(bounds=(0, None))
+        >>> m.day.met = pyo.Constraint(expr=m.order + m.day.short >= m.demand)
+        >>> m.cost = pyo.Objective(expr=m.order + expectation(3 * m.day.short))
+        >>> gap = optimality_gap(m, batches=5, size=2000, seed=0)
+        >>> round(gap.estimate), gap.upper < 6
+        (5, True)
     """
-    batches, confidence = (
-        arguments.whole_number(batches, "batches", 2),
-        arguments.share(confidence, "confidence"),
-    )
+    num_batches = arguments.whole_number(batches, "batches", 2)
+    confidence = arguments.share(confidence, "confidence")
     arguments.one_of(solver, "solver", tuple(SOLVERS))
-    given = parse_options(SOLVERS[solver], options)
-    for name in options.keys() & {"validation", "discard", "mean_scenario"}:
-        raise ModelError(f"optimality_gap needs each batch's own optimum. Leave {name}= out.")
-    compiled = compile_model(model, **{**given.reading, "average": False}, nominal=True)
-    program, x = compiled.program, compiled.compiler.point()
-    _refuse_other_models(program)
-    _require_inside_bounds(program, x)
-    size = _usual_size(program.scenarios) if size is None else arguments.whole_number(size, "size", 1)
-    relaxed, share = at_sure_levels(program, size)
-    rank = _rank(program, batches, share, confidence)
-    if not (seed is None or isinstance(seed, np.random.Generator)):
-        seed = [arguments.whole_number(seed, "seed"), _OWN_STREAM]
-    draws = _draws(program, size, np.random.default_rng(seed))
-    with explaining_refusals(solver, program), worker_pool(given.workers, given.executor) as pool:
-        each = replace(given, workers=1 if pool else given.workers, executor=None)
-        parts = (relaxed.on(next(draws)), x, solver, each)
-        found = _solved(parts, draws, batches, Settings(workers=pool))
-    return _summary(program, found, size, confidence, rank)
+    solver_options = parse_options(SOLVERS[solver], options)
+    for name in ("validation", "discard", "mean_scenario"):
+        if name in options:
+            raise ModelError(f"optimality_gap needs each batch's own optimum. Leave {name}= out.")
+
+    # Expectations stay unevaluated, as each batch has its own means.
+    compile_options = {**solver_options.reading, "average": False}
+    compiled = compile_model(model, **compile_options, nominal=True)
+    program = compiled.program
+    decision = compiled.compiler.point()
+    _require_sampling_gives_bound(program)
+    _require_inside_bounds(program, decision)
+
+    if size is None:
+        size = _default_batch_size(program.scenarios)
+    else:
+        size = arguments.whole_number(size, "size", 1)
+    relaxed, bounding_probability = at_sure_levels(program, size)
+    rank = _order_statistic_rank(program, num_batches, bounding_probability, confidence)
+    draws = _draw_batches(program, size, _batch_generator(seed))
+
+    with (
+        explaining_refusals(solver, program),
+        worker_pool(solver_options.workers, solver_options.executor) as pool,
+    ):
+        batch_options = replace(solver_options, executor=None)
+        if pool:
+            batch_options = replace(batch_options, workers=1)
+        # The first draw is not a batch. It sets the decision's threshold for each CVaR.
+        batch_arguments = (relaxed.on(next(draws)), decision, solver, batch_options)
+        if pool is None:
+            solved = Batches(*batch_arguments).solve(islice(draws, num_batches))
+        else:
+            solved = _solve_on_workers(batch_arguments, draws, num_batches, pool)
+    return _summarise(program, solved, size, confidence, rank)
 
 
-def _refuse_other_models(program: Program) -> None:
-    """The mean of sampled optima is a bound only where sampling relaxes the rows and averages the cost."""
+def _require_sampling_gives_bound(program: Program) -> None:
+    """Refuse a model unless sampling relaxes its constraints and averages its cost.
+
+    Only then is the mean of the sampled optima a bound on the true optimum.
+    """
     if program.horizon is not None or program.scenarios.nodes:
         raise UnsupportedModelError(
             "optimality_gap draws scenarios one by one, which would break the tree of the model's stages "
@@ -110,99 +195,154 @@ def _refuse_other_models(program: Program) -> None:
         )
     if not program.objective_name:
         raise ModelError("optimality_gap needs an active Objective, and the model has none. Declare one.")
-    tied = program.core.rows.uses() | program.core.curved_columns
+
+    # These are the first-stage columns that occur anywhere but in a linear term of the objective.
+    is_used_elsewhere = program.core.rows.uses() | program.core.curved_columns
     for rows in program.random_rows:
-        tied[[j for j in rows.variables() if j < len(tied)]] = True
-    for risk in (risk for risk in program.risks if tied[risk.column] or risk.is_nested):
-        raise UnsupportedModelError(
-            f"optimality_gap takes expectation and cvar only as terms of the objective, and the {risk.name} "
-            "is not one. Move it there with a price, or judge the decision with evaluate()."
-        )
+        first_stage_columns = [j for j in rows.variables() if j < len(is_used_elsewhere)]
+        is_used_elsewhere[first_stage_columns] = True
+    for risk in program.risks:
+        if is_used_elsewhere[risk.column] or risk.is_nested:
+            raise UnsupportedModelError(
+                "optimality_gap takes expectation and cvar only as terms of the objective, and the "
+                f"{risk.name} is not one. Move it there as a penalty, or use evaluate() on the decision."
+            )
 
 
 def _require_inside_bounds(program: Program, x: Floats) -> None:
-    core, slack = program.core, tol.INTEGRALITY * np.maximum(np.abs(x), 1.0)
-    is_wrong = (
-        (x < core.lower - slack)
-        | (x > core.upper + slack)
-        | (core.integer & (abs(x - np.round(x)) > tol.INTEGRALITY))
-    )
-    for j in np.flatnonzero(is_wrong)[:1]:
+    """Raise an error that names the first variable whose value its bounds or its integrality forbid."""
+    core = program.core
+    slack = tol.INTEGRALITY * np.maximum(np.abs(x), 1.0)
+    is_outside = (x < core.lower - slack) | (x > core.upper + slack)
+    is_fractional = core.integer & (np.abs(x - np.round(x)) > tol.INTEGRALITY)
+    invalid = np.flatnonzero(is_outside | is_fractional)
+    if len(invalid):
+        j = invalid[0]
         raise ModelError(
             f"Variable '{program.variable_names[j]}' is {x[j]:g}, which its bounds or its domain forbid. "
             "Solve the model first, or set it."
         )
 
 
-def _usual_size(scenarios: Scenarios) -> int:
-    """As many as the model has, and if they have weights enough for a batch to meet the rarest."""
-    rarest = scenarios.size / scenarios.mass[scenarios.counted].min()
-    return max(scenarios.size, round(min(rarest, _MOST_FOR_RARE)))
+def _default_batch_size(scenarios: Scenarios) -> int:
+    """Return the model's number of scenarios or, if more, enough to expect one draw of the rarest."""
+    draws_per_rarest = scenarios.size / scenarios.mass[scenarios.counted].min()
+    return max(scenarios.size, round(min(draws_per_rarest, MAX_SIZE_FOR_RARE_SCENARIOS)))
 
 
-def _rank(program: Program, batches: int, share: float, confidence: float) -> int:
-    """With chance constraints: how many batches are sure to have a gap that is no less than the true one."""
-    if share == 1:
-        return 0
-    if not (rank := sure_successes(batches, share, confidence)):
-        needed = sample_size(dimension=1, probability=1 - share, confidence=confidence)
+def _order_statistic_rank(
+    program: Program, num_batches: int, bounding_probability: float, confidence: float
+) -> int | None:
+    """Return k such that the k-th largest batch gap is at least the true gap, at the confidence.
+
+    Args:
+        program: The model.
+        num_batches: The number of batches.
+        bounding_probability: A lower bound on the probability that one batch's gap is at least the true
+            gap. It is 1 without chance constraints; the result is then None, as the mean is used instead.
+        confidence: The level of the upper limit.
+    """
+    if bounding_probability == 1:
+        return None
+    rank = sure_successes(num_batches, bounding_probability, confidence)
+    if rank == 0:
+        needed = sample_size(dimension=1, probability=1 - bounding_probability, confidence=confidence)
         raise ModelError(
-            f"batches={batches} is too few for confidence {confidence:g} with ChanceConstraint "
+            f"batches={num_batches} is too few for confidence {confidence:g} with ChanceConstraint "
             f"'{program.chances[0].name}': at least {needed} are needed. Add batches."
         )
     return rank
 
 
-def _draws(program: Program, size: int, rng: np.random.Generator) -> Iterator[Scenarios]:
-    """Params without a distribution keep their rows together, as they may depend on each other."""
+def _batch_generator(seed: int | np.random.Generator | None) -> np.random.Generator:
+    if seed is None or isinstance(seed, np.random.Generator):
+        return np.random.default_rng(seed)
+    return np.random.default_rng([arguments.whole_number(seed, "seed"), SEED_SALT])
+
+
+def _draw_batches(program: Program, size: int, rng: np.random.Generator) -> Iterator[Scenarios]:
+    """Yield batches of equally likely scenarios without end.
+
+    RandomParams without a distribution are resampled with the same rows, as they may depend on each other.
+    """
     scenarios = program.scenarios
     while True:
         rows = rng.choice(scenarios.size, size, p=scenarios.weights)
-        pairs = zip(program.params, scenarios.arrays, strict=True)
-        yield Scenarios(
-            size, tuple(own[rows] if p.law is None else p.law.draw(size, rng) for p, own in pairs)
-        )
+        arrays = []
+        for param, samples in zip(program.params, scenarios.arrays, strict=True):
+            if param.law is None:
+                arrays.append(samples[rows])
+            else:
+                arrays.append(param.law.draw(size, rng))
+        yield Scenarios(size, tuple(arrays))
 
 
-def _solved(
-    parts: tuple[Any, ...], draws: Iterator[Scenarios], count: int, settings: Settings
+def _solve_on_workers(
+    batch_arguments: tuple[Any, ...], draws: Iterator[Scenarios], num_batches: int, pool: WorkerPool
 ) -> list[Batch]:
-    if settings.workers is None:
-        return Batches(*parts).solve(islice(draws, count))
-    actors, found = Actors(len(settings.workers), Batches, lambda _: parts, settings), list[Batch]()
-    while left := count - len(found):
-        counts = map(len, np.array_split(range(min(left, _EACH_TIME * len(actors))), len(actors)))
-        shares = actors.call("solve", [(list(islice(draws, own)),) for own in counts if own])
-        found += [batch for share in shares for batch in share]
-    return found
+    """Solve the batches in rounds, on one `Batches(*batch_arguments)` per worker, and keep their order."""
+    actors = Actors(len(pool), Batches, lambda _: batch_arguments, Settings(workers=pool))
+    solved: list[Batch] = []
+    while len(solved) < num_batches:
+        round_size = min(num_batches - len(solved), BATCHES_PER_WORKER_CALL * len(actors))
+        counts = [len(part) for part in np.array_split(range(round_size), len(actors))]
+        # The samples get no name here, so that they are freed before the next round is drawn.
+        for results in actors.call("solve", [(list(islice(draws, count)),) for count in counts if count]):
+            solved += results
+    return solved
 
 
-def _summary(program: Program, found: list[Batch], size: int, confidence: float, rank: int) -> OptimalityGap:
-    """The upper end rests on each batch's proven bound, and the estimate on its best answer."""
-    costs, optima, bounds = np.array([(batch.cost, batch.optimum, batch.bound) for batch in found]).T
-    fails, notes = costs == math.inf, []
+def _summarise(
+    program: Program, batches: list[Batch], size: int, confidence: float, rank: int | None
+) -> OptimalityGap:
+    """Combine the batches. The upper limit rests on their proven bounds, the estimate on their solutions."""
+    costs, optima, bounds = np.array([(batch.cost, batch.optimum, batch.bound) for batch in batches]).T
+    is_infeasible = costs == math.inf
     with np.errstate(invalid="ignore"):
-        gaps, gains = (np.where(fails, math.inf, costs - best) for best in (bounds, optima))
-    if rank:
-        estimate, upper = np.sort(gains)[len(gains) // 2], np.sort(gaps)[-rank]
+        gaps_to_bound = np.where(is_infeasible, math.inf, costs - bounds)
+        gaps_to_solution = np.where(is_infeasible, math.inf, costs - optima)
+
+    if rank is None:
+        estimate = np.maximum(gaps_to_solution, 0.0).mean()
+        upper = math.inf
+        if np.isfinite(gaps_to_bound).all():
+            # A one-sided limit is one end of the two-sided interval with twice the error probability.
+            _, upper = mean_interval(gaps_to_bound, 2 * confidence - 1)
     else:
-        # A one-sided interval is one end of the two-sided one with twice the doubt.
-        upper = mean_interval(gaps, 2 * confidence - 1)[1] if np.isfinite(gaps).all() else math.inf
-        estimate = np.maximum(gains, 0.0).mean()
-    if fails.any():
-        notes.append(f"The decision is infeasible in some scenario of {fails.sum()} batches.")
-    if unproven := sum(not batch.is_proven for batch in found):
-        notes.append(f"{unproven} batches were not solved to a proof, so `upper` rests on weaker bounds.")
-    if rank and estimate < 0:
+        estimate = np.sort(gaps_to_solution)[len(batches) // 2]
+        upper = np.sort(gaps_to_bound)[-rank]
+
+    notes = []
+    if is_infeasible.any():
+        notes.append(f"The decision is infeasible in some scenario of {is_infeasible.sum()} batches.")
+    num_unproven = sum(not batch.is_proven for batch in batches)
+    if num_unproven:
+        notes.append(f"{num_unproven} batches were not solved to a proof, so `upper` rests on weaker bounds.")
+    if rank is not None and estimate < 0:
         notes.append(
             "The decision beats the batches' optima, so it may miss a probability. Check with evaluate()."
         )
+    notes += _sampling_notes(program, size, len(batches))
+    return OptimalityGap(
+        estimate=max(float(estimate), 0.0),
+        upper=max(float(max(upper, estimate)), 0.0),
+        confidence=confidence,
+        size=size,
+        gaps=gaps_to_bound,
+        notes=tuple(notes),
+    )
+
+
+def _sampling_notes(program: Program, size: int, num_batches: int) -> list[str]:
+    """Return notes on the ways in which the batches may not represent the true distribution."""
+    notes = []
     if any(param.law is None for param in program.params):
         notes.append("Some data have no distribution, so the model's scenarios stood in for the truth.")
-    if (weights := program.scenarios.weights) is not None:
-        unseen = weights[weights * size * len(found) < _SELDOM].sum()
-        notes += [
-            f"Scenarios with {unseen:.2g} of the probability may never have been drawn. Raise size=."
-        ] * bool(unseen)
-    ends = (max(float(end), 0.0) for end in (estimate, max(upper, estimate)))
-    return OptimalityGap(next(ends), next(ends), confidence, size, gaps, tuple(notes))
+    weights = program.scenarios.weights
+    if weights is not None:
+        rare = weights[weights * size * num_batches < MIN_EXPECTED_DRAWS].sum()
+        if rare:
+            notes.append(
+                f"Scenarios with {rare:.2g} of the probability may never have been drawn. Raise size=."
+            )
+    return notes

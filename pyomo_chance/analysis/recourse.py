@@ -1,4 +1,9 @@
-"""The per-scenario values of a model's recourse variables: stored by a solve, or solved for anew."""
+"""The current values of a model's variables, with the recourse either stored by a solve or solved for again.
+
+A point is a pair `(x, y)`. The first-stage values `x` have the shape (variables,). The recourse values `y`
+have the shape (scenarios, variables), with NaN in the scenarios that have no feasible recourse; `y` is None
+if there are no recourse variables.
+"""
 
 from typing import Any
 
@@ -14,44 +19,74 @@ from ..engines import Settings
 
 
 def current_point(
-    compiler: Compiler, samples: Any = None, anew: Settings | None = None
+    compiler: Compiler, samples: Any = None, solve_with: Settings | None = None
 ) -> tuple[Floats, Floats | None]:
-    """The values of all variables that the compiler has met. Recourse is NaN where it is infeasible.
+    """Return the point for the variables that a compiler has met so far.
 
-    With settings for solving it `anew`, what a solve has stored is passed over.
+    Args:
+        compiler: It has translated the expressions that are to be evaluated.
+        samples: Other scenarios than the model's own. The recourse is then solved for again.
+        solve_with: Settings with which to solve for the recourse again, even if a solve has stored it.
     """
-    compiler.translator.arrange()
-    variables = [component_of(v) for v in compiler.translator.variables[compiler.translator.first_stage :]]
+    translator = compiler.translator
+    translator.arrange()
+    variables = [component_of(variable) for variable in translator.variables[translator.first_stage :]]
     if not variables:
         return compiler.point(), None
     if compiler.timeline is not None:
-        compiler.scenarios()  # It refuses a tree that is too large to list, before anything is solved on it.
-    # What the nodes of a tree decide for a chance constraint is part of the decision to be judged.
-    in_tree = (
-        samples is None
-        and compiler.modes.pairs
-        and any(compiler.placement.home(v)._labels is not None for v in variables)
-    )
-    columns: list[Any] = (
-        [None]
-        if (anew or samples is not None) and not in_tree
-        else [stored_values(v, compiler) for v in variables]
-    )
-    if any(column is None for column in columns):
-        compiled = compile_model(compiler.model, samples=samples, original=True)
-        y, place = (
-            solved_anew(compiled, compiled.compiler.point(), anew or Settings()),
-            recourse_positions(compiled),
-        )
-        columns = [y[:, place[v]] if v in place else np.full(len(y), np.nan) for v in variables]
+        # This refuses a tree that is too large to list, before anything is solved on it.
+        compiler.scenarios()
+
+    columns = None
+    if samples is None and (solve_with is None or _has_switches_in_tree(compiler, variables)):
+        columns = _stored_columns(compiler, variables)
+    if columns is None:
+        columns = _solved_columns(compiler, variables, samples, solve_with or Settings())
     y = np.array(columns).T
     return compiler.point(y), y
 
 
-def compiled_point(compiled: Compiled, samples: Any) -> tuple[Floats, Floats | None]:
-    """The same for all columns of a program, the compiler's own among them."""
+def program_point(compiled: Compiled, samples: Any) -> tuple[Floats, Floats | None]:
+    """Return the point for all columns of a compiled program, including its auxiliary ones."""
     y = None
     if compiled.program.recourse is not None:
-        y = stored_recourse(compiled) if samples is None else None
-        y = solved_anew(compiled, compiled.compiler.point(), Settings()) if y is None else y
+        if samples is None:
+            y = stored_recourse(compiled)
+        if y is None:
+            y = solved_anew(compiled, compiled.compiler.point(), Settings())
     return compiled.compiler.point(y), y
+
+
+def _has_switches_in_tree(compiler: Compiler, variables: list[Any]) -> bool:
+    """Return whether a chance constraint switches a block, and the recourse is shared by a tree's nodes.
+
+    What the nodes decide for the chance constraint is then part of the decision that is evaluated, so
+    it must not be solved for again.
+    """
+    if not compiler.modes.pairs:
+        return False
+    return any(compiler.placement.home(variable)._labels is not None for variable in variables)
+
+
+def _stored_columns(compiler: Compiler, variables: list[Any]) -> list[Any] | None:
+    """Return each variable's values from the last solve, or None unless all are stored and still valid."""
+    columns = [stored_values(variable, compiler) for variable in variables]
+    if any(column is None for column in columns):
+        return None
+    return columns
+
+
+def _solved_columns(
+    compiler: Compiler, variables: list[Any], samples: Any, settings: Settings
+) -> list[Floats]:
+    """Solve for the best recourse, and return each variable's values. One that nothing uses has NaN."""
+    compiled = compile_model(compiler.model, samples=samples, original=True)
+    y = solved_anew(compiled, compiled.compiler.point(), settings)
+    positions = recourse_positions(compiled)
+    columns = []
+    for variable in variables:
+        if variable in positions:
+            columns.append(y[:, positions[variable]])
+        else:
+            columns.append(np.full(len(y), np.nan))
+    return columns

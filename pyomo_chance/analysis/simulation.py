@@ -1,10 +1,16 @@
-"""The policy of the last solve, run on drawn paths or on the user's own."""
+"""`simulate`: the policy of the last solve, run on drawn paths or on the user's own."""
 
-from collections.abc import Mapping
+from __future__ import annotations
+
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field, replace
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
+from numpy.typing import ArrayLike, NDArray
+from pyomo.core.base.block import BlockData
+from pyomo.core.base.indexed_component_slice import IndexedComponent_slice
+from pyomo.core.pyomoobject import PyomoObject
 
 from ..algorithms.sampling.guarantees import mean_interval
 from ..algorithms.sddp.passes import Trajectories
@@ -14,27 +20,52 @@ from ..compiler.model import Compiled, compile_model
 from ..compiler.policies import shape_of, stored_policy, valid_policy
 from ..compiler.reader import Compiler
 from ..compiler.replay import Replay
+from ..compiler.timeline import Timeline
 from ..core import Clock, Ended, Floats, ModelError
 from ..core.arguments import share, whole_number
 from ..core.workers.pool import worker_pool
 from ..methods.base import Options
+from ..program import Scenarios
 from ..program.policy import Policy
 from ..reductions.scaling.program import Scaled, scale
 from ..reductions.stagewise.graph import policy_graph
 from .evaluation import Distribution
-from .frames import by_name
-from .values import values_by_scenario
+from .frames import frame_by_path
+from .values import is_slice, values_by_scenario
+
+if TYPE_CHECKING:
+    from pandas import DataFrame
 
 
 @dataclass(frozen=True, eq=False, repr=False)
 class Simulation:
-    """The result of `simulate`. `simulation[item]` is a Var's or an expression's value on each path.
+    """The result of `simulate`. `simulation[item]` is the value of a Var or an expression on each path.
 
     Attributes:
-        objective: Each path's total. It is infinitely bad where the policy has no feasible decision.
-        interval: Holds the mean of the objective at the confidence asked for, if the paths were drawn.
+        size: The number of paths.
+        confidence: The level of the interval.
+        objective: The `Distribution` of the paths' totals. A total is infinitely bad where the policy has
+            no feasible decision.
+        interval: A confidence interval for the mean of the objective. It is valid if the paths were drawn.
         failures: The number of paths on which the policy has no feasible decision.
         failed_at: For each path, the stage in which that happens, or None. Its Vars are NaN from there on.
+
+    Example:
+        At most 5 units can be bought in a day, so the second path fails in stage 1:
+
+        >>> import pyomo.environ as pyo
+        >>> from pyomo_chance import RandomParam, StageBlock, expectation, simulate
+        >>> def day(b, t):
+        ...     b.need = RandomParam(samples=[1, 3])
+        ...     b.bought = pyo.Var(bounds=(0, 5))
+        ...     b.met = pyo.Constraint(expr=b.bought >= b.need)
+        >>> m = pyo.ConcreteModel()
+        >>> m.day = StageBlock([0, 1], rule=day)
+        >>> m.cost = pyo.Objective(expr=expectation(m.day[0].bought + m.day[1].bought))
+        >>> results = pyo.SolverFactory("sddp").solve(m)
+        >>> paths = simulate(m, samples={"need": [[2, 4], [1, 6]]})
+        >>> paths.failures, paths.failed_at
+        (1, [None, 1])
     """
 
     size: int
@@ -45,136 +76,254 @@ class Simulation:
     failed_at: list[Any]
     _compiled: Compiled = field(compare=False)
     _replay: Replay = field(compare=False)
+    # The values of all of the program's columns, with the shape (paths, columns).
     _values: Floats = field(compare=False)
 
-    def __getitem__(self, item: Any) -> Any:
-        """As `scenario_values`, with the path on axis 0. A list or a slice of components adds an axis."""
-        if isinstance(item, (list, tuple)) or hasattr(item, "wildcard_keys"):
-            return np.stack([self[part] for part in item], axis=1)
-        return values_by_scenario(item, "A simulation", self._at)
+    def __getitem__(self, item: PyomoObject | IndexedComponent_slice | Sequence[PyomoObject]) -> NDArray[Any]:
+        """Return the value of a component, an expression or a relation on each path.
 
-    def to_frame(self) -> Any:
-        """A DataFrame with a row for each path, and columns for the objective, the Vars and the data."""
+        Args:
+            item: Whatever `scenario_values` takes, or a list or a slice of such items.
+
+        Returns:
+            An array as from `scenario_values`, with the path on axis 0. A list or a slice adds axis 1.
+
+        Raises:
+            ModelError: If the item belongs to another model, or has a Var that the model does not use.
+
+        Example:
+            >>> import pyomo.environ as pyo
+            >>> from pyomo_chance import RandomParam, StageBlock, expectation, simulate
+            >>> def day(b, t):
+            ...     b.need = RandomParam(samples=[1, 3])
+            ...     b.bought = pyo.Var(bounds=(0, 5))
+            ...     b.met = pyo.Constraint(expr=b.bought >= b.need)
+            >>> m = pyo.ConcreteModel()
+            >>> m.day = StageBlock([0, 1], rule=day)
+            >>> m.cost = pyo.Objective(expr=expectation(m.day[0].bought + m.day[1].bought))
+            >>> results = pyo.SolverFactory("sddp").solve(m)
+            >>> paths = simulate(m, samples={"need": [[2, 4], [1, 3]]})
+            >>> paths[m.day[:].bought].round(6).tolist()
+            [[2.0, 4.0], [1.0, 3.0]]
+        """
+        if isinstance(item, (list, tuple)) or is_slice(item):
+            return np.stack([self[part] for part in item], axis=1)
+        return values_by_scenario(item, "A simulation", self._point_for)
+
+    def to_frame(self) -> DataFrame:
+        """Convert the simulation to a pandas DataFrame.
+
+        Returns:
+            A row for each path, with a column "objective", and a column for each Var and each entry of a
+            RandomParam under its full name.
+
+        Raises:
+            SolverUnavailableError: If pandas is not installed.
+
+        Example:
+            >>> import pyomo.environ as pyo
+            >>> from pyomo_chance import RandomParam, StageBlock, expectation, simulate
+            >>> def day(b, t):
+            ...     b.need = RandomParam(samples=[1, 3])
+            ...     b.bought = pyo.Var(bounds=(0, 5))
+            ...     b.met = pyo.Constraint(expr=b.bought >= b.need)
+            >>> m = pyo.ConcreteModel()
+            >>> m.day = StageBlock([0, 1], rule=day)
+            >>> m.cost = pyo.Objective(expr=expectation(m.day[0].bought + m.day[1].bought))
+            >>> results = pyo.SolverFactory("sddp").solve(m)
+            >>> frame = simulate(m, samples={"need": [[2, 4], [1, 3]]}).to_frame()
+            >>> frame["day[1].bought"].round(6).tolist()
+            [4.0, 3.0]
+        """
         translator = self._compiled.compiler.translator
         columns = {"objective": self.objective.values}
-        columns |= {
-            v.name: self._values[:, j]
-            for j, v in enumerate(translator.variables)
-            if component_of(v) is not None
-        }
+        for j, variable in enumerate(translator.variables):
+            if component_of(variable) is not None:
+                columns[variable.name] = self._values[:, j]
         params = [param for param in translator.params if param.parent_block() is not None]
         for param, table in zip(params, self._replay.scenarios(params).arrays, strict=True):
-            columns |= {param[key].name: table[:, j] for key, j in param._columns.items()}
-        return by_name(columns, self.size, "path")
+            for key, j in param._columns.items():
+                columns[param[key].name] = table[:, j]
+        return frame_by_path(columns, self.size)
 
-    def _at(self, compiler: Compiler) -> tuple[Floats, Floats, Any]:
-        """Both stages of the variables that a compiler has met, and its scenarios."""
-        if compiler.model is not self._compiled.compiler.model:
+    def _point_for(self, compiler: Compiler) -> tuple[Floats, Floats, Scenarios]:
+        """Return the first-stage values, the recourse values and the data for what a compiler has met."""
+        simulated = self._compiled.compiler
+        if compiler.model is not simulated.model:
             raise ModelError(
                 "That belongs to another model than the one that was simulated. Pass a part of it."
             )
-        translator, own = compiler.translator, self._compiled.compiler.translator
+        translator = compiler.translator
         translator.arrange()
-        places = {id(variable): j for j, variable in enumerate(own.variables)}
-        for variable in (v for v in translator.variables if id(v) not in places):
-            raise ModelError(
-                f"'{variable.name}' is in no active row or objective, so the policy gives it no value."
-            )
-        values = self._values[:, [places[id(variable)] for variable in translator.variables]]
-        return (
-            values[0, : translator.first_stage],
-            values[:, translator.first_stage :],
-            self._replay.scenarios(translator.params),
-        )
+        column_of = {id(variable): j for j, variable in enumerate(simulated.translator.variables)}
+        columns = []
+        for variable in translator.variables:
+            if id(variable) not in column_of:
+                raise ModelError(
+                    f"'{variable.name}' is in no active constraint or objective, so the policy gives it no "
+                    "value."
+                )
+            columns.append(column_of[id(variable)])
+        values = self._values[:, columns]
+        # The first stage is the same on every path.
+        x = values[0, : translator.first_stage]
+        y = values[:, translator.first_stage :]
+        return x, y, self._replay.scenarios(translator.params)
 
     def __repr__(self) -> str:
-        lines = [f"{self.size:,} paths"]
+        """Return a summary with the mean of the objective or, if some paths fail, their number."""
         if self.failures:
             stage = next(stage for stage in self.failed_at if stage is not None)
-            lines.append(
+            summary = (
                 f"the policy has no feasible decision on {self.failures:,} of them, such as one in stage "
                 f"{stage!r}"
             )
         else:
             low, high = self.interval
-            lines.append(
+            summary = (
                 f"objective: mean {self.objective.mean:.8g} in [{low:.8g}, {high:.8g}] at confidence "
                 f"{self.confidence:g}"
             )
-        return "\n  ".join(lines)
+        return f"{self.size:,} paths\n  {summary}"
 
 
 def simulate(
-    model: Any,
+    model: BlockData,
     size: int = 1000,
-    seed: Any = None,
-    samples: Mapping[Any, Any] | None = None,
+    seed: int | np.random.Generator | None = None,
+    samples: Mapping[str, ArrayLike] | None = None,
     confidence: float = 0.99,
     *,
     workers: int | None = None,
     executor: Any = None,
 ) -> Simulation:
-    """Run the policy of the last solve by `sddp`. The model is not changed.
+    """Run the policy of the last solve by `sddp` on drawn or given paths. The model is not changed.
 
     Args:
-        size, seed: How many paths to draw, and what makes the draw repeatable.
-        samples: Other data instead, as `{name of a RandomParam within its stage: array}` with the axes
-            path, stage and index.
-        workers, executor: Where the paths are run, as for a solver.
+        model: A model with a StageBlock, which `sddp` has solved or a policy has been loaded into.
+        size: The number of paths to draw.
+        seed: An integer or a NumPy Generator that makes the draw repeatable.
+        samples: Given paths instead of drawn ones, as `{name of a RandomParam within its stage: array}`.
+            Each array has the axes path, stage and index.
+        confidence: The level of the interval for the mean of the objective.
+        workers: The number of local processes that run the paths, as for a solver.
+        executor: A `concurrent.futures.Executor` or a Dask client to run them on, as for a solver.
+
+    Returns:
+        A printable `Simulation`, with the objective and the value of every variable on each path.
+
+    Raises:
+        ModelError: If the model has no StageBlock or no policy, if its variables or states have changed
+            since the policy was made, or if `samples` or another argument is invalid.
+
+    Example:
+        Each of two days buys the 1 or 3 units that it needs, so the expected cost is 4:
+
+        >>> import pyomo.environ as pyo
+        >>> from pyomo_chance import RandomParam, StageBlock, expectation, simulate
+        >>> def day(b, t):
+        ...     b.need = RandomParam(samples=[1, 3])
+        ...     b.bought = pyo.Var(bounds=(0, 5))
+        ...     b.met = pyo.Constraint(expr=b.bought >= b.need)
+        >>> m = pyo.ConcreteModel()
+        >>> m.day = StageBlock([0, 1], rule=day)
+        >>> m.cost = pyo.Objective(expr=expectation(m.day[0].bought + m.day[1].bought))
+        >>> results = pyo.SolverFactory("sddp").solve(m)
+        >>> low, high = simulate(m, size=200, seed=0).interval
+        >>> low < 4 < high
+        True
+        >>> history = [[2, 4], [1, 3]]
+        >>> simulate(m, samples={"need": history}).objective.values.round(6).tolist()
+        [6.0, 4.0]
     """
-    confidence, options = share(confidence, "confidence"), Options(workers=workers, executor=executor)
-    compiled, size = compile_model(model), whole_number(size, "size", 1)
-    policy, timeline = _policy(compiled), compiled.compiler.timeline
-    assert timeline is not None
-    replay = Replay.drawn(timeline, size, seed) if samples is None else Replay.given(timeline, samples)
+    confidence = share(confidence, "confidence")
+    options = Options(workers=workers, executor=executor)
+    compiled = compile_model(model)
+    size = whole_number(size, "size", 1)
+    timeline, policy = _timeline_and_policy(compiled)
+    if samples is None:
+        replay = Replay.drawn(timeline, size, seed)
+    else:
+        replay = Replay.given(timeline, samples)
+
+    # The policy is stored in the user's units, and runs in those of the scaled program.
     scaled = scale(compiled.program)
-    program, policy = scaled.program, policy.times(1 / scaled.units, 1 / scaled.cost_unit)
-    if policy.first is not None and valid_policy(compiled):  # The first decision may have equals.
+    program = scaled.program
+    policy = policy.times(1 / scaled.units, 1 / scaled.cost_unit)
+    if policy.first is not None and valid_policy(compiled):
+        # Several first decisions may be equally good, so the one that the solve reported is fixed.
         program = replace(program, core=program.core.within(policy.first, policy.first))
-    graph, params = policy_graph(program), compiled.compiler.translator.params
-    if any(not np.array_equal(*pair) for pair in zip(graph.states, policy.states, strict=True)):
-        raise ModelError(
-            f"StageBlock '{timeline.block.name}' has other states than its policy. Solve it again."
-        )
-    features = None if samples is None else graph.features.values(program.on(replay.scenarios(params)))
+    graph = policy_graph(program)
+    for states, policy_states in zip(graph.states, policy.states, strict=True):
+        if not np.array_equal(states, policy_states):
+            raise ModelError(
+                f"StageBlock '{timeline.block.name}' has other states than its policy. Solve it again."
+            )
+
+    features = None
+    if samples is not None:
+        params = compiled.compiler.translator.params
+        features = graph.features.values(program.on(replay.scenarios(params)))
     with worker_pool(workers, executor) as pool:
         team = Team(graph, policy.cuts, options.settings(Clock(), pool))
         try:
-            done = team.follow(replay.paths, features, keeps=True)
+            trajectories = team.follow(replay.paths, features, keeps=True)
         except Ended as ended:
             raise ModelError(
                 f"The policy could not be run, as a stage ended {ended.status.value}. Solve the model again."
             ) from None
-    return _simulation(compiled, scaled, replay, done, confidence)
+    return _in_user_units(compiled, scaled, replay, trajectories, confidence)
 
 
-def _simulation(
-    compiled: Compiled, scaled: Scaled, replay: Replay, done: Trajectories, confidence: float
-) -> Simulation:
-    """In the user's units."""
-    assert done.values is not None
-    lower, upper, integer = compiled.program.columns
-    values = np.multiply(done.values, scaled.units, out=done.values).clip(lower, upper, out=done.values)
-    values[:, integer] = values[:, integer].round()
-    totals, failed = scaled.program.sign * done.costs + scaled.program.offset, done.failed_at >= 0
-    worst = float(np.sign(scaled.program.sign) * np.inf)
-    interval = (worst, worst) if failed.any() else mean_interval(totals, confidence)
-    stages = [replay.timeline.label(t - 1) if t >= 0 else None for t in done.failed_at.tolist()]
-    objective = Distribution(totals, None, int(np.sign(worst)))
-    return Simulation(
-        len(totals), confidence, objective, interval, int(failed.sum()), stages, compiled, replay, values
-    )
-
-
-def _policy(compiled: Compiled) -> Policy:
-    timeline, stored = compiled.compiler.timeline, stored_policy(compiled)
+def _timeline_and_policy(compiled: Compiled) -> tuple[Timeline, Policy]:
+    """Return the model's stages and its stored policy, or raise an error if it has no policy that fits."""
+    timeline = compiled.compiler.timeline
     if timeline is None:
         raise ModelError(
             "simulate runs a policy for a StageBlock, and this model has none. Use evaluate(model)."
         )
-    if stored is None or stored.shape != shape_of(compiled.program):
-        cause = "no policy" if stored is None else "other variables or stages than its policy was made for"
-        raise ModelError(
-            f"StageBlock '{timeline.block.name}' has {cause}. Solve with SolverFactory('sddp') first."
-        )
-    return stored.policy
+    stored = stored_policy(compiled)
+    title = f"StageBlock '{timeline.block.name}'"
+    remedy = "Solve with SolverFactory('sddp') first."
+    if stored is None:
+        raise ModelError(f"{title} has no policy. {remedy}")
+    if stored.shape != shape_of(compiled.program):
+        raise ModelError(f"{title} has other variables or stages than its policy was made for. {remedy}")
+    return timeline, stored.policy
+
+
+def _in_user_units(
+    compiled: Compiled, scaled: Scaled, replay: Replay, trajectories: Trajectories, confidence: float
+) -> Simulation:
+    """Convert the trajectories of the scaled program to a `Simulation`."""
+    # The values can be large, so they are converted in place.
+    values = trajectories.values
+    assert values is not None
+    lower, upper, is_integer = compiled.program.columns
+    values *= scaled.units
+    values.clip(lower, upper, out=values)
+    values[:, is_integer] = values[:, is_integer].round()
+
+    totals = scaled.program.sign * trajectories.costs + scaled.program.offset
+    sense = int(np.sign(scaled.program.sign))
+    num_failures = int((trajectories.failed_at >= 0).sum())
+    if num_failures:
+        interval = (sense * np.inf, sense * np.inf)
+    else:
+        interval = mean_interval(totals, confidence)
+
+    failed_at: list[Any] = [None] * len(totals)
+    for path in np.flatnonzero(trajectories.failed_at >= 0):
+        # The policy's stage 0 is the first-stage decision, which comes before the timeline's stages.
+        failed_at[path] = replay.timeline.label(int(trajectories.failed_at[path]) - 1)
+    return Simulation(
+        size=len(totals),
+        confidence=confidence,
+        objective=Distribution(totals, weights=None, sense=sense),
+        interval=interval,
+        failures=num_failures,
+        failed_at=failed_at,
+        _compiled=compiled,
+        _replay=replay,
+        _values=values,
+    )

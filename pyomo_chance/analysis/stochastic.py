@@ -1,4 +1,8 @@
-"""What it is worth to know the future, and to plan for not knowing it."""
+"""`stochastic_value`: what it is worth to plan for uncertainty, and to know the future.
+
+The model is compared with two simpler problems. The wait-and-see problem knows each scenario in advance,
+and the expected-value problem replaces all data by their mean.
+"""
 
 import math
 from dataclasses import dataclass
@@ -6,12 +10,13 @@ from typing import Any
 
 import numpy as np
 import pyomo.environ as pyo
+from pyomo.core.base.block import BlockData
 
 from ..algorithms.cutting_planes.convexity import is_convex
 from ..algorithms.heuristics.expected_value import expected_value, wait_and_see
 from ..compiler.completion import best_recourse
 from ..compiler.model import compile_model
-from ..core import ModelError, Status, UnsupportedModelError
+from ..core import Floats, ModelError, Status, UnsupportedModelError
 from ..engines import Settings
 from ..program import Program
 from ..program.check import clean_decision, recheck
@@ -21,16 +26,32 @@ from ..strategy.registry import METHODS
 
 @dataclass(frozen=True)
 class StochasticValue:
-    """Objectives are in the model's own sense; `vss` and `evpi` are gains, and never negative.
+    """The result of `stochastic_value`.
+
+    The objectives are in the model's own sense. `vss` and `evpi` are gains, and are never negative.
 
     Attributes:
         recourse_problem: The optimum of the model itself.
         wait_and_see: The mean of the optima with each scenario known in advance.
         expected_value: The optimum with all data at their mean.
-        eev: The model's objective at that problem's first stage; infinitely bad if that stage
-            leaves some scenario without recourse.
+        eev: The model's objective at the first stage of that expected-value problem. It is infinitely
+            bad if that first stage is infeasible in some scenario.
         vss: The value of the stochastic solution: how much better the optimum is than `eev`.
-        evpi: The expected value of perfect information: how much better `wait_and_see` is.
+        evpi: The expected value of perfect information: how much better `wait_and_see` is than the optimum.
+
+    Example:
+        >>> import pyomo.environ as pyo
+        >>> from pyomo_chance import RandomParam, ScenarioBlock, expectation, stochastic_value
+        >>> m = pyo.ConcreteModel()
+        >>> m.order = pyo.Var(bounds=(0, None))
+        >>> m.demand = RandomParam(samples=[10, 30])
+        >>> m.day = ScenarioBlock()
+        >>> m.day.short = pyo.Var(bounds=(0, None))
+        >>> m.day.met = pyo.Constraint(expr=m.order + m.day.short >= m.demand)
+        >>> m.cost = pyo.Objective(expr=m.order + expectation(3 * m.day.short))
+        >>> result = stochastic_value(m)
+        >>> [round(cost, 4) for cost in (result.wait_and_see, result.recourse_problem, result.eev)]
+        [20.0, 30.0, 35.0]
     """
 
     recourse_problem: float
@@ -41,44 +62,102 @@ class StochasticValue:
     evpi: float
 
 
-def stochastic_value(model: Any, solver: str | None = None, **options: Any) -> StochasticValue:
-    """Compare a model with its wait-and-see and expected-value versions. The model is not changed.
+def stochastic_value(model: BlockData, solver: str | None = None, **options: Any) -> StochasticValue:
+    """Compute the value of the stochastic solution (VSS) and of perfect information (EVPI).
+
+    This solves the model, its wait-and-see problem and its expected-value problem. The model is not changed.
 
     Args:
-        solver: Solves the model itself; by default `gbd` where it fits, else `extensive`.
-        **options: For that solver.
+        model: A model whose objective is an expectation.
+        solver: The solver for the model itself. By default it is "gbd" where that fits, else "extensive".
+        **options: Options for that solver.
+
+    Returns:
+        A `StochasticValue` with `vss`, `evpi` and the objectives that they come from.
+
+    Raises:
+        ModelError: If the solve of the model itself gives no solution.
+        UnsupportedModelError: If the model has a chance constraint, a `radius=`, a StageBlock, or a risk
+            measure other than an expectation in the objective.
+
+    Example:
+        The best order is 30, and costs 30. Ordering the mean demand of 20 costs 35 on average, and
+        knowing the demand in advance costs 20:
+
+        >>> import pyomo.environ as pyo
+        >>> from pyomo_chance import RandomParam, ScenarioBlock, expectation, stochastic_value
+        >>> m = pyo.ConcreteModel()
+        >>> m.order = pyo.Var(bounds=(0, None))
+        >>> m.demand = RandomParam(samples=[10, 30])
+        >>> m.day = ScenarioBlock()
+        >>> m.day.short = pyo.Var(bounds=(0, None))
+        >>> m.day.met = pyo.Constraint(expr=m.order + m.day.short >= m.demand)
+        >>> m.cost = pyo.Objective(expr=m.order + expectation(3 * m.day.short))
+        >>> result = stochastic_value(m)
+        >>> round(result.vss, 4), round(result.evpi, 4)
+        (5.0, 10.0)
     """
     compiled = compile_model(model, average=False)
     program = scale(compiled.program).program
-    _refuse_other_risk(program, [f"the radius= in {owner}" for owner in compiled.compiler.with_radius])
-    recourse, convex, settings = program.recourse, is_convex(program), Settings()
-    solver = solver or ("gbd" if recourse and METHODS["gbd"].accepts(program) else "extensive")
+    _require_only_expectations(program, compiled.compiler.with_radius)
+    convex = is_convex(program)
+    settings = Settings()
+
+    if not solver:
+        gbd_fits = program.recourse is not None and METHODS["gbd"].accepts(program)
+        solver = "gbd" if gbd_fits else "extensive"
     report = pyo.SolverFactory(solver).solve(model, **options, load_solutions=False).report
-    if report.objective is None:
+    optimum = report.objective
+    if optimum is None:
         raise ModelError(
             f"The model has no stochastic value, as its solve ended {report.status}. Make it solvable."
         )
+
     anticipative = scale(compile_model(model, anticipative=True).program).program
-    foreseen = anticipative.objective(wait_and_see(anticipative, settings, convex))
-    mean, eev = expected_value(program, settings), math.inf
-    if mean.has_point:
-        x = mean.x[: program.core.width]
-        y = None if recourse is None else best_recourse(program, x, settings)
-        if y is None or not np.isnan(y).any():
-            check = recheck(program, clean_decision(program, x, y), y)
-            eev = math.inf if check.broken else check.cost
-    planned, eev = map(program.objective, (-math.inf if mean.status is Status.UNBOUNDED else mean.cost, eev))
-    optimum, sense = report.objective, math.copysign(1.0, program.sign)
-    gains = [max(sense * (eev - optimum), 0.0), max(sense * (optimum - foreseen), 0.0)]
-    return StochasticValue(optimum, foreseen, planned, eev, *gains)
+    wait_and_see_objective = anticipative.objective(wait_and_see(anticipative, settings, convex))
+
+    # Costs are those of the scaled program, which minimises. `program.objective` converts them back.
+    mean_solution = expected_value(program, settings)
+    mean_cost = -math.inf if mean_solution.status is Status.UNBOUNDED else mean_solution.cost
+    eev_cost = math.inf
+    if mean_solution.has_point:
+        eev_cost = _cost_of_first_stage(program, mean_solution.x[: program.core.width], settings)
+    eev = program.objective(eev_cost)
+
+    sense = math.copysign(1.0, program.sign)
+    return StochasticValue(
+        recourse_problem=optimum,
+        wait_and_see=wait_and_see_objective,
+        expected_value=program.objective(mean_cost),
+        eev=eev,
+        vss=max(sense * (eev - optimum), 0.0),
+        evpi=max(sense * (optimum - wait_and_see_objective), 0.0),
+    )
 
 
-def _refuse_other_risk(program: Program, others: list[str]) -> None:
-    in_rows = program.core.rows.uses()
-    others += [f"ChanceConstraint '{c.name}'" for c in program.chances]
-    others += [f"the {r.name}" for r in program.risks if not r.is_mean or in_rows[r.column]]
-    if others:
+def _cost_of_first_stage(program: Program, x: Floats, settings: Settings) -> float:
+    """Return the cost of a first stage with its best recourse, or infinity if it is infeasible."""
+    y = None
+    if program.recourse is not None:
+        y = best_recourse(program, x, settings)
+        if np.isnan(y).any():
+            return math.inf
+    check = recheck(program, clean_decision(program, x, y), y)
+    if check.broken:
+        return math.inf
+    return check.cost
+
+
+def _require_only_expectations(program: Program, components_with_radius: list[str]) -> None:
+    """Refuse whatever couples the scenarios, other than an expectation in the objective."""
+    is_in_constraint = program.core.rows.uses()
+    obstacles = [f"the radius= in {component}" for component in components_with_radius]
+    obstacles += [f"ChanceConstraint '{chance.name}'" for chance in program.chances]
+    for risk in program.risks:
+        if not risk.is_mean or is_in_constraint[risk.column]:
+            obstacles.append(f"the {risk.name}")
+    if obstacles:
         raise UnsupportedModelError(
-            f"stochastic_value compares expected objectives scenario by scenario, which {others[0]} "
+            f"stochastic_value compares expected objectives scenario by scenario, which {obstacles[0]} "
             "does not allow. Deactivate it, or use evaluate() to compare decisions."
         )

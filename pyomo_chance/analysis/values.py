@@ -1,12 +1,17 @@
-"""The value of a component or expression in each scenario."""
+"""`scenario_values`: the value of a component or an expression in each scenario."""
 
-from collections.abc import Callable
-from typing import Any
+from __future__ import annotations
+
+from collections.abc import Callable, Mapping
+from itertools import chain
+from typing import TYPE_CHECKING, Any, Literal, overload
 
 import numpy as np
 from numpy.typing import NDArray
 from pyomo.core import Block, Reference
+from pyomo.core.base.block import BlockData
 from pyomo.core.base.constraint import ConstraintData
+from pyomo.core.base.indexed_component_slice import IndexedComponent_slice
 from pyomo.core.base.objective import ObjectiveData
 from pyomo.core.expr import NumericValue, RelationalExpression
 from pyomo.core.expr.visitor import identify_mutable_parameters, identify_variables
@@ -14,112 +19,204 @@ from pyomo.core.pyomoobject import PyomoObject
 
 from ..compiler.data import row_labels
 from ..compiler.reader import Compiler
-from ..compiler.relations import relations
+from ..compiler.relations import Relation, relations
 from ..components.chance_constraint import ChanceConstraintData
 from ..components.risk import RiskExpression, realised
 from ..components.stage_block import StageBlock
-from ..core import Floats, ModelError
+from ..core import Bools, Floats, ModelError
 from ..program import Scenarios, Table
-from .frames import by_scenario
+from .frames import frame_by_scenario
 from .recourse import current_point
 
+if TYPE_CHECKING:
+    from pandas import DataFrame
 
-def scenario_values(component_or_expr: Any, samples: Any = None, frame: bool = False) -> Any:
-    """Its value in each scenario, at the variables' current values.
+# A function that takes a compiler and returns, for the variables and data that it has met, the first-stage
+# values, the recourse values and the scenarios.
+PointSource = Callable[[Compiler], tuple[Floats, Floats | None, Scenarios]]
 
-    Axis 0 is the scenario; an indexed component adds one axis, in the order of its indices. A
-    relation or a ChanceConstraint gives booleans that say where it holds, and a Constraint gives
-    the value of its body. An Objective gives its outcomes: each risk measure is replaced by its argument.
+
+@overload
+def scenario_values(
+    component_or_expr: PyomoObject | IndexedComponent_slice,
+    samples: Mapping[Any, Any] | None = None,
+    frame: Literal[False] = False,
+) -> NDArray[Any]: ...
+
+
+@overload
+def scenario_values(
+    component_or_expr: PyomoObject | IndexedComponent_slice,
+    samples: Mapping[Any, Any] | None = None,
+    *,
+    frame: Literal[True],
+) -> DataFrame: ...
+
+
+@overload
+def scenario_values(
+    component_or_expr: PyomoObject | IndexedComponent_slice,
+    samples: Mapping[Any, Any] | None = None,
+    frame: bool = False,
+) -> NDArray[Any] | DataFrame: ...
+
+
+def scenario_values(
+    component_or_expr: PyomoObject | IndexedComponent_slice,
+    samples: Mapping[Any, Any] | None = None,
+    frame: bool = False,
+) -> NDArray[Any] | DataFrame:
+    """Return the value of a component or an expression in each scenario, at the variables' current values.
+
+    A relation or a ChanceConstraint gives booleans that say where it holds. A Constraint gives the value
+    of its body. An Objective gives its outcomes, with each risk measure replaced by its argument.
 
     Args:
-        samples: Other scenarios, as for `evaluate`. Recourse is solved anew on them.
-        frame: Return a DataFrame, with the scenarios' labels as rows and the component's indices as columns.
+        component_or_expr: A Var, Param, RandomParam, Expression, Objective, Constraint or ChanceConstraint;
+            a member or a slice of one; or an expression or a relation.
+        samples: Other, equally likely scenarios as `{name of a RandomParam: samples}`. Recourse is solved
+            again on them. By default the model's own scenarios are used.
+        frame: Whether to return a DataFrame, with the scenarios' labels as rows and the component's
+            indices as columns.
+
+    Returns:
+        An array of shape (scenarios,), or (scenarios, indices) for an indexed component, in the order of
+        its indices. A number that depends on recourse is NaN where no recourse is feasible.
+
+    Raises:
+        ModelError: If the argument has no value or belongs to no model, if a variable has no value, or if
+            `samples` is invalid.
+        UnsupportedModelError: If the model has a StageBlock, and `samples` are given or its paths are too
+            many to list. Use `simulate` then.
+        SolverUnavailableError: If `frame` is true and pandas is not installed.
+
+    Example:
+        >>> import pyomo.environ as pyo
+        >>> from pyomo_chance import RandomParam, scenario_values
+        >>> m = pyo.ConcreteModel()
+        >>> m.stock = pyo.Var(initialize=25)
+        >>> m.demand = RandomParam(samples=[10, 20, 30])
+        >>> scenario_values(m.stock - m.demand).tolist()
+        [15.0, 5.0, -5.0]
+        >>> scenario_values(m.stock >= m.demand).tolist()
+        [True, True, False]
     """
+
+    def point_for(compiler: Compiler) -> tuple[Floats, Floats | None, Scenarios]:
+        x, y = current_point(compiler, samples)
+        return x, y, compiler.scenarios()
+
     item = as_component(component_or_expr)
-    values = values_by_scenario(
-        item, "scenario_values", lambda c: (*current_point(c, samples), c.scenarios()), samples
-    )
-    return framed(values, item, samples) if frame else values
+    values = values_by_scenario(item, "scenario_values", point_for, samples)
+    if frame:
+        return labelled_frame(values, item, samples)
+    return values
+
+
+def is_slice(item: Any) -> bool:
+    """Return whether this is a slice of components, such as `m.shop[:].short`."""
+    return hasattr(item, "wildcard_keys")
 
 
 def as_component(item: Any) -> Any:
-    """A slice such as `m.shop[:].short` stands for an indexed component."""
-    return Reference(item) if hasattr(item, "wildcard_keys") else item
+    """Convert a slice to an indexed component. Anything else is returned as it is."""
+    return Reference(item) if is_slice(item) else item
 
 
-def framed(values: Any, item: Any, samples: Any) -> Any:
+def labelled_frame(values: NDArray[Any], item: Any, samples: Any) -> DataFrame:
+    """Return an item's values as a DataFrame. The paths of a StageBlock have no labels, and are numbered."""
     model = model_of(item)
-    is_staged = any(isinstance(block, StageBlock) for block in model.component_objects(Block, active=True))
-    return by_scenario(values, item, None if is_staged else row_labels(model, samples, len(values)))
+    if any(isinstance(block, StageBlock) for block in model.component_objects(Block, active=True)):
+        return frame_by_scenario(values, item, None)
+    return frame_by_scenario(values, item, row_labels(model, samples, len(values)))
 
 
-def values_by_scenario(
-    item: Any,
-    user: str,
-    point: Callable[[Compiler], tuple[Floats, Floats | None, Scenarios]],
-    samples: Any = None,
-) -> NDArray[Any]:
-    """`point` gives both stages of the variables that a compiler has met, and its scenarios."""
+def values_by_scenario(item: Any, caller: str, point_for: PointSource, samples: Any = None) -> NDArray[Any]:
+    """Evaluate a component or an expression in each scenario, as `scenario_values` describes.
+
+    Args:
+        item: The component or expression.
+        caller: What the user has called, for error messages.
+        point_for: Gives the point and the scenarios to evaluate at, once the item has been translated.
+        samples: Other scenarios than the model's own.
+    """
     if not isinstance(item, PyomoObject):
-        raise ModelError(f"{user} takes a Pyomo component or expression, not {type(item).__name__}.")
-    indexed = item.is_component_type() and item.is_indexed()
-    items = list(item.values()) if indexed else [item]
-    compiler = Compiler(model_of(item), samples)
+        raise ModelError(f"{caller} takes a Pyomo component or expression, not {type(item).__name__}.")
+    is_indexed = item.is_component_type() and item.is_indexed()
+    members = list(item.values()) if is_indexed else [item]
     name = item.name if item.is_component_type() else "the expression"
-    if all(isinstance(i, (ChanceConstraintData, RelationalExpression)) for i in items) and items:
-        found = [
-            compiler.joint_relations(i)
-            if isinstance(i, ChanceConstraintData)
-            else list(relations(compiler.translator, i, name, None))
-            for i in items
-        ]
-        x, y, scenarios = point(compiler)
-        values: NDArray[Any] = np.array(
-            [~Table.bind(compiler.inequalities(f), scenarios).failures(x, y) for f in found]
-        )
+    compiler = Compiler(model_of(item), samples)
+
+    values: NDArray[Any]
+    if members and all(
+        isinstance(member, (ChanceConstraintData, RelationalExpression)) for member in members
+    ):
+        values = _where_relations_hold(compiler, members, name, point_for)
     else:
-        forms = [compiler.translator.form(_numeric(i, name), f"'{name}'") for i in items]
-        x, y, scenarios = point(compiler)
-        values = Table.bind(compiler.rows(forms, [name] * len(forms)), scenarios, store=False).values(
-            x, np.nan, y
-        )
-    return values.T if indexed else values[0]
+        values = _numeric_values(compiler, members, name, point_for)
+    if is_indexed:
+        return values.T
+    return values[0]
 
 
-def risk_value(expression: Any) -> float:
-    """The number that an expectation or a cvar is, at the variables' current values."""
-    compiler = Compiler(model_of(expression))
-    form = compiler.translator.form(expression, f"'{expression.getname()}'")
-    return float(compiler.rows([form], [""]).deterministic().values(current_point(compiler)[0])[0])
+def _where_relations_hold(compiler: Compiler, members: list[Any], name: str, point_for: PointSource) -> Bools:
+    """Return a (members, scenarios) array that says where each relation or chance constraint holds."""
+    groups: list[list[Relation]] = []
+    for member in members:
+        if isinstance(member, ChanceConstraintData):
+            groups.append(compiler.joint_relations(member))
+        else:
+            groups.append(list(relations(compiler.translator, member, name, None)))
+    x, y, scenarios = point_for(compiler)
+    return np.array([~Table.bind(compiler.inequalities(group), scenarios).failures(x, y) for group in groups])
 
 
-RiskExpression.evaluator = risk_value
+def _numeric_values(compiler: Compiler, members: list[Any], name: str, point_for: PointSource) -> Floats:
+    """Return a (members, scenarios) array with the value of each member."""
+    forms = [compiler.translator.form(_numeric_expression(member, name), f"'{name}'") for member in members]
+    x, y, scenarios = point_for(compiler)
+    rows = compiler.rows(forms, [name] * len(forms))
+    return Table.bind(rows, scenarios, store=False).values(x, np.nan, y)
 
 
-def _numeric(item: Any, name: str) -> Any:
-    if isinstance(item, ConstraintData):
-        return item.body
-    if isinstance(item, ObjectiveData):
-        return realised(item.expr)
-    if isinstance(item, (NumericValue, int, float)):
-        return item
+def _numeric_expression(member: Any, name: str) -> Any:
+    """Return the expression whose value stands for a component's member."""
+    if isinstance(member, ConstraintData):
+        return member.body
+    if isinstance(member, ObjectiveData):
+        return realised(member.expr)
+    if isinstance(member, (NumericValue, int, float)):
+        return member
     raise ModelError(
         f"'{name}' has no numeric value. Pass a Var, Param, Expression, constraint or expression."
     )
 
 
-def model_of(item: Any) -> Any:
+def model_of(item: Any) -> BlockData:
+    """Return the model that a component, or the first component in an expression, belongs to."""
     if item.is_component_type():
-        return (
-            next((member.model() for member in item.values()), item.model())
-            if item.is_reference()
-            else item.model()
-        )
-    plain = realised(item)
-    for leaves in (identify_mutable_parameters(plain), identify_variables(plain)):
-        for leaf in leaves:
-            if leaf.is_component_type() and leaf.model() is not None:
-                return leaf.model()
+        if item.is_reference():
+            # A Reference need not be attached to a model, but its members are.
+            for member in item.values():
+                return member.model()
+        return item.model()
+    expression = realised(item)
+    for leaf in chain(identify_mutable_parameters(expression), identify_variables(expression)):
+        if leaf.is_component_type() and leaf.model() is not None:
+            return leaf.model()
     raise ModelError(
         "The expression has no part in any model, so it has no scenarios. Build it from a model's components."
     )
+
+
+def risk_value(expression: RiskExpression) -> float:
+    """Return the value of a risk measure, such as an expectation, at the variables' current values."""
+    compiler = Compiler(model_of(expression))
+    form = compiler.translator.form(expression, f"'{expression.getname()}'")
+    functions = compiler.rows([form], [""]).deterministic()
+    x, _ = current_point(compiler)
+    return float(functions.values(x)[0])
+
+
+# `pyo.value` of a risk measure calls this. It is set here, because components may not import the compiler.
+RiskExpression.evaluator = risk_value

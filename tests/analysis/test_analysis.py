@@ -1,3 +1,5 @@
+"""The sample-size guarantees, `evaluate` and `scenario_values`."""
+
 import math
 from fractions import Fraction
 
@@ -21,10 +23,10 @@ from pyomo_chance import (
 
 
 def exact_bound(size, dimension, discarded, risk):
-    """Inequality (4.2.5) in rational arithmetic."""
-    most = discarded + dimension - 1
-    tail = sum(math.comb(size, i) * risk**i * (1 - risk) ** (size - i) for i in range(most + 1))
-    return math.comb(most, discarded) * tail
+    """Compute inequality (4.2.5) of Kudela's thesis in rational arithmetic."""
+    max_failures = discarded + dimension - 1
+    tail = sum(math.comb(size, i) * risk**i * (1 - risk) ** (size - i) for i in range(max_failures + 1))
+    return math.comb(max_failures, discarded) * tail
 
 
 def test_the_sample_size_of_the_thesis():
@@ -38,17 +40,19 @@ def test_the_sample_size_of_the_thesis():
     digits=st.integers(1, 6),
 )
 def test_guarantees_against_exact_arithmetic(dimension, discarded, percent, digits):
-    risk, doubt = Fraction(percent, 100), Fraction(3, 10**digits)
-    common = {"dimension": dimension, "confidence": float(1 - doubt)}
+    """The sample size is the smallest that is enough, and the other two functions invert it."""
+    risk = Fraction(percent, 100)
+    beta = Fraction(3, 10**digits)
+    common = {"dimension": dimension, "confidence": float(1 - beta)}
     size = sample_size(probability=float(1 - risk), discarded=discarded, **common)
     assert (
         exact_bound(size, dimension, discarded, risk)
-        <= doubt
+        <= beta
         < exact_bound(size - 1, dimension, discarded, risk)
     )
     assert discard_budget(size=size, probability=float(1 - risk), **common) == discarded
     eps = violation_bound(size=size, discarded=discarded, **common)
-    assert exact_bound(size, dimension, discarded, eps) == pytest.approx(float(doubt), rel=1e-6)
+    assert exact_bound(size, dimension, discarded, eps) == pytest.approx(float(beta), rel=1e-6)
 
 
 def test_guarantees_where_the_factors_overflow():
@@ -80,14 +84,13 @@ def m():
 
 
 def test_evaluate_on_own_scenarios(m):
+    """The model is not changed, and the interval is SciPy's exact one."""
     before = printed(m)
     result = evaluate(m, confidence=0.9)
     assert printed(m) == before
-    assert (result["enough"].reliability, result[m.joint].reliability, result["joint"].failures) == (
-        0.8,
-        0.8,
-        4,
-    )
+    assert result["enough"].reliability == 0.8
+    assert result[m.joint].reliability == 0.8
+    assert result["joint"].failures == 4
     assert result["enough"].interval == pytest.approx(tuple(binomtest(16, 20).proportion_ci(0.9)))
     assert list(result["joint"].failing_rows.items()) == [("joint.rows[1]", 0.2), ("joint.rows[0]", 0.05)]
     assert (result.objective.mean, result.objective.std, result.objective.quantile(0.9)) == (15, 0, 15)
@@ -108,13 +111,15 @@ def test_evaluate_uses_weights_and_shows_violated_ordinary_rows():
     with pytest.raises(ModelError, match="'x' has no value"):
         evaluate(m)
     m.x.value = 2
-    m.fine, m.broken = pyo.Constraint(expr=m.x >= 0), pyo.Constraint(expr=m.x <= 1)
+    m.fine = pyo.Constraint(expr=m.x >= 0)
+    m.broken = pyo.Constraint(expr=m.x <= 1)
     m.always = pyo.Constraint(expr=m.x >= 2 * m.d)
     reliabilities = {name: c.reliability for name, c in evaluate(m).constraints.items()}
     assert reliabilities == pytest.approx({"enough": 0.8, "broken": 0, "always": 0.5})
 
 
 def test_scenario_values_of_each_kind(m):
+    """Expressions, constraint bodies, Vars and data give numbers, and relations give booleans."""
     d = np.arange(20.0)
     m.short = pyo.Expression(expr=m.d - m.x)
     m.row = pyo.Constraint(expr=m.x * m.d <= 7)

@@ -13,7 +13,8 @@ from pyomo_chance import RandomParam, evaluate, scenario_values, simulate
 def test_a_frame_has_the_labels_of_scenarios_and_indices():
     days = pd.date_range("2030-01-01", periods=4, name="day")
     m = newsvendor(pd.Series([10, 20, 30, 40], days))
-    m.towns, m.hours = pyo.Set(initialize=["b", "a"]), pyo.RangeSet(2)
+    m.towns = pyo.Set(initialize=["b", "a"])
+    m.hours = pyo.RangeSet(2)
     m.usage = RandomParam(m.towns, m.hours, samples=np.arange(16.0).reshape(4, 2, 2))
     solve(m, "gbd")
     expected = pd.DataFrame({"day.short": [0.0, 0, 0, 10]}, days)

@@ -29,6 +29,8 @@ def test_tradeoff():
 
 
 def test_distribution_marks_the_bad_tail():
+    """The farmer maximises a profit, so the bad tail of that model is the lower one."""
+
     def marks(ax):
         return [line.get_xdata()[0] for line in ax.lines]
 
@@ -44,8 +46,10 @@ def test_distribution_marks_the_bad_tail():
 
 def test_failures_and_bounds():
     m = case("joint rows").model()
-    results, evaluation = solve(m, "branch_cut"), evaluate(m)
-    ax, rows = plot_failures(evaluation), evaluation["part[0].rows"].failing_rows
+    results = solve(m, "branch_cut")
+    evaluation = evaluate(m)
+    ax = plot_failures(evaluation)
+    rows = evaluation["part[0].rows"].failing_rows
     assert {
         label.get_text(): bar.get_width() for label, bar in zip(ax.get_yticklabels(), ax.patches, strict=True)
     } == rows

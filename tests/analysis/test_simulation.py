@@ -15,10 +15,10 @@ def store(stages=20):
 
     def day(b, t):
         b.need = RandomParam(samples=[1, 2, 4])
-        b.make, b.held = pyo.Var(bounds=(0, 5)), pyo.Var(bounds=(0, 9))
-        b.balance = pyo.Constraint(
-            expr=b.held == (b.parent_component()[t - 1].held if t else 0) + b.make - b.need
-        )
+        b.make = pyo.Var(bounds=(0, 5))
+        b.held = pyo.Var(bounds=(0, 9))
+        before = b.parent_component()[t - 1].held if t else 0
+        b.balance = pyo.Constraint(expr=b.held == before + b.make - b.need)
 
     m = pyo.ConcreteModel()
     m.day = StageBlock(range(stages), rule=day, probabilities={1: [0, 0.5, 0.5]})
@@ -28,12 +28,15 @@ def store(stages=20):
 
 @pytest.fixture(scope="module")
 def solved():
-    solve(m := store(), "sddp")
+    m = store()
+    solve(m, "sddp")
     return m
 
 
 def test_drawn_paths(solved):
-    before, paths = printed(solved), simulate(solved, size=400, seed=0)
+    """Each path makes what it needs, and the seed decides the paths."""
+    before = printed(solved)
+    paths = simulate(solved, size=400, seed=0)
     needs = paths[solved.day[:].need]
     assert needs.shape == (400, 20)
     assert set(needs[:, 1]) == {2, 4}
@@ -62,7 +65,8 @@ def test_history_with_a_path_that_fails(solved):
 
 def test_a_markov_chain_on_its_own_outcomes_as_history():
     case = Inventory(7, 4, "dc", markov=True, lag=True, sense=-1)
-    solve(m := case.model(), "sddp")
+    m = case.model()
+    solve(m, "sddp")
     drawn = simulate(m, 300, seed=0)
     assert drawn.interval[0] <= case.optimum() <= drawn.interval[1]
     again = simulate(
@@ -98,7 +102,9 @@ def test_it_needs_a_policy_that_fits():
 
 
 def test_plots(solved):
-    paths, ax = simulate(solved, 50, seed=0), matplotlib.figure.Figure().subplots()
+    """The fan chart shows the median of the paths, and the plot of the bounds ends at the reported one."""
+    paths = simulate(solved, 50, seed=0)
+    ax = matplotlib.figure.Figure().subplots()
     made = paths[solved.day[:].make]
     assert plot_paths(made, ax).lines[0].get_ydata() == pytest.approx(np.median(made, axis=0))
     assert len(ax.collections) == 3
