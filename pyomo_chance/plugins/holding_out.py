@@ -1,4 +1,4 @@
-"""`validation=`: which scenarios a solve sees, and its answer for all of the model's."""
+"""The option `validation=`: solving with held-out scenarios, which are given or split off the model's own."""
 
 import math
 import numbers
@@ -16,146 +16,220 @@ from ..program import Outcome, Program, Scenarios
 from ..program.check import Check, clean_decision, recheck
 from ..strategy.fixed_sequence import require_enough
 
-_MOST_ROUNDS = 12
-_OVERSHOOT = 1.5
-"""A row on a risk measure is tightened by this multiple of its violation, so that few rounds are needed."""
+# A solve with scenarios split off is done at most this often, while its solution violates an ordinary
+# constraint on all of the model's scenarios.
+MAX_SPLIT_SOLVES = 12
 
+# A constraint on a risk measure is tightened by this multiple of its violation, so that few solves are
+# needed.
+TIGHTENING_FACTOR = 1.5
+
+# A function that solves a program. The `validation` in its options is None or the held-out `Scenarios`.
 Solve = Callable[[Program, Options], Outcome]
-"""Its options have held-out `Scenarios`, if any, as their `validation`."""
 
 
 def solve_holding_out(compiled: Compiled, options: Options, settings: Settings, solve: Solve) -> Outcome:
-    """The outcome for the compiled program, whichever of its scenarios `solve` has been shown."""
+    """Call `solve` with the scenarios that `validation=` holds out, if any.
+
+    Returns:
+        The outcome for the whole compiled program, even if `solve` has seen only some of its scenarios.
+    """
     program = compiled.program
     if not isinstance(options, ValidationOptions):
         return solve(program, options)
-    given, confidence = options.validation, options.guaranteed_confidence
-    if program.ambiguous and (given is not None or confidence is not None):
+    validation = options.validation
+    if program.ambiguous and (validation is not None or options.guaranteed_confidence is not None):
         raise ModelError(
             f"ChanceConstraint '{program.ambiguous[0].name}' has radius=, which already says how cautious to "
             "be. Leave it out, or else validation= and confidence=."
         )
-    if given is None:
+    if validation is None:
         return solve(program, options)
-    if isinstance(given, numbers.Real) and program.horizon is None:
-        if program.chances:
-            return _SplitSolve(compiled, options, settings).run(solve)
-        plain = replace(options, confidence=None) if isinstance(options, GuaranteeOptions) else options
-        outcome = solve(program, replace(plain, validation=None))
-        outcome.report.notes.append("The model has no ChanceConstraint, so validation= has held nothing out.")
-        return outcome
-    held_out = compiled.compiler.scenarios(given, "validation")
-    if confidence is not None and program.chances:
-        require_enough(program, held_out.size, confidence, None)
-    outcome = _judged(solve, program, options, held_out)
-    if outcome.report.confidence and all(map(np.array_equal, held_out.arrays, program.scenarios.arrays)):
-        outcome.report.confidence = None
-        outcome.report.notes.append("validation= has the model's own samples, so nothing is guaranteed.")
+    # With stages, a share is refused in the same way as samples are.
+    if not isinstance(validation, numbers.Real) or program.horizon is not None:
+        return _solve_with_given_samples(compiled, options, solve)
+    if not program.chances:
+        return _solve_without_validation(program, options, solve)
+    return _SplitSolve(compiled, options, settings).run(solve)
+
+
+def _solve_without_validation(program: Program, options: ValidationOptions, solve: Solve) -> Outcome:
+    """Solve a program that has no chance constraint to validate on all of its scenarios, and say so."""
+    if isinstance(options, GuaranteeOptions):
+        options = replace(options, confidence=None)
+    outcome = solve(program, replace(options, validation=None))
+    outcome.report.notes.append("The model has no ChanceConstraint, so validation= has held nothing out.")
     return outcome
 
 
-def _judged(solve: Solve, program: Program, options: ValidationOptions, held_out: Scenarios) -> Outcome:
-    """The answer was chosen to just hold on these scenarios, which hides about one failure."""
-    outcome, size = solve(program, replace(options, validation=held_out)), held_out.size
+def _solve_with_given_samples(compiled: Compiled, options: ValidationOptions, solve: Solve) -> Outcome:
+    """Solve on all of the model's scenarios, and validate on the samples that the user has given."""
+    program = compiled.program
+    held_out = compiled.compiler.scenarios(options.validation, "validation")
+    if options.guaranteed_confidence is not None and program.chances:
+        require_enough(program, held_out.size, options.guaranteed_confidence, None)
+    outcome = _solve_validated(program, options, held_out, solve)
     report = outcome.report
-    expected = {name: share * size / (size + 1) for name, share in report.validation.items()}
-    report.expected_reliability = expected or report.expected_reliability
+    if report.confidence and all(map(np.array_equal, held_out.arrays, program.scenarios.arrays)):
+        report.confidence = None
+        report.notes.append("validation= has the model's own samples, so nothing is guaranteed.")
+    return outcome
+
+
+def _solve_validated(
+    program: Program, options: ValidationOptions, held_out: Scenarios, solve: Solve
+) -> Outcome:
+    """Solve with held-out scenarios, and estimate the reliability on new data from them.
+
+    The solution is chosen to just pass on these scenarios, which hides about one failure. The estimate
+    therefore counts one more scenario, which fails.
+    """
+    outcome = solve(program, replace(options, validation=held_out))
+    report = outcome.report
+    if report.validation:
+        report.expected_reliability = {
+            name: reliability * held_out.size / (held_out.size + 1)
+            for name, reliability in report.validation.items()
+        }
     return outcome
 
 
 class _SplitSolve:
-    """A solve with a share of the scenarios held out. They are picked at random, as data often come sorted.
+    """A solve with a share of the model's own scenarios held out.
 
-    Only the chance constraints are judged on them. All other rows must hold as the model states them, so
-    where an answer breaks one, the solve is repeated with what it takes to keep it.
+    They are picked at random, as data often come sorted. They validate only the chance constraints. All
+    other constraints must hold as the model states them, on all scenarios. Where a solution violates one,
+    the solve is repeated with the failing scenarios added, or with that constraint tightened.
     """
 
     def __init__(self, compiled: Compiled, options: ValidationOptions, settings: Settings) -> None:
-        self._compiled, self._options, self._settings = compiled, options, settings
-        scenarios, share = compiled.program.scenarios, float(options.validation)
-        confidence = options.guaranteed_confidence
-        if scenarios.nodes or (confidence is not None and scenarios.weights is not None):
-            kind = "form a tree" if scenarios.nodes else "have unequal probabilities"
-            raise UnsupportedModelError(
-                f"validation={share:g} needs scenarios that are independent draws, but the model's {kind}. "
-                "Pass other samples as validation=, or leave it out if these are the whole distribution."
-            )
-        order = np.random.default_rng(0).permutation(scenarios.counted)
-        count = math.floor(share * len(order) + tol.MASS)
-        if confidence is not None:
-            require_enough(compiled.program, count, confidence, share)
-        if not 0 < count < len(order):
-            raise ModelError(
-                f"validation={share:g} holds out {count} of the model's {len(order)} scenarios. At least "
-                f"{math.ceil(1 / min(share, 1 - share))} are needed to leave one on each side. Add scenarios."
-            )
-        self._held_out, self._kept = scenarios.take(np.sort(order[:count])), np.sort(order[count:])
+        self._compiled = compiled
+        self._options = options
+        self._settings = settings
+        held_out, kept = _split_scenarios(
+            compiled.program, float(options.validation), options.guaranteed_confidence
+        )
+        self._held_out = compiled.program.scenarios.take(held_out)
+        # The numbers of the scenarios that the method sees, and how much each first-stage row is tightened.
+        self._kept = kept
+        self._margins = np.zeros(len(compiled.program.core.rows))
 
     def run(self, solve: Solve) -> Outcome:
-        compiled, whole, mended = self._compiled, self._compiled.program, list[str]()
-        if compiled.compiler.has_means:  # The held-out scenarios must have no part in them.
-            seen = compile_model(compiled.compiler.model, with_holding=True, part=self._kept).program
-        else:
-            seen = whole.subsample(self._kept)
-        margins = np.zeros(len(whole.core.rows))
-        for _ in range(_MOST_ROUNDS):
-            outcome = _judged(solve, seen, self._options, self._held_out)
+        """Solve until the solution passes the check on all scenarios, and return it for all of them."""
+        full = self._compiled.program
+        training = self._first_training_program()
+        violations: list[str] = []
+        for _ in range(MAX_SPLIT_SOLVES):
+            outcome = _solve_validated(training, self._options, self._held_out, solve)
             outcome.report._renumber(self._kept)
-            outcome.report.scenarios = whole.scenarios.size
+            outcome.report.scenarios = full.scenarios.size
             if outcome.x is None:
                 return outcome
             try:
-                y = (
-                    None
-                    if whole.recourse is None
-                    else solved_anew(compiled, outcome.x, self._settings.in_overtime())
-                )
+                y = self._recourse_in_all_scenarios(outcome.x)
             except Stop:
-                return _withheld(
-                    whole, outcome, Status.STOPPED, "Time was up before the held-out recourse was solved."
-                )
-            x = clean_decision(whole, outcome.x, y)
-            if not (check := recheck(whole, x, y)).broken:
-                return _reported(whole, replace(outcome, x=x, y=y), check, mended)
-            mended.append(check.broken[0])
-            failing, rows = _failing(whole, x, y), whole.core.rows
-            self._kept = np.union1d(self._kept, failing)
-            # The whole model's rows have the right means. Only a risk column is still another for each part.
-            if not len(failing) and seen.core.objective is whole.core.objective:
-                excess = np.maximum(rows.values(x) - whole.core.row_upper, 0.0)
-                margins += _OVERSHOOT * excess * np.isinf(whole.core.row_lower)
-            core = replace(whole.core, rows=replace(rows, constant=rows.constant + margins))
-            seen = replace(whole.subsample(self._kept), core=core)
-        return _withheld(
-            whole, outcome, Status.FAILED, f"On all scenarios, the answer kept violating {mended[-1]}."
+                note = "Time was up before the held-out recourse was solved."
+                return _without_solution(full, outcome, Status.STOPPED, note)
+            x = clean_decision(full, outcome.x, y)
+            check = recheck(full, x, y)
+            if not check.broken:
+                outcome = replace(outcome, x=x, y=y)
+                _update_report(outcome.report, full, check, violations)
+                return outcome
+            violations.append(check.broken[0])
+            training = self._next_training_program(training, x, y)
+        note = f"On all scenarios, the solution kept violating {violations[-1]}."
+        return _without_solution(full, outcome, Status.FAILED, note)
+
+    def _first_training_program(self) -> Program:
+        """Return the program on the kept scenarios alone."""
+        compiler = self._compiled.compiler
+        if compiler.has_means:
+            # Means of the data are compiled into it, and the held-out scenarios must have no part in them.
+            return compile_model(compiler.model, with_holding=True, part=self._kept).program
+        return self._compiled.program.subsample(self._kept)
+
+    def _recourse_in_all_scenarios(self, x: Floats) -> Floats | None:
+        if self._compiled.program.recourse is None:
+            return None
+        return solved_anew(self._compiled, x, self._settings.in_overtime())
+
+    def _next_training_program(self, previous: Program, x: Floats, y: Floats | None) -> Program:
+        """Return a program that rules out a solution which has failed the check on all scenarios.
+
+        It has the failing scenarios too, and the full model's first-stage rows with their true means. If
+        the previous program had both already, only a risk measure can differ between the kept scenarios
+        and all of them, so the violated rows are tightened.
+        """
+        full = self._compiled.program
+        core = full.core
+        failing = _failing_scenarios(full, x, y)
+        self._kept = np.union1d(self._kept, failing)
+        had_true_means = previous.core.objective is core.objective
+        if len(failing) == 0 and had_true_means:
+            excess = np.maximum(core.rows.values(x) - core.row_upper, 0.0)
+            has_only_upper_bound = np.isinf(core.row_lower)
+            self._margins += TIGHTENING_FACTOR * excess * has_only_upper_bound
+        tightened_rows = replace(core.rows, constant=core.rows.constant + self._margins)
+        return replace(full.subsample(self._kept), core=replace(core, rows=tightened_rows))
+
+
+def _split_scenarios(program: Program, share: float, confidence: float | None) -> tuple[Ints, Ints]:
+    """Return the sorted numbers of the scenarios to hold out and to keep, of those with a positive weight."""
+    scenarios = program.scenarios
+    if scenarios.nodes or (confidence is not None and scenarios.weights is not None):
+        cause = "form a tree" if scenarios.nodes else "have unequal probabilities"
+        raise UnsupportedModelError(
+            f"validation={share:g} needs scenarios that are independent draws, but the model's {cause}. "
+            "Pass other samples as validation=, or leave it out if these are the whole distribution."
         )
+    shuffled = np.random.default_rng(0).permutation(scenarios.counted)
+    num_held_out = math.floor(share * len(shuffled) + tol.MASS)
+    if confidence is not None:
+        require_enough(program, num_held_out, confidence, share)
+    if not 0 < num_held_out < len(shuffled):
+        num_needed = math.ceil(1 / min(share, 1 - share))
+        raise ModelError(
+            f"validation={share:g} holds out {num_held_out} of the model's {len(shuffled)} scenarios. At "
+            f"least {num_needed} are needed to leave one on each side. Add scenarios."
+        )
+    return np.sort(shuffled[:num_held_out]), np.sort(shuffled[num_held_out:])
 
 
-def _failing(program: Program, x: Floats, y: Floats | None) -> Ints:
-    """The scenarios in which an ordinary row fails, or no recourse exists."""
-    fails = np.zeros(program.scenarios.size, dtype=bool) if y is None else np.isnan(y).any(axis=1)
+def _failing_scenarios(program: Program, x: Floats, y: Floats | None) -> Ints:
+    """Return the scenarios in which an ordinary constraint fails, or no recourse is feasible."""
+    fails = np.zeros(program.scenarios.size, dtype=bool)
+    if y is not None:
+        fails |= np.isnan(y).any(axis=1)
     for constraint in program.robust:
         fails |= program.table(constraint.rows).failures(x)
     return np.flatnonzero(fails)
 
 
-def _reported(program: Program, outcome: Outcome, check: Check, mended: list[str]) -> Outcome:
-    report = outcome.report
-    report.objective, report.reliability = program.objective(check.cost), check.reliability
+def _update_report(report: Report, program: Program, check: Check, violations: list[str]) -> None:
+    """Put the objective and the reliability on all scenarios into a report, and note any repeated solve."""
+    report.objective = program.objective(check.cost)
+    report.reliability = check.reliability
     report.progress[-1] = replace(report.progress[-1], objective=report.objective)
-    if mended:
-        effect = ", so the confidence is no longer exact" if report.confidence else ""
-        report.notes.append(
-            f"A first answer violated {mended[0]}. The solve was repeated with what the held-out "
-            f"scenarios ask of the ordinary rows{effect}."
+    if violations:
+        note = (
+            f"A first solution violated {violations[0]}. The solve was repeated with what the held-out "
+            "scenarios require of the ordinary constraints"
         )
-    return outcome
+        if report.confidence:
+            note += ", so the confidence is no longer exact"
+        report.notes.append(note + ".")
 
 
-def _withheld(program: Program, outcome: Outcome, status: Status, note: str) -> Outcome:
-    old, unknown = outcome.report, program.objective(math.inf)
+def _without_solution(program: Program, outcome: Outcome, status: Status, note: str) -> Outcome:
+    """Return an outcome that keeps the bound of the given one, but withholds its solution."""
+    original = outcome.report
     report = Report(
-        method=old.method, status=status.value, bound=old.bound, scenarios=old.scenarios, notes=[note]
+        method=original.method,
+        status=status.value,
+        bound=original.bound,
+        scenarios=original.scenarios,
+        progress=[replace(original.progress[-1], objective=program.objective(math.inf))],
+        notes=[note],
     )
-    report.progress = [replace(old.progress[-1], objective=unknown)]
     return Outcome(status, report)

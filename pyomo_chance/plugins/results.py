@@ -1,8 +1,12 @@
-"""An answer as the result objects of Pyomo's two solver interfaces."""
+"""Converting an `Answer` to the results of Pyomo's two solver interfaces.
+
+The legacy interface is that of `pyomo.environ.SolverFactory`, and returns `SolverResults`. The modern
+one is that of `pyomo.contrib.solver`, and returns `Results`.
+"""
 
 import math
 from collections.abc import Sequence
-from typing import Any
+from typing import Any, NamedTuple
 
 from pyomo.common.collections import ComponentMap
 from pyomo.common.config import ConfigValue
@@ -10,38 +14,51 @@ from pyomo.common.enums import ObjectiveSense
 from pyomo.contrib.solver.common import results as modern
 from pyomo.contrib.solver.common.solution_loader import SolutionLoader
 from pyomo.contrib.solver.common.util import NoDualsError, NoReducedCostsError, NoSolutionError
+from pyomo.core.base.constraint import ConstraintData
+from pyomo.core.base.var import VarData
 from pyomo.core.expr import SymbolMap
 from pyomo.opt import SolutionStatus, SolverResults, SolverStatus, TerminationCondition
 from pyomo.opt.results.solution import Solution, SolutionSet
 
 from ..compiler.answers import Answer
 from ..compiler.prices import fill_suffixes, import_suffixes
-from .solving import priced
+from ..core import Report
+from .solving import with_duals
 
-_Modern = modern.TerminationCondition
-_STATUSES = {
-    "optimal": (SolverStatus.ok, _Modern.convergenceCriteriaSatisfied),
-    "locallyOptimal": (SolverStatus.ok, _Modern.convergenceCriteriaSatisfied),
-    "feasible": (SolverStatus.ok, _Modern.convergenceCriteriaSatisfied),
-    "infeasible": (SolverStatus.warning, _Modern.provenInfeasible),
-    "unbounded": (SolverStatus.warning, _Modern.unbounded),
-    "maxTimeLimit": (SolverStatus.aborted, _Modern.maxTimeLimit),
-    "userInterrupt": (SolverStatus.aborted, _Modern.interrupted),
-    "noSolution": (SolverStatus.warning, _Modern.unknown),
-    "error": (SolverStatus.error, _Modern.error),
+
+class _PyomoStatus(NamedTuple):
+    """How one of a report's statuses appears in each of Pyomo's interfaces."""
+
+    legacy_status: SolverStatus
+    modern_condition: modern.TerminationCondition
+
+
+# By `Report.status`, which is itself the value of a legacy `TerminationCondition`.
+PYOMO_STATUSES = {
+    "optimal": _PyomoStatus(SolverStatus.ok, modern.TerminationCondition.convergenceCriteriaSatisfied),
+    "locallyOptimal": _PyomoStatus(SolverStatus.ok, modern.TerminationCondition.convergenceCriteriaSatisfied),
+    "feasible": _PyomoStatus(SolverStatus.ok, modern.TerminationCondition.convergenceCriteriaSatisfied),
+    "infeasible": _PyomoStatus(SolverStatus.warning, modern.TerminationCondition.provenInfeasible),
+    "unbounded": _PyomoStatus(SolverStatus.warning, modern.TerminationCondition.unbounded),
+    "maxTimeLimit": _PyomoStatus(SolverStatus.aborted, modern.TerminationCondition.maxTimeLimit),
+    "userInterrupt": _PyomoStatus(SolverStatus.aborted, modern.TerminationCondition.interrupted),
+    "noSolution": _PyomoStatus(SolverStatus.warning, modern.TerminationCondition.unknown),
+    "error": _PyomoStatus(SolverStatus.error, modern.TerminationCondition.error),
 }
 
+# The statuses for which `check_optimal_termination` is true, as it is for Pyomo's own local solvers.
+OPTIMAL_STATUSES = ("optimal", "locallyOptimal")
 
-_NO_PRICES = "This answer has no prices. The notes of its report say why."
-_OPTIMA = ("optimal", "locallyOptimal")
-"""The statuses for which `check_optimal_termination` is true, as it is for Pyomo's own local solvers."""
+# The error message when duals or reduced costs are asked for, and there are none.
+NO_DUALS_MESSAGE = "This solution has no duals. The notes of its report say why."
 
 
 class _Solutions(SolutionSet):
-    """They stay until others take their place.
+    """A set of solutions that `clear` empties only once another solution is inserted.
 
-    `model.solutions.store_to` empties the results, and then writes each solution that the model keeps. The
-    model can keep none of ours, as Pyomo would ask for the value of every recourse Var.
+    `model.solutions.store_to` clears the results, and then writes each solution that the model keeps. The
+    model can keep none of ours, as Pyomo would ask for the value of every recourse Var. An immediate
+    `clear` would therefore lose the solution.
     """
 
     _is_replaced = False
@@ -49,7 +66,7 @@ class _Solutions(SolutionSet):
     def clear(self) -> None:
         self._is_replaced = True
 
-    def insert(self, solution: Any) -> None:
+    def insert(self, solution: Solution) -> None:
         if self._is_replaced:
             super().clear()
         self._is_replaced = False
@@ -57,121 +74,160 @@ class _Solutions(SolutionSet):
 
 
 class _Results(SolverResults):
-    """`report` is an attribute, not a section, so that `write()` and JSON work as usual."""
+    """Legacy results with a `report`. That is an attribute and not a section, so `write()` works as usual."""
 
     def add(self, name: str, value: Any, active: bool, description: str) -> None:
-        super().add(name, _Solutions() if name == "solution" else value, active, description)
+        if name == "solution":
+            value = _Solutions()
+        super().add(name, value, active, description)
 
     @property
-    def report(self) -> Any:
+    def report(self) -> Report:
+        """What the method did and found."""
         return self._report
 
 
-def legacy_results(answer: Answer, loaded: bool) -> Any:
-    report, sense = answer.report, answer.sense
+def legacy_results(answer: Answer, loaded: bool) -> SolverResults:
+    """Build the legacy results. `loaded` says whether the solution is in the model already."""
+    report = answer.report
     results = _Results()
     results._report = report
+
+    message = " ".join(report.notes) or report.status
     results.solver.name = report.method
-    results.solver.status = _STATUSES[report.status][0]
+    results.solver.status = PYOMO_STATUSES[report.status].legacy_status
     results.solver.termination_condition = TerminationCondition(report.status)
-    results.solver.message = results.solver.termination_message = " ".join(report.notes) or report.status
+    results.solver.message = message
+    results.solver.termination_message = message
     results.solver.wallclock_time = report.seconds
-    results.problem.name, results.problem.sense = answer.model.name, ObjectiveSense(sense)
+
+    results.problem.name = answer.model.name
+    results.problem.sense = ObjectiveSense(answer.sense)
     if answer.compiled is not None:
         results.problem.number_of_variables = len(answer.compiled.variables)
-    objective = sense * math.inf if report.objective is None else report.objective
-    bounds = (report.bound, objective) if sense > 0 else (objective, report.bound)
-    results.problem.lower_bound, results.problem.upper_bound = bounds
+    objective = report.objective
+    if objective is None:
+        objective = answer.sense * math.inf
+    if answer.sense > 0:
+        results.problem.lower_bound = report.bound
+        results.problem.upper_bound = objective
+    else:
+        results.problem.lower_bound = objective
+        results.problem.upper_bound = report.bound
+
     if answer.x is not None:
-        symbols = SymbolMap()
-        results.solution.insert(_solution(answer, symbols))
-        if not loaded:  # Loaded results must pickle without their model, and Pyomo then goes by name.
+        solution, symbols = _legacy_solution(answer)
+        results.solution.insert(solution)
+        # Loaded results must pickle without their model, so they get no symbol map. Pyomo then goes by name.
+        if not loaded:
             results._smap = symbols
     return results
 
 
-def _solution(answer: Answer, symbols: Any) -> Any:
-    solution, report, prices = Solution(), answer.report, answer.suffix_values
-    solution._cuid = False
-    solution.status = SolutionStatus.optimal if report.status in _OPTIMA else SolutionStatus.feasible
+def _legacy_solution(answer: Answer) -> tuple[Solution, SymbolMap]:
+    """Return the first-stage values and any duals by name, and the map from the names to the components."""
     assert answer.compiled is not None
     program = answer.compiled.program
+    suffix_values = answer.suffix_values
+    symbols = SymbolMap()
+    solution = Solution()
+    solution._cuid = False
+    if answer.report.status in OPTIMAL_STATUSES:
+        solution.status = SolutionStatus.optimal
+    else:
+        solution.status = SolutionStatus.feasible
     if program.objective_name:
-        solution.objective[program.objective_name] = {"Value": report.objective}
-    names = {
-        id(variable): name
-        for variable, name in zip(answer.compiled.variables, program.variable_names, strict=True)
-    }
+        solution.objective[program.objective_name] = {"Value": answer.report.objective}
+
+    name_by_id = dict(zip(map(id, answer.compiled.variables), program.variable_names, strict=True))
     for variable, value in answer.values():
-        symbols.addSymbol(variable, names[id(variable)])
-        solution.variable[names[id(variable)]] = {
-            "Value": value,
-            **({"Rc": prices["rc"][variable]} if prices else {}),
-        }
-    for constraint, dual in prices.get("dual", {}).items():
+        name = name_by_id[id(variable)]
+        symbols.addSymbol(variable, name)
+        entry = {"Value": value}
+        if suffix_values:
+            entry["Rc"] = suffix_values["rc"][variable]
+        solution.variable[name] = entry
+    for constraint, dual in suffix_values.get("dual", {}).items():
         symbols.addSymbol(constraint, constraint.name)
         solution.constraint[constraint.name] = {"Dual": dual}
-    return solution
+    return solution, symbols
 
 
-def modern_results(answer: Answer) -> Any:
+def modern_results(answer: Answer) -> modern.Results:
+    """Build the modern results, with the report both in `report` and in `extra_info.report`."""
     report = answer.report
     results = modern.Results()
     results.solver_name = report.method
-    results.termination_condition = _STATUSES[report.status][1]
+    results.termination_condition = PYOMO_STATUSES[report.status].modern_condition
     if answer.x is not None:
-        proven = report.status in _OPTIMA
-        results.solution_status = modern.SolutionStatus.optimal if proven else modern.SolutionStatus.feasible
-    results.incumbent_objective, results.objective_bound = report.objective, report.bound
+        if report.status in OPTIMAL_STATUSES:
+            results.solution_status = modern.SolutionStatus.optimal
+        else:
+            results.solution_status = modern.SolutionStatus.feasible
+    results.incumbent_objective = report.objective
+    results.objective_bound = report.bound
     results.timing_info.wall_time = report.seconds
     results.solution_loader = _Loader(answer)
-    for holder in (results, results.extra_info):
-        holder.declare("report", ConfigValue()).set_value(report)
+    results.declare("report", ConfigValue()).set_value(report)
+    results.extra_info.declare("report", ConfigValue()).set_value(report)
     return results
 
 
 class _Loader(SolutionLoader):
-    """Prices that no Suffix has asked for are found when they are first needed."""
+    """The modern interface's access to the first-stage values, the duals and the reduced costs.
 
+    If no Suffix has asked for the duals, they are computed when they are first needed.
+    """
+
+    # The answer is kept only while its duals are still to be computed, and is left out of a pickle.
     _answer: Answer | None = None
+    # The duals and the reduced costs, under the Suffix names "dual" and "rc".
     _prices: Any = None
-
-    def __getstate__(self) -> dict[str, Any]:
-        return {name: value for name, value in vars(self).items() if name != "_answer"}
 
     def __init__(self, answer: Answer) -> None:
         self._values = ComponentMap(answer.values())
         self._found = answer.x is not None
-        self._pyomo_model, self._prices = answer.model, answer.suffix_values
+        self._pyomo_model = answer.model
+        self._prices = answer.suffix_values
         self._answer = None if self._prices else answer
 
-    def _priced(self) -> Any:
+    def __getstate__(self) -> dict[str, Any]:
+        return {name: value for name, value in vars(self).items() if name != "_answer"}
+
+    def _suffix_values(self) -> dict[str, Any]:
+        """Return the duals and the reduced costs by Suffix name, or an empty dict if there are none."""
         if self._answer is not None:
-            self._prices, self._answer = priced(self._answer).suffix_values, None
+            self._prices = with_duals(self._answer).suffix_values
+            self._answer = None
         return self._prices or {}
 
     def get_number_of_solutions(self) -> int:
         return int(self._found)
 
-    def get_vars(self, vars_to_load: Sequence[Any] | None = None) -> Any:
+    def get_vars(self, vars_to_load: Sequence[VarData] | None = None) -> ComponentMap:
         if not self._found:
             raise NoSolutionError
-        return _chosen(self._values, vars_to_load)
+        return _select(self._values, vars_to_load)
 
-    def get_duals(self, cons_to_load: Sequence[Any] | None = None) -> Any:
-        if not self._priced():
-            raise NoDualsError(_NO_PRICES)
-        return dict(_chosen(self._prices["dual"], cons_to_load).items())
+    def get_duals(self, cons_to_load: Sequence[ConstraintData] | None = None) -> dict[ConstraintData, float]:
+        suffix_values = self._suffix_values()
+        if not suffix_values:
+            raise NoDualsError(NO_DUALS_MESSAGE)
+        return dict(_select(suffix_values["dual"], cons_to_load).items())
 
-    def get_reduced_costs(self, vars_to_load: Sequence[Any] | None = None) -> Any:
-        if not self._priced():
-            raise NoReducedCostsError(_NO_PRICES)
-        return _chosen(self._prices["rc"], vars_to_load)
+    def get_reduced_costs(self, vars_to_load: Sequence[VarData] | None = None) -> ComponentMap:
+        suffix_values = self._suffix_values()
+        if not suffix_values:
+            raise NoReducedCostsError(NO_DUALS_MESSAGE)
+        return _select(suffix_values["rc"], vars_to_load)
 
     def load_import_suffixes(self) -> None:
         if import_suffixes(self._pyomo_model):
-            fill_suffixes(self._pyomo_model, self._priced())
+            fill_suffixes(self._pyomo_model, self._suffix_values())
 
 
-def _chosen(values: Any, components: Sequence[Any] | None) -> Any:
-    return ComponentMap((c, values[c]) for c in (values if components is None else components) if c in values)
+def _select(values: ComponentMap, components: Sequence[Any] | None) -> ComponentMap:
+    """Return the values of those of the components that have one, or a copy of all values for None."""
+    if components is None:
+        components = list(values)
+    return ComponentMap((component, values[component]) for component in components if component in values)

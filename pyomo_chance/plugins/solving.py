@@ -1,4 +1,8 @@
-"""One solve, the same for every solver: compile, reduce, run, invert, certify, load."""
+"""The steps of a solve that all solvers share, from a Pyomo model to an `Answer` that is ready to load.
+
+The model is compiled to a program. `holding_out` then chooses the scenarios that the method sees, and
+`strategy` runs the method and certifies its solution. Duals are added if they are asked for.
+"""
 
 import logging
 import math
@@ -9,6 +13,7 @@ from dataclasses import replace
 from typing import Any
 
 from pyomo.contrib.solver.common.config import TextIO_or_Logger
+from pyomo.core.base.block import BlockData
 
 from ..compiler.answers import Answer
 from ..compiler.data import unused_params
@@ -31,96 +36,137 @@ from .holding_out import solve_holding_out
 logger = logging.getLogger("pyomo_chance")
 
 
-def solve_model(method: Method, model: Any, options: Options) -> Answer:
-    """All steps but the last, as the caller may want to load the answer later or not at all."""
+def solve_model(method: Method, model: BlockData, options: Options) -> Answer:
+    """Solve a model without loading the solution, as the caller may want to do that later or not at all."""
     with _log_streams(options) as streams:
-        return _logged(method, model, options, Clock(options.time_limit, streams))
+        clock = Clock(options.time_limit, streams)
+        with clock.ticking(), worker_pool(options.workers, options.executor) as workers:
+            settings = options.settings(clock, workers)
+            settings.check_installed()
+            compiled = _compile_in_time(model, options, clock)
+            if compiled is None:
+                answer = _answer_without_compiling(model, clock)
+            else:
+                answer = _solve_compiled(method, compiled, options, settings)
+        if not answer.report.method:
+            answer.report.method = method.name
+        _log_result(method, answer, clock)
+    return answer
+
+
+def with_duals(answer: Answer) -> Answer:
+    """Return an answer with its duals, for a solve that was not asked to compute them."""
+    if answer.compiled is None or answer.x is None:
+        return answer
+    # A reported status that is not the value of a `Status` is that of a solve that was stopped.
+    status_by_value = {status.value: status for status in Status}
+    status = status_by_value.get(answer.report.status, Status.STOPPED)
+    outcome = Outcome(status, answer.report, answer.x, y=answer.y, policy=answer.policy)
+    outcome = with_prices(answer.compiled.program, outcome, Settings(), True)
+    return replace(answer, prices=outcome.prices)
 
 
 @contextmanager
 def _log_streams(options: Options) -> Iterator[list[Any]]:
+    """Provide the streams that `tee=` and `logfile=` ask for, and close the log file afterwards."""
     try:
         streams = TextIO_or_Logger(options.tee or False)
     except ValueError:
         raise ModelError(
-            f"tee={options.tee!r} is nothing to write to. Pass True, a stream or a logger."
+            f"tee={options.tee!r} cannot be written to. Pass True, a stream or a logger."
         ) from None
-    with ExitStack() as files:
+    with ExitStack() as open_files:
         try:
             if options.logfile:
-                streams.append(files.enter_context(open(os.fspath(options.logfile), "w", encoding="utf-8")))
+                path = os.fspath(options.logfile)
+                streams.append(open_files.enter_context(open(path, "w", encoding="utf-8")))
         except (OSError, TypeError) as error:
             raise ModelError(f"logfile= cannot be written ({error}). Pass the path of a file.") from None
         yield streams
 
 
-def _logged(method: Method, model: Any, options: Options, clock: Clock) -> Answer:
-    with clock.ticking(), worker_pool(options.workers, options.executor) as workers:
-        settings = options.settings(clock, workers)
-        settings.check_installed()
-        try:  # A small model is read in any case, so that its errors are reported.
-            check: dict[str, Any] = {} if options.time_limit is None else {"check": clock.overtime().check}
-            compiled = compile_model(model, **options.reading, **check)
-        except Stop:
-            answer = _unread(model, clock)
-        else:
-            answer = _solved(method, compiled, options, settings)
+def _compile_in_time(model: BlockData, options: Options, clock: Clock) -> Compiled | None:
+    """Compile the model, or return None if the time runs out first."""
+    try:
+        if options.time_limit is None:
+            return compile_model(model, **options.reading)
+        # With the overtime, a small model is compiled under any limit, so that its errors are reported.
+        return compile_model(model, **options.reading, check=clock.overtime().check)
+    except Stop:
+        return None
+
+
+def _answer_without_compiling(model: BlockData, clock: Clock) -> Answer:
+    """Return the answer of a solve that was stopped during compilation: no solution and no bound."""
+    report = Report(status=Status.STOPPED.value, notes=["Time was up before the model had been read."])
+    answer = Answer(model, None, report, None)
+    worst_objective = answer.sense * math.inf
+    report.bound = -worst_objective
+    report.seconds = clock.elapsed
+    report.progress = [Progress(report.seconds, worst_objective, report.bound)]
+    return answer
+
+
+def _solve_compiled(method: Method, compiled: Compiled, options: Options, settings: Settings) -> Answer:
+    """Run a method on a compiled model, with any held-out scenarios, and complete its report."""
+    model = compiled.compiler.model
+    clock = settings.clock
+
+    def solve(program: Program, run_options: Options) -> Outcome:
+        """Solve the compiled program, or a version of it with some scenarios held out."""
+        program = _with_starting_information(compiled, program, run_options)
+        clock.log(f"{method.name}: {program.core.width:,} variables, {program.scenarios.size:,} scenarios")
+        outcome = _solve_with_confidence(method, program, run_options, settings)
+        remember(model, program, outcome.x)
+        wants_duals = bool(run_options.suffixes or import_suffixes(model))
+        return with_prices(program, outcome, settings, wants_duals)
+
+    with clock.catching_interrupts(), explaining_refusals(method.name, compiled.program):
+        outcome = solve_holding_out(compiled, options, settings, solve)
+    report = outcome.report
+    report.seconds = clock.elapsed
+    unused = [f"'{param.name}'" for param in unused_params(model, compiled.compiler.translator.params)]
+    if unused:
+        report.notes.append(
+            f"No active constraint or objective uses RandomParam {listed(unused)}, so it has no effect on "
+            "the solution."
+        )
+    return Answer(model, compiled, report, outcome.x, outcome.y, outcome.policy, outcome.prices)
+
+
+def _with_starting_information(compiled: Compiled, program: Program, options: Options) -> Program:
+    """Attach what a method may start from: an earlier solution or the warm start, and a stored policy."""
+    program = with_earlier_answer(compiled.compiler.model, program)
+    if options.warmstart:
+        warm_start = program.given_decision
+        if warm_start is not None:
+            program = replace(program, earlier=warm_start)
+    if program.horizon is not None:
+        program = replace(program, policy=valid_policy(compiled))
+    return program
+
+
+def _solve_with_confidence(method: Method, program: Program, options: Options, settings: Settings) -> Outcome:
+    """Solve and certify, with a guarantee for the chance constraints if `confidence=` asks for one."""
+    if not isinstance(options, GuaranteeOptions) or options.confidence is None or not program.chances:
+        return solve_certified(method, program, options, settings)
+    if options.validation is None:
+        # The guarantee then comes from the sample size, which the method itself takes into account.
+        outcome = solve_certified(method, program, options, settings)
+    else:
+        outcome = solve_with_guarantee(method, program, options, settings)
+    outcome.report.confidence = None if outcome.x is None else options.confidence
+    return outcome
+
+
+def _log_result(method: Method, answer: Answer, clock: Clock) -> None:
+    """Write the last progress line and the report to the log, and warn if there is no solution."""
     report = answer.report
-    report.method = report.method or method.name
-    clock.show(report.progress[-1], "no answer" if answer.x is None else "rechecked")
+    remark = "no solution" if answer.x is None else "rechecked"
+    clock.show(report.progress[-1], remark)
     clock.log(repr(report))
     if answer.x is None:
         notes = " ".join(report.notes)
         logger.warning(
             "'%s' ended %s; the variables keep their values. %s", method.name, report.status, notes
         )
-    return answer
-
-
-def _solved(method: Method, compiled: Compiled, options: Options, settings: Settings) -> Answer:
-    model, clock, whole = compiled.compiler.model, settings.clock, compiled.program
-
-    def solve(given: Program, options: Options) -> Outcome:
-        program = with_earlier_answer(model, given)
-        if options.warmstart and (own := program.given_decision) is not None:
-            program = replace(program, earlier=own)
-        program = program if program.horizon is None else replace(program, policy=valid_policy(compiled))
-        clock.log(f"{method.name}: {program.core.width:,} variables, {program.scenarios.size:,} scenarios")
-        outcome = _certified(method, program, options, settings)
-        remember(model, program, outcome.x)
-        return with_prices(program, outcome, settings, bool(options.suffixes or import_suffixes(model)))
-
-    with clock.catching_interrupts(), explaining_refusals(method.name, whole):
-        outcome = solve_holding_out(compiled, options, settings, solve)
-    outcome.report.seconds = clock.elapsed
-    if names := [f"'{param.name}'" for param in unused_params(model, compiled.compiler.translator.params)]:
-        outcome.report.notes.append(
-            f"No active row or objective uses RandomParam {listed(names)}, so it has no effect on the answer."
-        )
-    return Answer(model, compiled, outcome.report, outcome.x, outcome.y, outcome.policy, outcome.prices)
-
-
-def _certified(method: Method, program: Program, options: Options, settings: Settings) -> Outcome:
-    if not (isinstance(options, GuaranteeOptions) and options.confidence is not None and program.chances):
-        return solve_certified(method, program, options, settings)
-    solve = solve_certified if options.validation is None else solve_with_guarantee
-    outcome = solve(method, program, options, settings)
-    outcome.report.confidence = None if outcome.x is None else options.confidence
-    return outcome
-
-
-def priced(answer: Answer) -> Answer:
-    """The same answer with the prices that its solve was not asked for."""
-    if answer.compiled is None or answer.x is None:
-        return answer
-    status = next((s for s in Status if s.value == answer.report.status), Status.STOPPED)
-    outcome = Outcome(status, answer.report, answer.x, y=answer.y, policy=answer.policy)
-    return replace(answer, prices=with_prices(answer.compiled.program, outcome, Settings(), True).prices)
-
-
-def _unread(model: Any, clock: Clock) -> Answer:
-    report = Report(status=Status.STOPPED.value, notes=["Time was up before the model had been read."])
-    answer = Answer(model, None, report, None)
-    report.bound, report.seconds = -answer.sense * math.inf, clock.elapsed
-    report.progress = [Progress(report.seconds, -report.bound, report.bound)]
-    return answer

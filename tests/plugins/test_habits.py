@@ -1,4 +1,4 @@
-"""What Pyomo users do with any solver."""
+"""What Pyomo users expect of any solver and any model: logs, warm starts, result files, units and more."""
 
 import contextlib
 import importlib.util
@@ -33,8 +33,8 @@ from pyomo_chance import (
 TEN = np.arange(1.0, 11)
 
 
-def rounded():
-    """A chance constraint on a disc, on which `pnd` and `sl1qp` end with a local answer."""
+def disc_model():
+    """Build a chance constraint on a disc, on which `pnd` and `sl1qp` end with a local optimum."""
     m = pyo.ConcreteModel()
     m.x = pyo.Var(range(2), bounds=(0, 10))
     m.a = RandomParam(range(2), samples=np.random.default_rng(0).uniform(0.5, 2, (300, 2)))
@@ -44,7 +44,8 @@ def rounded():
 
 
 def test_options_as_text_and_the_usual_keywords():
-    solver, m = pyo.SolverFactory("pnd", solver_io=None), cover(TEN, 0.8)
+    solver = pyo.SolverFactory("pnd", solver_io=None)
+    m = cover(TEN, 0.8)
     solver.set_options("time_limit=5 discard=1 rule=greedy")
     assert (
         solver.solve(m, keepfiles=True, symbolic_solver_labels=True, report_timing=False).report.objective
@@ -58,12 +59,15 @@ def test_options_as_text_and_the_usual_keywords():
 
 @pytest.mark.parametrize("factory", [pyo.SolverFactory, ModernFactory])
 def test_where_the_log_goes(factory, tmp_path, capsys, caplog):
-    solver, m, stream = factory("pnd"), cover(TEN, 0.8), io.StringIO()
+    solver = factory("pnd")
+    m = cover(TEN, 0.8)
+    stream = io.StringIO()
     with contextlib.redirect_stdout(stream):
         solver.solve(m, tee=True, logfile=tmp_path / "log")
     assert "objective: 8" in stream.getvalue() == (tmp_path / "log").read_text()
+    other = io.StringIO()
     with caplog.at_level(logging.INFO):
-        solver.solve(m, tee=[other := io.StringIO(), logging.getLogger("mine")])
+        solver.solve(m, tee=[other, logging.getLogger("mine")])
     assert "objective: 8" in other.getvalue() and "objective: 8" in caplog.text
     assert capsys.readouterr().out == ""
     with pytest.raises(ModelError, match="logfile="):
@@ -72,7 +76,7 @@ def test_where_the_log_goes(factory, tmp_path, capsys, caplog):
 
 @pytest.mark.parametrize("name", ["pnd", "sl1qp", "chance", "cvar_reduction"])
 def test_a_warm_start_is_never_made_worse(name):
-    m = rounded()
+    m = disc_model()
     best = solve(m, "pnd").report.objective
     m.x[0].value -= 1e-3
     assert solve(m, name, warmstart=True).report.objective >= best - 1e-3 - 1e-9
@@ -81,15 +85,16 @@ def test_a_warm_start_is_never_made_worse(name):
 
 def test_a_warm_start_spares_evaluations():
     m = newsvendor(np.random.default_rng(0).lognormal(2, 0.4, 2000))
-    cold, warm = (solve(m, "gbd", warmstart=flag).report for flag in (False, True))
+    cold = solve(m, "gbd", warmstart=False).report
+    warm = solve(m, "gbd", warmstart=True).report
     assert warm.objective == pytest.approx(cold.objective)
     assert warm.evaluations < cold.evaluations
 
 
 @pytest.mark.parametrize("name", ["pnd", "sl1qp", "cvar_reduction"])
 def test_both_interfaces_agree_on_what_is_optimal(name):
-    legacy = solve(rounded(), name)
-    modern = ModernFactory(name).solve(rounded())
+    legacy = solve(disc_model(), name)
+    modern = ModernFactory(name).solve(disc_model())
     assert status(legacy) == ("feasible" if name == "cvar_reduction" else "locallyOptimal")
     assert (
         pyo.check_optimal_termination(legacy)
@@ -100,8 +105,10 @@ def test_both_interfaces_agree_on_what_is_optimal(name):
 
 @pytest.mark.parametrize("kind", ["json", "yaml"] if importlib.util.find_spec("yaml") else ["json"])
 def test_results_are_written_and_read_with_their_solution(kind, tmp_path):
+    """The values and the duals survive a results file and a pickle."""
     m = newsvendor()
-    m.cap, m.dual = pyo.Constraint(expr=m.order <= 15), pyo.Suffix(direction=pyo.Suffix.IMPORT)
+    m.cap = pyo.Constraint(expr=m.order <= 15)
+    m.dual = pyo.Suffix(direction=pyo.Suffix.IMPORT)
     results = solve(m, "gbd")
     m.solutions.store_to(results)
     results.write(filename=str(tmp_path / "out"), format=kind)
@@ -109,7 +116,8 @@ def test_results_are_written_and_read_with_their_solution(kind, tmp_path):
     read.read(filename=str(tmp_path / "out"), format=kind)
     assert read.solution(0).objective["obj"]["Value"] == pytest.approx(48.75)
     assert read.solution(0).constraint["cap"]["Dual"] == pytest.approx(-1.25)
-    m.order.value, m.dual[m.cap] = None, None
+    m.order.value = None
+    m.dual[m.cap] = None
     m.solutions.load_from(pickle.loads(pickle.dumps(results)))
     assert (m.order.value, m.dual[m.cap]) == pytest.approx((15, -1.25))
 
@@ -123,6 +131,7 @@ def test_results_that_were_loaded_later_are_stored_once():
 
 
 def test_the_pyomo_command(tmp_path):
+    """`pyomo solve` takes the solver, its options and a suffix, and writes the solution."""
     (tmp_path / "stock.py").write_text(
         f"import sys\nsys.path[:0] = {sys.path!r}\nfrom helpers import newsvendor\nmodel = newsvendor()\n"
     )
@@ -144,8 +153,12 @@ def test_the_pyomo_command(tmp_path):
 
 
 def test_units():
-    pint, u, m = pytest.importorskip("pint"), pyo.units, pyo.ConcreteModel()
-    m.x, m.share = pyo.Var(units=u.MW), RandomParam(samples=TEN / 100)
+    """Samples are converted to the RandomParam's units, and Pyomo's check sees into risk measures."""
+    pint = pytest.importorskip("pint")
+    u = pyo.units
+    m = pyo.ConcreteModel()
+    m.x = pyo.Var(units=u.MW)
+    m.share = RandomParam(samples=TEN / 100)
     m.d = RandomParam(samples=pint.Quantity(1000 * TEN, "kW"), units=u.MW)
     m.safe = ChanceConstraint(expr=[m.x >= m.d, (0, m.x, 90 * m.d), m.x >= m.share * u.MW], probability=0.8)
     m.obj = pyo.Objective(expr=m.x + expectation(m.d) + cvar(m.d - m.x, 0.9))
@@ -163,20 +176,29 @@ def test_units():
 @pytest.mark.parametrize("seed", range(6))
 @pytest.mark.parametrize("level", [1, 2, 3])
 def test_special_ordered_sets_against_enumeration(seed, level):
-    rng, m = np.random.default_rng(seed), pyo.ConcreteModel()
-    costs, order = rng.normal(size=(3, 5)), rng.permutation(5)
-    m.c, m.day = RandomParam(range(5), samples=costs), ScenarioBlock()
-    holder = m.day if seed % 2 else m
-    holder.x = x = pyo.Var(range(5), bounds=(-1, None))
+    """The members are recourse for odd seeds. The reference solves an LP for each run of adjacent members."""
+    rng = np.random.default_rng(seed)
+    m = pyo.ConcreteModel()
+    costs = rng.normal(size=(3, 5))
+    order = rng.permutation(5)
+    m.c = RandomParam(range(5), samples=costs)
+    m.day = ScenarioBlock()
+    is_recourse = seed % 2 == 1
+    holder = m.day if is_recourse else m
+    x = pyo.Var(range(5), bounds=(-1, None))
+    holder.x = x
     holder.total = pyo.Constraint(expr=sum(x.values()) <= 2)
     m.adjacent = pyo.SOSConstraint(var=x, sos=level, weights=dict(enumerate(order.tolist())))
     m.obj = pyo.Objective(expr=expectation(sum(m.c[i] * x[i] for i in x)))
 
-    def least(c):
+    def best_cost(c):
         runs = (r for r in combinations(range(5), level) if np.ptp(order[list(r)]) < level)
         return min(linprog(c[list(r)], [[1] * level], [2], bounds=(-1, None)).fun for r in runs)
 
-    expected = np.mean([least(c) for c in costs]) if seed % 2 else least(costs.mean(axis=0))
+    if is_recourse:
+        expected = np.mean([best_cost(c) for c in costs])
+    else:
+        expected = best_cost(costs.mean(axis=0))
     assert solve(m, "chance").report.objective == pytest.approx(expected)
     assert scenario_values(m.obj).mean() == pytest.approx(expected)
 
@@ -193,8 +215,10 @@ def test_a_special_ordered_set_needs_bounds():
     "index", [["north", "south"], range(2), [0, 1], [(1, "a"), (2, "b")], {3: 0, 4: 0}.keys()]
 )
 def test_an_indexed_scenario_block(index):
+    """Each kind of index set works by position, and the members share their probabilities."""
     m = pyo.ConcreteModel()
-    m.order, m.d = pyo.Var(bounds=(0, 50)), RandomParam(samples=[10, 20, 30, 40])
+    m.order = pyo.Var(bounds=(0, 50))
+    m.d = RandomParam(samples=[10, 20, 30, 40])
 
     def shop(b, *_):
         b.short = pyo.Var(bounds=(0, 40))
@@ -212,7 +236,8 @@ def test_an_indexed_scenario_block(index):
 
 def test_each_member_of_an_indexed_scenario_block_has_its_own_nodes():
     m = pyo.ConcreteModel()
-    m.T, m.d = pyo.RangeSet(0, 2), RandomParam(samples=[1, 2, 3, 4])
+    m.T = pyo.RangeSet(0, 2)
+    m.d = RandomParam(samples=[1, 2, 3, 4])
     m.stage = ScenarioBlock(m.T, nodes=lambda _, t: np.arange(4) // 2 ** (2 - t))
     for b in m.stage.values():
         b.y = pyo.Var()

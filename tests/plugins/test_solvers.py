@@ -25,6 +25,8 @@ def m():
 
 @pytest.mark.parametrize("factory", [pyo.SolverFactory, ModernFactory])
 def test_options_work_alike_everywhere(m, factory):
+    """Each way of passing an option works and catches a typo, and the options of one solve do not last."""
+
     def by_attribute(**options):
         solver = factory("pnd")
         for name, value in options.items():
@@ -130,12 +132,13 @@ def test_no_objective_and_no_free_variable(m, solver):
 
 def test_the_recheck_withholds_a_wrong_answer(m):
     solver = pyo.SolverFactory("pnd")
+    run = solver.method.run
 
-    def nearly(task):
-        found = run(task)
-        return replace(found, x=found.x * 0.999)
+    def run_slightly_wrong(task):
+        outcome = run(task)
+        return replace(outcome, x=outcome.x * 0.999)
 
-    run, solver.method = solver.method.run, replace(solver.method, run=nearly)
+    solver.method = replace(solver.method, run=run_slightly_wrong)
     results = solver.solve(m)
     assert (status(results), m.x.value) == ("error", None)
     assert "probability of 'enough'" in results.solver.message
