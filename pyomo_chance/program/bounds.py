@@ -1,170 +1,294 @@
-"""Bounds on variables and atoms that a model implies."""
+"""Bound propagation: the bounds on variables and atoms that a model's rows imply.
+
+In a row `constant + sum(weight * item) <= 0`, an *item* is a variable or a nonlinear atom. Putting all other
+terms at their minimum gives a bound on the remaining item. For example, `x + 2*y - 10 <= 0` with `x >= 4`
+implies `y <= 3`. A bound on an atom is passed on to its arguments where its function can be inverted:
+`exp(y) <= 1` implies `y <= 0`.
+"""
 
 from collections.abc import Callable, Iterable
+from typing import NamedTuple
 
 import numpy as np
-import scipy.sparse as sp
 
 from ..core import Floats, Ints, tolerances as tol
 from ..core.arrays import groups_of
-from .functions import Atoms, Functions, Terms
+from .atoms import Atoms, Terms, single_row_terms
+from .functions import Functions
 from .graph import Node
-from .intervals import Interval, product, ranges, times
+from .intervals import Interval, interval_product, node_ranges, times
 from .problem import Problem
 
-_ROUNDS = 8
-_LEAST_GAIN = 1e-3
-"""A bound is tightened only by more than this share of itself, so that the rounds come to an end."""
+# The maximum number of passes over all rows. Propagation need not reach a fixed point in finitely many.
+MAX_PROPAGATION_ROUNDS = 8
 
+# A bound is tightened only by more than this share of itself, so that the rounds come to an end.
+MIN_RELATIVE_IMPROVEMENT = 1e-3
+
+# The item of a term whose atom contains data. Such an atom differs between rows, so it keeps no bounds.
+NO_ITEM = -1
+
+# A function (rows, limits) -> limit. Each of the rows implies its upper limit on one quantity, provided that
+# the row holds. The function returns a limit that is certain. If all rows must hold, that is the minimum.
+# For the scenarios of a chance constraint, some of which may fail, it is a quantile.
 Reducer = Callable[[Ints, Floats], float]
-"""Some rows each imply an upper bound if they hold. A reducer turns these into one that is certain."""
 
 
 def tightest(rows: Ints, limits: Floats) -> float:
+    """Return the smallest limit, which is the `Reducer` for rows that must all hold."""
     return float(limits.min())
 
 
+class _Entries(NamedTuple):
+    """All terms `weight * item` of some rows. Each array has one value per term.
+
+    Attributes:
+        row: The term's row.
+        item: A column, or the number of columns plus a position in `atoms`, or `NO_ITEM`.
+        weight: The term's coefficient.
+        low, high: The present bounds of the item.
+        atoms: The atoms that `item` refers to.
+    """
+
+    row: Ints
+    item: Ints
+    weight: Floats
+    low: Floats
+    high: Floats
+    atoms: list[Node]
+
+
 class Bounds:
-    """A box for the variables, with intervals for data-free atoms, tightened row by row."""
+    """Bounds on a problem's variables and on its atoms without data, which rows can tighten.
+
+    Attributes:
+        lower, upper: The present bounds of the variables. They start as copies of the problem's.
+    """
 
     def __init__(self, problem: Problem) -> None:
-        self.lower, self.upper = problem.lower.copy(), problem.upper.copy()
+        self.lower = problem.lower.copy()
+        self.upper = problem.upper.copy()
         self._integer = problem.integer
-        self._atoms: dict[Node, Interval] = {}
+        self._node_bounds: dict[Node, Interval] = {}
 
     def range(self, functions: Functions) -> Interval:
-        """The least and the greatest value of each row."""
-        rows, _, weights, low, high, _ = self._entries(functions)
-        least, greatest = product((weights, weights), (low, high))
+        """Return a lower and an upper bound on each row's value, by interval arithmetic."""
+        entries = self._entries(functions)
+        minima, maxima = interval_product((entries.weight, entries.weight), (entries.low, entries.high))
         with np.errstate(invalid="ignore"):
             return (
-                functions.constant + np.bincount(rows, least, len(functions)),
-                functions.constant + np.bincount(rows, greatest, len(functions)),
+                functions.constant + np.bincount(entries.row, minima, len(functions)),
+                functions.constant + np.bincount(entries.row, maxima, len(functions)),
             )
 
     def unbounded_columns(self, row: Functions) -> list[tuple[int, str]]:
-        """The variables, each with its missing bound, that let a row grow without limit."""
-        linear = zip(row.linear.indices.tolist(), row.linear.data.tolist(), strict=True)
-        found = [
-            (j, "upper" if c > 0 else "lower")
-            for j, c in linear
-            if c * (self.upper if c > 0 else self.lower)[j] == np.inf
-        ]
-        for t in row.terms:
-            greatest = product((t.weight, t.weight), self._atom_ranges(t))[1]
-            for entry in np.flatnonzero(~np.isfinite(greatest)):
-                columns = t.select(np.array([entry])).columns_of(t.atoms.tape(t.atom[entry]), 1)
-                for j in columns[:, 0].tolist():
-                    ends = (("lower", self.lower[j]), ("upper", self.upper[j]))
-                    found += [(j, side) for side, end in ends if np.isinf(end)] or [(j, "tighter")]
-        return sorted(dict.fromkeys(found), key=lambda item: item[1] == "tighter")
+        """Find the variables that leave a single row without a finite upper bound.
+
+        Returns:
+            Pairs (column, bound that it needs), where the bound is "lower" or "upper". After these come the
+            pairs with "tighter": variables with both bounds, in an atom that is unbounded even so.
+        """
+        missing = []
+        for column, coefficient in zip(row.linear.indices.tolist(), row.linear.data.tolist(), strict=True):
+            if coefficient > 0:
+                if coefficient * self.upper[column] == np.inf:
+                    missing.append((column, "upper"))
+            elif coefficient * self.lower[column] == np.inf:
+                missing.append((column, "lower"))
+
+        for terms in row.terms:
+            _, maxima = interval_product((terms.weight, terms.weight), self._atom_ranges(terms))
+            for entry in np.flatnonzero(~np.isfinite(maxima)):
+                tape = terms.atoms.tape(terms.atom[entry])
+                columns = terms.select(np.array([entry])).columns_of(tape, count=1)
+                for column in columns[:, 0].tolist():
+                    missing += [(column, side) for side in self._missing_sides(column)]
+        return sorted(dict.fromkeys(missing), key=lambda pair: pair[1] == "tighter")
+
+    def _missing_sides(self, column: int) -> list[str]:
+        sides = []
+        if np.isinf(self.lower[column]):
+            sides.append("lower")
+        if np.isinf(self.upper[column]):
+            sides.append("upper")
+        if not sides:
+            sides.append("tighter")
+        return sides
 
     def tighten(
         self, systems: Iterable[tuple[Functions, Reducer]], check: Callable[[], None] = lambda: None
     ) -> None:
-        """Use each system `functions <= 0` in turn until little changes."""
+        """Propagate each system of inequalities in turn, until the bounds hardly change.
+
+        Args:
+            systems: Pairs of rows `functions <= 0` and the reducer that says how many of them must hold.
+            check: Called before each system. It may raise an exception at a time limit.
+        """
         systems = list(systems)
-        for _ in range(_ROUNDS):
+        for _ in range(MAX_PROPAGATION_ROUNDS):
             changed = False
             for functions, reducer in systems:
                 check()
-                changed |= self._use(functions, reducer)
+                changed |= self._propagate(functions, reducer)
             if not changed:
                 return
 
-    def _use(self, functions: Functions, reducer: Reducer) -> bool:
-        rows, keys, weights, low, high, atoms = self._entries(functions)
-        least = times(weights, np.where(weights > 0, low, high))
-        infinite = ~np.isfinite(least)
-        finite = np.where(infinite, 0.0, least)
-        others = (functions.constant + np.bincount(rows, finite, len(functions)))[rows] - finite
-        blind = np.bincount(rows, infinite, len(functions))[rows] - infinite > 0
-        usable = np.flatnonzero(~blind & (keys >= 0) & (weights != 0))
-        # Each usable entry says sign(weight) * value <= limit.
-        sides = 2 * keys[usable] + (weights[usable] < 0)
-        limits = -others[usable] / np.abs(weights[usable])
-        present = np.where(weights > 0, high, -low)[usable]
-        gaining = limits < present - _LEAST_GAIN * np.abs(limits) - tol.RELATIVE
-        candidates, changed = np.flatnonzero(np.isin(sides, sides[gaining])), False
-        for group in (candidates[at] for at in groups_of(sides[candidates])):
-            limit = reducer(rows[usable[group]], limits[group])
-            if limit < present[group[0]]:
-                key, below = divmod(int(sides[group[0]]), 2)
-                interval = (-limit, np.inf) if below else (-np.inf, limit)
-                if key < len(self.lower):
-                    self._narrow_variable(key, *interval)
+    def _propagate(self, functions: Functions, reducer: Reducer) -> bool:
+        """Tighten the bounds by one pass over the rows `functions <= 0`, and return whether any changed."""
+        entries = self._entries(functions)
+        usable, limits = _implied_limits(functions, entries)
+
+        # Each usable entry says `sign(weight) * item <= limit`. Side 2k is the upper bound of item k, and
+        # side 2k + 1 is its lower bound.
+        sides = 2 * entries.item[usable] + (entries.weight[usable] < 0)
+        present_limits = np.where(entries.weight > 0, entries.high, -entries.low)[usable]
+        improves = limits < present_limits - MIN_RELATIVE_IMPROVEMENT * np.abs(limits) - tol.RELATIVE
+
+        # The reducer needs all limits on a side, also those that do not improve it.
+        candidates = np.flatnonzero(np.isin(sides, sides[improves]))
+        changed = False
+        for positions in groups_of(sides[candidates]):
+            group = candidates[positions]
+            limit = reducer(entries.row[usable[group]], limits[group])
+            if limit < present_limits[group[0]]:
+                item, is_lower_bound = divmod(int(sides[group[0]]), 2)
+                if is_lower_bound:
+                    self._narrow_item(item, entries.atoms, -limit, np.inf)
                 else:
-                    self._narrow(atoms[key - len(self.lower)], *interval)
+                    self._narrow_item(item, entries.atoms, -np.inf, limit)
                 changed = True
         return changed
 
-    def _narrow_variable(self, column: int, low: float, high: float) -> None:
-        if self._integer[column]:
-            low, high = np.ceil(low - tol.INTEGRALITY), np.floor(high + tol.INTEGRALITY)
-        low, high = max(self.lower[column], low), min(self.upper[column], high)
-        if 0 < low - high < tol.RELATIVE * (1 + abs(low)):
-            low = high = self.lower[column] if low == self.lower[column] else high
-        self.lower[column], self.upper[column] = low, high
+    def _narrow_item(self, item: int, atoms: list[Node], low: float, high: float) -> None:
+        num_columns = len(self.lower)
+        if item < num_columns:
+            self._narrow_variable(item, low, high)
+        else:
+            self._narrow_node(atoms[item - num_columns], low, high)
 
-    def _narrow(self, node: Node, low: float, high: float) -> None:
-        """Record a node's interval, and pass it on to the arguments of invertible functions."""
+    def _narrow_variable(self, column: int, low: float, high: float) -> None:
+        """Intersect a variable's bounds with an interval."""
+        if self._integer[column]:
+            low = np.ceil(low - tol.INTEGRALITY)
+            high = np.floor(high + tol.INTEGRALITY)
+        low = max(self.lower[column], low)
+        high = min(self.upper[column], high)
+        if 0 < low - high < tol.RELATIVE * (1 + abs(low)):
+            # The bounds cross only by rounding, so the variable is fixed: at its old lower bound if that
+            # has not moved, and otherwise at the upper bound.
+            if low == self.lower[column]:
+                high = low
+            else:
+                low = high
+        self.lower[column] = low
+        self.upper[column] = high
+
+    def _narrow_node(self, node: Node, low: float, high: float) -> None:
+        """Record bounds on an expression, and pass them on to its arguments if its function is invertible."""
         if node.op == "var":
             self._narrow_variable(node.value, low, high)
             return
-        known = self._atoms.get(node, (-np.inf, np.inf))
-        self._atoms[node] = (max(known[0], low), min(known[1], high))
-        inner, power = node.args[0], node.args[-1].value if node.op == "pow" else None
-        with np.errstate(all="ignore"):
-            if node.op == "abs" or (power is not None and node.args[1].op == "const" and power > 0):
-                radius = max(high, 0.0) ** (1 / (power or 1))
-                self._narrow(inner, -np.inf if power and power % 2 == 1 else -radius, radius)
-            elif node.op == "exp":
-                self._narrow(inner, np.log(max(low, 0.0)), np.log(max(high, 0.0)))
-            elif node.op == "log":
-                self._narrow(inner, np.exp(low), np.exp(high))
-            elif node.op == "sum":
-                self._narrow_sum(node, low, high)
+        known_low, known_high = self._node_bounds.get(node, (-np.inf, np.inf))
+        self._node_bounds[node] = (max(known_low, low), min(known_high, high))
 
-    def _narrow_sum(self, node: Node, low: float, high: float) -> None:
+        argument = node.args[0]
+        with np.errstate(all="ignore"):
+            if node.op == "abs":
+                radius = max(high, 0.0)
+                self._narrow_node(argument, -radius, radius)
+            elif node.op == "pow" and node.args[1].op == "const" and node.args[1].value > 0:
+                exponent = node.args[1].value
+                radius = max(high, 0.0) ** (1 / exponent)
+                # An upper bound on an odd power does not bound its base from below.
+                base_low = -np.inf if exponent % 2 == 1 else -radius
+                self._narrow_node(argument, base_low, radius)
+            elif node.op == "exp":
+                self._narrow_node(argument, np.log(max(low, 0.0)), np.log(max(high, 0.0)))
+            elif node.op == "log":
+                self._narrow_node(argument, np.exp(low), np.exp(high))
+            elif node.op == "sum":
+                self._narrow_summands(node, low, high)
+
+    def _narrow_summands(self, node: Node, low: float, high: float) -> None:
+        """Pass bounds on a sum on to each summand, given the ranges of the others."""
         offset, coefficients = node.value
-        weights, entries = np.array(coefficients), np.arange(len(node.args))
-        parts = Terms(Atoms(node.args), 0 * entries, entries, weights)
-        least, greatest = product((weights, weights), self._atom_ranges(parts))
-        for i, (arg, c) in enumerate(zip(node.args, coefficients, strict=True)):
-            ends = (low - offset - np.delete(greatest, i).sum(), high - offset - np.delete(least, i).sum())
-            self._narrow(arg, *sorted(end / c for end in ends))
+        weights = np.array(coefficients)
+        summands = single_row_terms(Atoms(node.args), weights)
+        minima, maxima = interval_product((weights, weights), self._atom_ranges(summands))
+        for position, (arg, coefficient) in enumerate(zip(node.args, coefficients, strict=True)):
+            term_low = low - offset - np.delete(maxima, position).sum()
+            term_high = high - offset - np.delete(minima, position).sum()
+            arg_low, arg_high = sorted([term_low / coefficient, term_high / coefficient])
+            self._narrow_node(arg, arg_low, arg_high)
 
     def _atom_ranges(self, terms: Terms) -> Interval:
+        """Return bounds on the atom of each entry, from the variables' bounds and from those recorded."""
         left, right = terms.atoms.pairs[terms.atom].T
-        low, high = product((self.lower[left], self.upper[left]), (self.lower[right], self.upper[right]))
-        straddles = (self.lower[left] < 0) & (self.upper[left] > 0)
-        low[(left == right) & straddles] = 0.0
-        box = (terms.lookup(self.lower), terms.lookup(self.upper))
+        low, high = interval_product(
+            (self.lower[left], self.upper[left]), (self.lower[right], self.upper[right])
+        )
+        # The product rule does not know that a square is never negative.
+        contains_zero = (self.lower[left] < 0) & (self.upper[left] > 0)
+        low[(left == right) & contains_zero] = 0.0
+
+        lower_inputs = terms.tape_inputs(self.lower)
+        upper_inputs = terms.tape_inputs(self.upper)
         for tape, entries, data in terms.by_atom():
-            low[entries], high[entries] = ranges(tape, *box, data)[tape.roots[0]]
-        if self._atoms and terms.data is None:
-            known = np.array([self._atoms.get(n, (-np.inf, np.inf)) for n in terms.atoms.nodes])[terms.atom]
-            low, high = np.fmax(low, known[:, 0]), np.fmin(high, known[:, 1])
+            low[entries], high[entries] = node_ranges(tape, lower_inputs, upper_inputs, data)[tape.roots[0]]
+
+        if self._node_bounds and terms.data is None:
+            by_atom = np.array([self._node_bounds.get(node, (-np.inf, np.inf)) for node in terms.atoms.nodes])
+            recorded = by_atom[terms.atom]
+            low = np.fmax(low, recorded[:, 0])
+            high = np.fmin(high, recorded[:, 1])
+        # An end that is NaN becomes infinite.
         return np.fmax(low, -np.inf), np.fmin(high, np.inf)
 
-    def _entries(self, functions: Functions) -> tuple[Ints, Ints, Floats, Floats, Floats, list[Node]]:
-        """Row, key, weight and interval of every term. Keys past the variables index the atoms
-        returned last; an atom that holds data has key -1."""
-        matrix: sp.csr_array = functions.linear
-        columns = matrix.indices
-        rows = functions.entry_rows
-        parts = [(rows, columns, matrix.data, self.lower[columns], self.upper[columns])]
+    def _entries(self, functions: Functions) -> _Entries:
+        """List the linear and then the nonlinear terms of some rows, with their items' present bounds."""
+        columns = functions.linear.indices
+        rows = [functions.entry_rows]
+        items = [columns]
+        weights = [functions.linear.data]
+        lows = [self.lower[columns]]
+        highs = [self.upper[columns]]
         atoms: list[Node] = []
-        for t in functions.terms:
-            keys = len(self.lower) + len(atoms) + t.atom if t.data is None else np.full(len(t.row), -1)
-            parts.append((t.row, keys, t.weight, *self._atom_ranges(t)))
-            atoms.extend(t.atoms.nodes)
-        rows, keys, weights, low, high = (np.concatenate(part) for part in zip(*parts, strict=True))
-        return rows, keys, weights, low, high, atoms
+        for terms in functions.terms:
+            rows.append(terms.row)
+            if terms.data is None:
+                items.append(len(self.lower) + len(atoms) + terms.atom)
+            else:
+                items.append(np.full(len(terms.row), NO_ITEM))
+            weights.append(terms.weight)
+            low, high = self._atom_ranges(terms)
+            lows.append(low)
+            highs.append(high)
+            atoms.extend(terms.atoms.nodes)
+        return _Entries(
+            row=np.concatenate(rows),
+            item=np.concatenate(items),
+            weight=np.concatenate(weights),
+            low=np.concatenate(lows),
+            high=np.concatenate(highs),
+            atoms=atoms,
+        )
+
+
+def _implied_limits(functions: Functions, entries: _Entries) -> tuple[Ints, Floats]:
+    """Return the entries whose row bounds their item, and their limits on `sign(weight) * item`."""
+    rows = entries.row
+    minima = times(entries.weight, np.where(entries.weight > 0, entries.low, entries.high))
+    is_unbounded = ~np.isfinite(minima)
+    minima = np.where(is_unbounded, 0.0, minima)
+    minimum_of_others = (functions.constant + np.bincount(rows, minima, len(functions)))[rows] - minima
+    others_are_unbounded = np.bincount(rows, is_unbounded, len(functions))[rows] - is_unbounded > 0
+    usable = np.flatnonzero(~others_are_unbounded & (entries.item != NO_ITEM) & (entries.weight != 0))
+    return usable, -minimum_of_others[usable] / np.abs(entries.weight[usable])
 
 
 def propagated(problem: Problem) -> tuple[Floats, Floats]:
-    """The bounds that a problem's rows imply one at a time."""
+    """Return the lower and upper bounds of the variables after propagating all of a problem's rows."""
     bounds = Bounds(problem)
-    bounds.tighten([(problem.sides()[0], tightest)])
+    inequalities, _ = problem.sides()
+    bounds.tighten([(inequalities, tightest)])
     return bounds.lower, bounds.upper

@@ -1,140 +1,40 @@
-"""Deterministic vector functions of x: what engines are given."""
+"""Deterministic vector functions of x: the objectives and constraints that engines are given."""
 
 from __future__ import annotations
 
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property, lru_cache
-from itertools import accumulate
 from typing import Any
 
 import numpy as np
 import scipy.sparse as sp
 
 from ..core import Bools, Floats, Ints
-from ..core.arrays import groups_of, spans
-from .graph import Algebra, Node, Tape
-from .numeric import KINKED_FUNCTIONS, evaluate, gradient
-
-
-class Atoms:
-    """Nonlinear factors: any number without data, or one that holds data.
-
-    Products of two variables, of which a quadratic form has many, are computed together.
-    """
-
-    def __init__(self, nodes: Sequence[Node], paired: bool = True) -> None:
-        self.nodes = tuple(nodes)
-        pairs = [_pair(n) if paired else None for n in self.nodes]
-        self.pairs = np.array([p or (0, 0) for p in pairs], dtype=np.intp).reshape(-1, 2)
-        self.is_pair = np.array([p is not None for p in pairs], dtype=bool)
-        self.quadratic = np.array([n.degree == 2 for n in self.nodes], dtype=bool)
-        self.tapes = {i: Tape([n]) for i, n in enumerate(self.nodes) if pairs[i] is None}
-
-    @cached_property
-    def operations(self) -> frozenset[str]:
-        return frozenset(n.op for tape in self.tapes.values() for n in tape.steps)
-
-    def tape(self, index: int) -> Tape:
-        return self.tapes.get(index) or Tape([self.nodes[index]])
-
-    def values(self, x: Floats) -> Floats:
-        """The value of each atom, where none holds data."""
-        if not self.nodes:
-            return np.zeros(0)
-        values = x[self.pairs[:, 0]] * x[self.pairs[:, 1]]
-        for i, tape in self.tapes.items():
-            values[i] = evaluate(tape, x)[0]
-        return values
-
-
-def _pair(node: Node) -> tuple[int, int] | None:
-    if node.degree != 2 or node.args[0].op != "var":
-        return None
-    first, last = node.args[0], node.args[0 if node.op == "pow" else 1]
-    return (first.value, last.value) if last.op == "var" else None
-
-
-@dataclass(frozen=True)
-class Terms:
-    """Entries `weight * atom(x)`, each added to one row.
-
-    Attributes:
-        data: For one atom that differs between entries: the values of its features, a column
-            per entry. None if the atoms hold no data.
-        columns: For such an atom, the columns its variables stand for in each entry, as copies
-            of recourse variables do. None if they stand for themselves.
-    """
-
-    atoms: Atoms
-    row: Ints
-    atom: Ints
-    weight: Floats
-    data: Floats | None = None
-    columns: Ints | None = None
-
-    def select(self, keep: Bools | Ints) -> Terms:
-        data = None if self.data is None else self.data[:, keep]
-        columns = None if self.columns is None else self.columns[:, keep]
-        return Terms(self.atoms, self.row[keep], self.atom[keep], self.weight[keep], data, columns)
-
-    def lookup(self, vector: Any) -> Any:
-        """A vector over the columns, as the atoms' variables see it."""
-        if self.columns is None:
-            return vector
-        return {v.value: vector[c] for v, c in zip(self.atoms.tapes[0].variables, self.columns, strict=True)}
-
-    def columns_of(self, tape: Tape, count: int) -> Ints:
-        """The column of each variable of a tape from `by_atom`, in each of its `count` entries."""
-        if self.columns is not None:
-            return self.columns
-        return np.repeat([[v.value] for v in tape.variables], count, axis=1)
-
-    def by_atom(self) -> Iterator[tuple[Tape, Ints, Any]]:
-        """The tape, entries and data of each atom in use that is not a product of two variables."""
-        if self.data is not None:
-            yield self.atoms.tapes[0], np.arange(len(self.row)), self.data
-            return
-        entries = np.flatnonzero(~self.atoms.is_pair[self.atom])
-        for group in (entries[at] for at in groups_of(self.atom[entries])):
-            yield self.atoms.tapes[int(self.atom[group[0]])], group, ()
-
-    def atom_values(self, x: Floats) -> Floats:
-        if self.data is None:
-            return self.atoms.values(x)[self.atom]
-        return np.asarray(evaluate(self.atoms.tapes[0], self.lookup(x), self.data)[0])
-
-    def derivatives(self, x: Floats) -> Iterator[tuple[Ints, Ints, Floats]]:
-        """Triples (rows, columns, values) that sum to the Jacobian."""
-        paired = self.atoms.is_pair[self.atom]
-        if paired.any():
-            left, right = self.atoms.pairs[self.atom[paired]].T
-            yield self.row[paired], left, self.weight[paired] * x[right]
-            yield self.row[paired], right, self.weight[paired] * x[left]
-        for tape, entries, data in self.by_atom():
-            partials = gradient(tape, self.lookup(x), data)[1]
-            columns = self.columns_of(tape, len(entries))
-            weight = self.weight[entries]
-            values = np.concatenate([weight * p for p in partials])
-            yield np.tile(self.row[entries], len(columns)), columns.ravel(), values
-
-    def symbolic(self, algebra: Algebra, x: Sequence[Any]) -> Iterator[tuple[int, float, Any]]:
-        """Each entry as (row, weight, expression), in a modelling library's own objects."""
-        shared: dict[int, Any] = {}
-        for e, atom in enumerate(self.atom.tolist()):
-            if self.data is not None or atom not in shared:
-                tape = self.atoms.tape(atom)
-                data = () if self.data is None else self.data[:, e].tolist()
-                at: Any = x
-                if self.columns is not None:
-                    at = {v.value: x[j] for v, j in zip(tape.variables, self.columns[:, e], strict=True)}
-                shared[atom] = tape.run(algebra, at, data)[tape.roots[0]]
-            yield int(self.row[e]), float(self.weight[e]), shared[atom]
+from ..core.arrays import spans
+from .atoms import Atoms as Atoms, Terms, merge_terms
+from .graph import Algebra
+from .numeric import KINKED_FUNCTIONS
 
 
 @dataclass(frozen=True)
 class Functions:
-    """The vector `constant + linear @ x + nonlinear terms`."""
+    """The vector function `constant + linear @ x + nonlinear terms`, without random data.
+
+    Each component is a *row*, and each variable a *column*. A row has no sense and no bounds: a `Problem`
+    adds those. Instances share their arrays, so no method changes one. The two rows
+
+        2 * x0 - 1
+        x1 + 3 * exp(x0)
+
+    have `constant=[-1, 0]`, `linear=[[2, 0], [0, 1]]`, and one nonlinear term with row 1, weight 3 and the
+    atom `exp(x0)`.
+
+    Attributes:
+        constant: One number per row.
+        linear: A sparse matrix with shape (rows, width).
+        nonlinear_terms: The nonlinear terms, grouped by their atoms. Empty if all rows are affine.
+    """
 
     constant: Floats
     linear: sp.csr_array
@@ -142,29 +42,48 @@ class Functions:
 
     @staticmethod
     def affine(matrix: Any, constant: Floats | float = 0.0) -> Functions:
-        linear = _sparse(np.atleast_2d(matrix)) if isinstance(matrix, np.ndarray) else sp.csr_array(matrix)
+        """Return `matrix @ x + constant`. The matrix is dense or sparse, and a vector gives one row."""
+        if isinstance(matrix, np.ndarray):
+            linear = _dense_to_csr(np.atleast_2d(matrix))
+        else:
+            linear = sp.csr_array(matrix)
         return Functions(np.zeros(linear.shape[0]) + constant, linear)
 
     @staticmethod
     def stack(parts: Sequence[Functions]) -> Functions:
-        """The rows of all parts, over the columns of the widest."""
+        """Return the rows of all parts in order, with as many columns as the largest part has."""
         if len(parts) == 1:
             return parts[0]
-        width, filled = max(p.width for p in parts), [p for p in parts if len(p)]
-        if len(filled) <= 1:
-            return (filled or parts)[0].widen(width)
-        starts = zip(parts, accumulate(map(len, parts), initial=0), strict=False)
-        terms = [replace(t, row=t.row + start) for part, start in starts for t in part.terms]
-        data, columns = (np.concatenate([getattr(p.linear, n) for p in parts]) for n in ("data", "indices"))
-        ends = np.cumsum(np.concatenate([[0], *(np.diff(p.linear.indptr) for p in parts)]))
-        linear = sp.csr_array((data, columns, ends), shape=(len(ends) - 1, width))
-        return Functions(np.concatenate([p.constant for p in parts]), linear, merged(terms))
+        width = max(part.width for part in parts)
+        nonempty = [part for part in parts if len(part)]
+        if not nonempty:
+            return parts[0].widen(width)
+        if len(nonempty) == 1:
+            return nonempty[0].widen(width)
+
+        shifted_terms: list[Terms] = []
+        num_rows = 0
+        for part in parts:
+            for terms in part.terms:
+                shifted_terms.append(replace(terms, row=terms.row + num_rows))
+            num_rows += len(part)
+        data = np.concatenate([part.linear.data for part in parts])
+        indices = np.concatenate([part.linear.indices for part in parts])
+        row_lengths = [np.diff(part.linear.indptr) for part in parts]
+        indptr = np.cumsum(np.concatenate([[0], *row_lengths]))
+        linear = sp.csr_array((data, indices, indptr), shape=(len(indptr) - 1, width))
+        return Functions(
+            np.concatenate([part.constant for part in parts]), linear, merge_terms(shifted_terms)
+        )
+
+    # Structure.
 
     def __len__(self) -> int:
         return len(self.constant)
 
     @property
     def width(self) -> int:
+        """The number of columns."""
         return int(self.linear.shape[1])
 
     @cached_property
@@ -174,160 +93,192 @@ class Functions:
 
     @cached_property
     def coefficient_sizes(self) -> tuple[Ints, Floats]:
-        """The row and absolute coefficient of each linear entry, then of each nonlinear one."""
-        rows = np.concatenate([self.entry_rows, *(t.row for t in self.terms)])
-        return rows, np.abs(np.concatenate([self.linear.data, *(t.weight for t in self.terms)]))
+        """The rows and the absolute coefficients of all linear entries, followed by all nonlinear ones."""
+        rows = np.concatenate([self.entry_rows, *(terms.row for terms in self.terms)])
+        coefficients = np.concatenate([self.linear.data, *(terms.weight for terms in self.terms)])
+        return rows, np.abs(coefficients)
 
     @property
     def nonlinear_rows(self) -> Bools:
+        """A mask of the rows that have a nonlinear term."""
         mask = np.zeros(len(self), dtype=bool)
-        for t in self.terms:
-            mask[t.row] = True
+        for terms in self.terms:
+            mask[terms.row] = True
         return mask
 
     @property
     def is_quadratic(self) -> bool:
         """Whether every row is a polynomial of degree two or less."""
-        return all(t.atoms.quadratic[t.atom].all() for t in self.terms)
+        return all(terms.atoms.quadratic[terms.atom].all() for terms in self.terms)
 
     @property
     def operations(self) -> frozenset[str]:
-        return frozenset(op for t in self.terms for op in t.atoms.operations)
+        """The names of the operations in the atoms, apart from plain products of two variables."""
+        return frozenset[str]().union(*(terms.atoms.operations for terms in self.terms))
 
     @property
     def is_kinked(self) -> bool:
+        """Whether some atom contains `abs`, `max` or `min`."""
         return not self.operations.isdisjoint(KINKED_FUNCTIONS)
 
+    def uses(self) -> Bools:
+        """Return a mask of the columns that appear in any row."""
+        sparsity = self.jacobian(np.ones(self.width))
+        return np.bincount(sparsity.indices, minlength=self.width) > 0
+
+    # New functions with other columns.
+
     def widen(self, width: int) -> Functions:
+        """Return the same rows over `width` columns, of which the new ones are unused."""
         if width == self.width:
             return self
-        a = self.linear
-        return replace(self, linear=sp.csr_array((a.data, a.indices, a.indptr), (len(self), width)))
+        old = self.linear
+        return replace(self, linear=sp.csr_array((old.data, old.indices, old.indptr), (len(self), width)))
 
     def plus(self, matrix: Any) -> Functions:
-        """These functions plus `matrix @ x`; the matrix may be wider."""
+        """Return these functions plus `matrix @ x`. The matrix may have more columns."""
         return replace(self, linear=sp.csr_array(self.widen(matrix.shape[1]).linear + matrix))
 
     def plus_column(self, column: Ints | int, values: Floats, width: int) -> Functions:
-        """Row i plus `values[i] * x[column[i]]`, for columns to the right of all in use."""
-        a = self.linear
-        ends = a.indptr[1:]
-        data, indices = np.insert(a.data, ends, values), np.insert(a.indices, ends, column)
-        starts = a.indptr + np.arange(len(self) + 1)
-        return replace(self, linear=sp.csr_array((data, indices, starts), shape=(len(self), width)))
+        """Add `values[i] * x[column[i]]` to each row i.
+
+        Args:
+            column: One column for all rows, or one for each. It must lie to the right of all columns in
+                use, because its entry is appended to the row.
+            values: One coefficient per row.
+            width: The number of columns of the result.
+        """
+        old = self.linear
+        row_ends = old.indptr[1:]
+        data = np.insert(old.data, row_ends, values)
+        indices = np.insert(old.indices, row_ends, column)
+        indptr = old.indptr + np.arange(len(self) + 1)
+        return replace(self, linear=sp.csr_array((data, indices, indptr), shape=(len(self), width)))
 
     def minus_columns(self, columns: Ints | int, width: int = 0) -> Functions:
-        """Row i less `x[columns[i]]`, for columns to the right of all in use."""
+        """Subtract `x[columns[i]]` from each row i, as an epigraph or a slack variable needs.
+
+        The columns must lie to the right of all in use. The result has at least `width` columns.
+        """
         width = max(width, self.width, int(np.max(columns, initial=-1)) + 1)
         return self.plus_column(columns, -np.ones(len(self)), width)
 
-    def scaled(self, factors: Floats) -> Functions:
-        a = self.linear
-        data = a.data * factors[self.entry_rows]
-        terms = tuple(replace(t, weight=t.weight * factors[t.row]) for t in self.terms)
-        return Functions(self.constant * factors, sp.csr_array((data, a.indices, a.indptr), a.shape), terms)
-
     def in_units(self, units: Floats) -> Functions:
-        """Linear rows as functions of `x / units`."""
-        a = self.linear
-        return replace(self, linear=sp.csr_array((a.data * units[a.indices], a.indices, a.indptr), a.shape))
+        """Rewrite the linear part as a function of `x / units`. Nonlinear terms are left as they are."""
+        old = self.linear
+        data = old.data * units[old.indices]
+        return replace(self, linear=sp.csr_array((data, old.indices, old.indptr), old.shape))
+
+    # New functions with other rows.
+
+    def scaled(self, factors: Floats) -> Functions:
+        """Multiply each row by its factor."""
+        old = self.linear
+        linear = sp.csr_array((old.data * factors[self.entry_rows], old.indices, old.indptr), old.shape)
+        new_terms = tuple(replace(terms, weight=terms.weight * factors[terms.row]) for terms in self.terms)
+        return Functions(self.constant * factors, linear, new_terms)
 
     def take(self, rows: Ints) -> Functions:
-        """The given rows, which are distinct."""
+        """Return the given rows in the given order. They must be distinct."""
         if len(rows) == len(self) and (rows[:-1] < rows[1:]).all():
             return self
-        position = np.full(len(self), -1)
-        position[rows] = np.arange(len(rows))
-        terms = (t.select(position[t.row] >= 0) for t in self.terms)
-        moved = tuple(replace(t, row=position[t.row]) for t in terms if len(t.row))
-        return Functions(self.constant[rows], self.linear[rows], moved)
+        new_position = np.full(len(self), -1)
+        new_position[rows] = np.arange(len(rows))
+        new_terms = []
+        for terms in self.terms:
+            kept = terms.select(new_position[terms.row] >= 0)
+            if len(kept.row):
+                new_terms.append(replace(kept, row=new_position[kept.row]))
+        return Functions(self.constant[rows], self.linear[rows], tuple(new_terms))
+
+    def nonlinear_part(self) -> Functions:
+        """Return the rows without their linear coefficients. The constants stay."""
+        return replace(self, linear=sp.csr_array(self.linear.shape))
 
     def total(self, weights: Floats) -> Functions:
-        """The weighted sum of the rows, as one row."""
-        return self.grouped(np.zeros(len(self), dtype=np.intp), weights, 1)
-
-    def combined(self, matrix: sp.csr_array) -> Functions:
-        """`matrix @ rows`."""
-        columns, terms = sp.csc_array(matrix), []
-        for t in self.terms:
-            counts = np.diff(columns.indptr)[t.row]
-            at = spans(columns.indptr[t.row], counts)
-            copies = t.select(np.repeat(np.arange(len(counts)), counts))
-            if len(at):
-                weight = copies.weight * columns.data[at]
-                terms.append(replace(copies, row=columns.indices[at], weight=weight))
-        return Functions(matrix @ self.constant, sp.csr_array(matrix @ self.linear), tuple(terms))
+        """Return the weighted sum of the rows, as one row."""
+        return self.grouped(np.zeros(len(self), dtype=np.intp), weights, count=1)
 
     def grouped(self, labels: Ints, weights: Floats, count: int) -> Functions:
-        """For each of `count` labels, the weighted sum of the rows that have it."""
+        """Return, for each of `count` labels, the weighted sum of the rows that have that label."""
         used = np.flatnonzero(weights)
-        return self.combined(sp.csr_array((weights[used], (labels[used], used)), shape=(count, len(self))))
+        matrix = sp.csr_array((weights[used], (labels[used], used)), shape=(count, len(self)))
+        return self.combined(matrix)
+
+    def combined(self, matrix: sp.csr_array) -> Functions:
+        """Return the linear combinations `matrix @ rows`, for a matrix of shape (new rows, rows)."""
+        by_column = sp.csc_array(matrix)
+        new_terms = []
+        for terms in self.terms:
+            # A term of row r is copied once for each nonzero in column r of the matrix.
+            num_copies = np.diff(by_column.indptr)[terms.row]
+            nonzeros = spans(by_column.indptr[terms.row], num_copies)
+            if len(nonzeros):
+                copies = terms.select(np.repeat(np.arange(len(num_copies)), num_copies))
+                weight = copies.weight * by_column.data[nonzeros]
+                new_terms.append(replace(copies, row=by_column.indices[nonzeros], weight=weight))
+        return Functions(matrix @ self.constant, sp.csr_array(matrix @ self.linear), tuple(new_terms))
+
+    # Evaluation.
 
     def values(self, x: Floats) -> Floats:
+        """Return the value of each row, with NaN where it is undefined. `x` may have extra columns."""
         values: Floats = self.constant + self.linear @ x[: self.width]
         with np.errstate(all="ignore"):
-            for t in self.terms:
-                values += np.bincount(t.row, t.weight * t.atom_values(x), len(self))
+            for terms in self.terms:
+                values += np.bincount(terms.row, terms.weight * terms.atom_values(x), len(self))
         return values
 
     def jacobian(self, x: Floats) -> sp.csr_array:
+        """Return the Jacobian at x, with shape (rows, width). For affine rows it is `linear`, not a copy."""
         if not self.terms:
             return self.linear
-        a = self.linear
+        triples: list[tuple[Ints, Ints, Floats]] = []
         with np.errstate(all="ignore"):
-            triples = [d for t in self.terms for d in t.derivatives(x)]
-        triples.append((self.entry_rows, a.indices, a.data))
-        rows, columns, values = (np.concatenate(part) for part in zip(*triples, strict=True))
-        return sp.csr_array((values, (rows, columns)), shape=a.shape)
+            for terms in self.terms:
+                triples.extend(terms.derivatives(x))
+        triples.append((self.entry_rows, self.linear.indices, self.linear.data))
+        rows, columns, values = zip(*triples, strict=True)
+        coordinates = (np.concatenate(rows), np.concatenate(columns))
+        return sp.csr_array((np.concatenate(values), coordinates), shape=self.linear.shape)
 
     def gradient(self, x: Floats) -> Floats:
-        """That of the first row, as a dense vector."""
+        """Return the gradient of the first row at x, as a dense vector."""
         return self.jacobian(x).toarray()[0]
 
-    def uses(self) -> Bools:
-        """Which columns appear in any row."""
-        return np.bincount(self.jacobian(np.ones(self.width)).indices, minlength=self.width) > 0
-
-    def symbolic(self, algebra: Algebra, x: Sequence[Any], add: Callable[[list[Any]], Any]) -> list[Any]:
-        """Each row in a modelling library's own objects. `add` sums a constant and linear terms."""
-        a = self.linear
-        products = [c * x[j] for c, j in zip(a.data.tolist(), a.indices.tolist(), strict=True)]
-        ends = zip(self.constant.tolist(), a.indptr[:-1], a.indptr[1:], strict=True)
-        rows = [add([constant, *products[start:end]]) for constant, start, end in ends]
-        for row, weight, atom in (entry for t in self.terms for entry in t.symbolic(algebra, x)):
-            rows[row] += weight * atom
-        return rows
-
     def tangents(self, x: Floats) -> Functions:
-        """The first-order expansion of each row at x."""
+        """Return the first-order Taylor expansion of each row at x."""
         jacobian = self.jacobian(x)
         with np.errstate(all="ignore"):
             return Functions(self.values(x) - jacobian @ x[: self.width], jacobian)
 
+    def symbolic(self, algebra: Algebra, x: Sequence[Any], add: Callable[[list[Any]], Any]) -> list[Any]:
+        """Return each row as an expression of a modelling library.
 
-def _sparse(matrix: Floats) -> sp.csr_array:
-    """This takes a third of the time of SciPy's own way, which goes through triplets."""
-    rows, columns = np.nonzero(matrix)
-    starts = np.searchsorted(rows, np.arange(len(matrix) + 1))
-    return sp.csr_array((matrix[rows, columns].astype(float), columns, starts), shape=matrix.shape)
+        Args:
+            algebra: The library's implementation of each operation.
+            x: The library's variable for each column.
+            add: The library's way to sum a list of a constant and some linear terms.
+        """
+        linear = self.linear
+        entries = zip(linear.data.tolist(), linear.indices.tolist(), strict=True)
+        products = [coefficient * x[column] for coefficient, column in entries]
+        row_parts = zip(self.constant.tolist(), linear.indptr[:-1], linear.indptr[1:], strict=True)
+        rows = [add([constant, *products[start:end]]) for constant, start, end in row_parts]
+        for terms in self.terms:
+            for row, weight, atom in terms.symbolic(algebra, x):
+                rows[row] += weight * atom
+        return rows
 
 
 @lru_cache(maxsize=16)
 def no_rows(width: int) -> Functions:
+    """Return the empty `Functions` over `width` columns."""
     return Functions.affine(np.zeros((0, width)))
 
 
-def merged(terms: Sequence[Terms]) -> tuple[Terms, ...]:
-    """The same entries, in one group for each set of atoms."""
-    grouped: dict[tuple[Atoms, bool], list[Terms]] = {}
-    for t in terms:
-        grouped.setdefault((t.atoms, t.columns is None), []).append(t)
-    return tuple(_join(group) for group in grouped.values())
-
-
-def _join(group: list[Terms]) -> Terms:
-    data = [t.data for t in group if t.data is not None]
-    columns = [t.columns for t in group if t.columns is not None]
-    row, atom, weight = (np.concatenate([getattr(t, n) for t in group]) for n in ("row", "atom", "weight"))
-    joined = np.hstack(data) if data else None
-    return Terms(group[0].atoms, row, atom, weight, joined, np.hstack(columns) if columns else None)
+def _dense_to_csr(matrix: Floats) -> sp.csr_array:
+    """Convert a dense matrix, in a third of the time of SciPy's conversion, which goes through triplets."""
+    rows, columns = np.nonzero(matrix)
+    indptr = np.searchsorted(rows, np.arange(len(matrix) + 1))
+    return sp.csr_array((matrix[rows, columns].astype(float), columns, indptr), shape=matrix.shape)

@@ -1,4 +1,10 @@
-"""Many stages: how their outcomes follow each other, and which variables and data belong to which."""
+"""The structure of a multistage program: how outcomes follow each other, and what belongs to which stage.
+
+In each stage after the first decision, one of finitely many *outcomes* of that stage's data occurs. A *path*
+is one outcome for each stage, and plays the part of a scenario. An array of paths has the shape
+(paths, stages) and holds the numbers of the outcomes. With two outcomes in each of two stages, all paths are
+`[[0, 0], [0, 1], [1, 0], [1, 1]]`.
+"""
 
 from __future__ import annotations
 
@@ -16,11 +22,12 @@ from .scenarios import Scenarios
 
 @dataclass(frozen=True, eq=False)
 class Chain:
-    """The outcomes of the stages after the first decision. A *path* has one outcome for each stage.
+    """The Markov chain of the outcomes. Its stage 0 is the first one after the first decision.
 
     Attributes:
-        probabilities: For each stage, those of its outcomes at each *node* before it. That is one row if
-            the stage is independent of the past, and else one for each outcome of the stage before.
+        probabilities: For each stage, a sparse (nodes, outcomes) matrix whose rows sum to one. A *node* is
+            what the stage's distribution depends on. A stage that is independent of the past has one node.
+            Any other has one node for each outcome of the stage before.
     """
 
     probabilities: tuple[sp.csr_array, ...]
@@ -29,77 +36,114 @@ class Chain:
         return len(self.probabilities)
 
     def node_before(self, stage: int, outcomes: Ints) -> Ints:
-        """The row of a stage's probabilities that applies after these outcomes of the stage before."""
-        return outcomes * (stage < len(self) and self.probabilities[stage].shape[0] > 1)
+        """Return a stage's node after each of these outcomes of the stage before, or 0 past the end."""
+        depends_on_past = stage < len(self) and self.probabilities[stage].shape[0] > 1
+        if depends_on_past:
+            return outcomes.copy()
+        return np.zeros_like(outcomes)
 
     @cached_property
     def log_paths(self) -> float:
-        """The decimal logarithm of the number of paths that can occur."""
-        counts, total = np.ones(1), 0.0
+        """The decimal logarithm of the number of paths with a positive probability."""
+        # The paths are counted by their last outcome. Normalising the counts in each stage avoids overflow.
+        shares = np.ones(1)
+        log_total = 0.0
         for matrix in self.probabilities:
-            counts = (counts if matrix.shape[0] > 1 else np.ones(1)) @ (matrix > 0)
-            total, counts = total + float(np.log10(counts.sum())), counts / counts.sum()
-        return total
+            if matrix.shape[0] <= 1:
+                shares = np.ones(1)
+            counts = shares @ (matrix > 0)
+            log_total += float(np.log10(counts.sum()))
+            shares = counts / counts.sum()
+        return log_total
 
     def all_paths(self) -> tuple[Ints, Floats]:
-        """With their probabilities."""
-        paths, weights, last = np.zeros((1, 0), dtype=np.intp), np.ones(1), np.zeros(1, dtype=np.intp)
+        """Return all paths that can occur and their probabilities. Paths with a common start are adjacent."""
+        paths = np.zeros((1, 0), dtype=np.intp)
+        weights = np.ones(1)
+        outcomes = np.zeros(1, dtype=np.intp)
         for stage, matrix in enumerate(self.probabilities):
-            rows = self.node_before(stage, last)
-            counts = np.diff(matrix.indptr)[rows]
-            entries = spans(matrix.indptr[rows], counts)
-            last = matrix.indices[entries].astype(np.intp)
-            paths = np.column_stack([np.repeat(paths, counts, axis=0), last])
-            weights = np.repeat(weights, counts) * matrix.data[entries]
+            nodes = self.node_before(stage, outcomes)
+            num_successors = np.diff(matrix.indptr)[nodes]
+            entries = spans(matrix.indptr[nodes], num_successors)
+            outcomes = matrix.indices[entries].astype(np.intp)
+            paths = np.column_stack([np.repeat(paths, num_successors, axis=0), outcomes])
+            weights = np.repeat(weights, num_successors) * matrix.data[entries]
         return paths, weights
 
     def covering_paths(self) -> Ints:
-        """Path i has outcome i in each stage that has so many. They need not be able to occur."""
-        counts = np.array([matrix.shape[1] for matrix in self.probabilities], dtype=np.intp)
-        return np.arange(counts.max(initial=1))[:, None] % counts
+        """Return as few paths as contain every outcome of every stage. Their probability may be zero.
+
+        Path i has outcome i in each stage, modulo that stage's number of outcomes.
+        """
+        num_outcomes = np.array([matrix.shape[1] for matrix in self.probabilities], dtype=np.intp)
+        return np.arange(num_outcomes.max(initial=1))[:, None] % num_outcomes
 
     def draw(self, size: int, rng: np.random.Generator) -> Ints:
-        paths, last = np.zeros((size, len(self)), dtype=np.intp), np.zeros(size, dtype=np.intp)
-        for stage, (matrix, totals) in enumerate(zip(self.probabilities, self._totals, strict=True)):
-            rows = self.node_before(stage, last)
-            entries = np.searchsorted(totals, rows + rng.random(size))
-            last = paths[:, stage] = matrix.indices[
-                np.clip(entries, matrix.indptr[rows], matrix.indptr[rows + 1] - 1)
-            ]
+        """Return `size` independent random paths."""
+        paths = np.zeros((size, len(self)), dtype=np.intp)
+        outcomes = np.zeros(size, dtype=np.intp)
+        for stage, matrix in enumerate(self.probabilities):
+            nodes = self.node_before(stage, outcomes)
+            entries = np.searchsorted(self._cumulative_probabilities[stage], nodes + rng.random(size))
+            # Rounding in the cumulative sum could select an entry of a neighbouring node.
+            entries = np.clip(entries, matrix.indptr[nodes], matrix.indptr[nodes + 1] - 1)
+            outcomes = matrix.indices[entries]
+            paths[:, stage] = outcomes
         return paths
 
     @cached_property
-    def _totals(self) -> list[Floats]:
-        """Each row sums to one, so row i takes these from i to i + 1."""
+    def _cumulative_probabilities(self) -> list[Floats]:
+        """The running sum over each stage's stored entries. Within node i it rises from i to i + 1."""
         return [np.cumsum(matrix.data) for matrix in self.probabilities]
 
 
 @dataclass(frozen=True, eq=False)
 class Outcomes:
-    """The outcomes of each random param, a row for each, and the stage of the chain that it belongs to."""
+    """The values of the random params in each outcome of their stages.
+
+    Attributes:
+        arrays: For each random param, an array with shape (outcomes of its stage, indices).
+        stages: For each random param, its stage of the `Chain`.
+    """
 
     arrays: tuple[Floats, ...]
     stages: tuple[int, ...]
 
     def along(self, paths: Ints, weights: Floats | None = None) -> Scenarios:
-        """With weights, the paths are all that there are, and so form the tree."""
+        """Return the scenarios that have the data of some paths.
+
+        Pass `weights` only with the result of `Chain.all_paths`. The scenarios then form a tree.
+        """
         arrays = tuple(array[paths[:, stage]] for array, stage in zip(self.arrays, self.stages, strict=True))
         if weights is None:
             return Scenarios(len(paths), arrays)
-        is_new = np.logical_or.accumulate(np.diff(paths, axis=0, prepend=paths[:1]) != 0, axis=1)
-        nodes = tuple(np.cumsum(is_new, axis=0).T)
-        return Scenarios(len(paths), arrays, weights if np.ptp(weights) else None, nodes)
+
+        # A path starts a new node of the tree in every stage from where it differs from the path before.
+        differs = np.diff(paths, axis=0, prepend=paths[:1]) != 0
+        starts_new_node = np.logical_or.accumulate(differs, axis=1)
+        nodes = tuple(np.cumsum(starts_new_node, axis=0).T)
+        if not np.ptp(weights):
+            return Scenarios(len(paths), arrays, weights=None, nodes=nodes)
+        return Scenarios(len(paths), arrays, weights, nodes)
 
 
 @dataclass(frozen=True, eq=False)
 class Horizon:
-    """What a program needs to know of the StageBlock that it comes from.
+    """The stages of a program that comes from a StageBlock.
+
+    Such a program treats all stages after the first decision as one recourse. The horizon has what is
+    needed to split that into stages again.
 
     Attributes:
-        variable_stages, row_stages: The stage of each recourse variable, and of each row of the recourse.
-        is_whole: Whether the program's scenarios are all paths. Otherwise they are the covering paths,
+        name: The StageBlock's name.
+        chain: The probabilities of the outcomes.
+        outcomes: The data of the outcomes.
+        variable_stages: The stage of the chain for each recourse variable.
+        row_stages: The same for each row of the recourse, with 0 for its cost in row 0.
+        has_all_paths: Whether the program's scenarios are all paths. Otherwise they are the covering paths,
             which show the sizes of the data and nothing else.
-        reliability: For each chance constraint, the least probability with which it holds given the past.
+        reliability: For each chance constraint by name, the minimum probability with which it holds given
+            the past.
     """
 
     name: str
@@ -112,5 +156,8 @@ class Horizon:
 
 
 def described_paths(chain: Chain) -> str:
-    size = chain.log_paths
-    return f"{round(10**size):,} paths" if size < 12 else f"about 1e{size:.0f} paths"
+    """Return the number of paths for a message, such as "1,024 paths" or "about 1e40 paths"."""
+    exponent = chain.log_paths
+    if exponent < 12:
+        return f"{round(10**exponent):,} paths"
+    return f"about 1e{exponent:.0f} paths"

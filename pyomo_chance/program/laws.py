@@ -1,4 +1,4 @@
-"""The distributions that random params were drawn from."""
+"""The probability distributions, or *laws*, from which the samples of random params are drawn."""
 
 from abc import ABC, abstractmethod
 from dataclasses import dataclass
@@ -12,7 +12,13 @@ from ..core.arrays import slices
 
 @dataclass(frozen=True)
 class Marginal:
-    """One scalar distribution: a `scipy.stats` family with its shape parameters, loc and scale."""
+    """The distribution of one scalar.
+
+    Attributes:
+        family: A `scipy.stats` family such as `norm`, which has `rvs`. Or else a complete distribution
+            object, which has `sample`, and for which the other attributes play no part.
+        shapes, loc, scale: The family's parameters. A draw is `loc + scale * family.rvs(*shapes)`.
+    """
 
     family: Any
     shapes: tuple[float, ...] = ()
@@ -21,13 +27,16 @@ class Marginal:
 
     @property
     def name(self) -> str:
+        """The family's name, such as "norm"."""
         return str(getattr(self.family, "name", type(self.family).__name__))
 
     @property
     def is_discrete(self) -> bool:
+        """Whether the family has a probability mass function and no density."""
         return hasattr(self.family, "pmf") and not hasattr(self.family, "pdf")
 
     def draw(self, size: int, rng: np.random.Generator) -> Floats:
+        """Return `size` independent samples."""
         if not hasattr(self.family, "rvs"):
             return np.asarray(self.family.sample(size, rng=rng), dtype=float)
         standard = self.family.rvs(*self.shapes, size=size, random_state=rng)
@@ -35,25 +44,37 @@ class Marginal:
 
 
 class Law(ABC):
+    """The joint distribution of all indices of one random param."""
+
     @abstractmethod
     def draw(self, size: int, rng: np.random.Generator) -> Floats:
-        """A (size, indices) array."""
+        """Return independent samples, with shape (size, indices)."""
 
 
 @dataclass(frozen=True)
 class Independent(Law):
+    """A law whose indices are independent of each other, each with its own marginal distribution."""
+
     marginals: tuple[Marginal, ...]
 
     def draw(self, size: int, rng: np.random.Generator) -> Floats:
         samples = np.empty((size, len(self.marginals)))
-        for part in slices(len(self.marginals), 16):  # Sixteen columns fill whole cache lines.
-            samples[:, part] = np.array([m.draw(size, rng) for m in self.marginals[part]]).T
+        # Writing sixteen columns at a time fills whole cache lines.
+        for columns in slices(len(self.marginals), 16):
+            samples[:, columns] = np.array(
+                [marginal.draw(size, rng) for marginal in self.marginals[columns]]
+            ).T
         return samples
 
 
 @dataclass(frozen=True)
 class Multivariate(Law):
-    """`normal` has the mean and covariance if it is a multivariate normal."""
+    """A law that draws all indices together.
+
+    Attributes:
+        frozen: A frozen multivariate distribution of `scipy.stats`.
+        normal: The mean and the covariance matrix if it is a multivariate normal, and otherwise None.
+    """
 
     frozen: Any
     normal: tuple[Floats, Floats] | None
@@ -64,12 +85,21 @@ class Multivariate(Law):
 
 @dataclass(frozen=True)
 class Param:
-    """A random param's name, its indices, and its law if it has one."""
+    """The description of the RandomParam that one of a program's sample arrays comes from.
+
+    Attributes:
+        name: The component's name.
+        keys: The Pyomo index of each column of the array. A scalar param has the one key None.
+        law: Its distribution, or None if the user gave only samples.
+    """
 
     name: str
     keys: tuple[Any, ...]
     law: Law | None
 
     def label(self, column: int) -> str:
+        """Return the name of one column for messages, such as "demand[north]"."""
         key = self.keys[column]
-        return self.name if key is None else f"{self.name}[{key}]"
+        if key is None:
+            return self.name
+        return f"{self.name}[{key}]"

@@ -1,8 +1,11 @@
-"""Values and gradients of expression graphs in NumPy, for many scenarios at once."""
+"""Values and gradients of expression graphs in NumPy, for many scenarios at once.
+
+Each input of a tape is a number, or an array with one number per scenario. The results broadcast.
+"""
 
 import operator
 from collections.abc import Callable, Sequence
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -10,42 +13,58 @@ from .graph import Algebra, Node, Tape
 
 
 def weighted_sum(offset: float, coefficients: Sequence[float], args: Sequence[Any]) -> Any:
+    """Return `offset + sum(coefficients[i] * args[i])`, for any values that support `+` and `*`."""
     total: Any = offset
     for coefficient, arg in zip(coefficients, args, strict=True):
-        total = total + (arg if coefficient == 1 else coefficient * arg)
+        if coefficient == 1:
+            total = total + arg
+        else:
+            total = total + coefficient * arg
     return total
 
 
-ARITHMETIC: Algebra = {"const": float, "sum": weighted_sum, "mul": operator.mul, "pow": operator.pow}
-"""The part of an algebra that Python's operators provide."""
+class _SmoothFunction(NamedTuple):
+    """A differentiable function of one argument. `derivative` takes the argument and the function's value."""
 
+    function: Callable[..., Any]
+    derivative: Callable[[Any, Any], Any]
+
+
+# The differentiable functions of one argument, by the name of their operation.
+SMOOTH_DEFINITIONS = {
+    "exp": _SmoothFunction(np.exp, lambda arg, value: value),
+    "log": _SmoothFunction(np.log, lambda arg, value: 1 / arg),
+    "sin": _SmoothFunction(np.sin, lambda arg, value: np.cos(arg)),
+    "cos": _SmoothFunction(np.cos, lambda arg, value: -np.sin(arg)),
+    "tan": _SmoothFunction(np.tan, lambda arg, value: 1 + value * value),
+    "sinh": _SmoothFunction(np.sinh, lambda arg, value: np.cosh(arg)),
+    "cosh": _SmoothFunction(np.cosh, lambda arg, value: np.sinh(arg)),
+    "tanh": _SmoothFunction(np.tanh, lambda arg, value: 1 - value * value),
+    "asin": _SmoothFunction(np.arcsin, lambda arg, value: 1 / np.sqrt(1 - arg * arg)),
+    "acos": _SmoothFunction(np.arccos, lambda arg, value: -1 / np.sqrt(1 - arg * arg)),
+    "atan": _SmoothFunction(np.arctan, lambda arg, value: 1 / (1 + arg * arg)),
+    "asinh": _SmoothFunction(np.arcsinh, lambda arg, value: 1 / np.sqrt(arg * arg + 1)),
+    "acosh": _SmoothFunction(np.arccosh, lambda arg, value: 1 / np.sqrt(arg * arg - 1)),
+    "atanh": _SmoothFunction(np.arctanh, lambda arg, value: 1 / (1 - arg * arg)),
+}
+
+# The names of the differentiable functions.
+SMOOTH_FUNCTIONS = tuple(SMOOTH_DEFINITIONS)
+
+# The names of the functions that are continuous but have a kink.
+KINKED_FUNCTIONS = ("abs", "max", "min")
+
+# The part of an algebra that Python's operators provide.
+ARITHMETIC: Algebra = {"const": float, "sum": weighted_sum, "mul": operator.mul, "pow": operator.pow}
+
+# The nonsmooth functions, for a modelling library that has `abs` but no `max` or `min`.
 BY_ABS: Algebra = {
     "abs": abs,
     "max": lambda a, b: (a + b + abs(a - b)) / 2,
     "min": lambda a, b: (a + b - abs(a - b)) / 2,
 }
-"""The kinked functions, for a modelling library that has only `abs`."""
 
-# Each smooth function with its derivative, given the argument a and the value v.
-_SMOOTH: dict[str, tuple[Callable[..., Any], Callable[[Any, Any], Any]]] = {
-    "exp": (np.exp, lambda a, v: v),
-    "log": (np.log, lambda a, v: 1 / a),
-    "sin": (np.sin, lambda a, v: np.cos(a)),
-    "cos": (np.cos, lambda a, v: -np.sin(a)),
-    "tan": (np.tan, lambda a, v: 1 + v * v),
-    "sinh": (np.sinh, lambda a, v: np.cosh(a)),
-    "cosh": (np.cosh, lambda a, v: np.sinh(a)),
-    "tanh": (np.tanh, lambda a, v: 1 - v * v),
-    "asin": (np.arcsin, lambda a, v: 1 / np.sqrt(1 - a * a)),
-    "acos": (np.arccos, lambda a, v: -1 / np.sqrt(1 - a * a)),
-    "atan": (np.arctan, lambda a, v: 1 / (1 + a * a)),
-    "asinh": (np.arcsinh, lambda a, v: 1 / np.sqrt(a * a + 1)),
-    "acosh": (np.arccosh, lambda a, v: 1 / np.sqrt(a * a - 1)),
-    "atanh": (np.arctanh, lambda a, v: 1 / (1 - a * a)),
-}
-SMOOTH_FUNCTIONS = tuple(_SMOOTH)
-KINKED_FUNCTIONS = ("abs", "max", "min")
-
+# The discontinuous functions, which may be applied to data but not to variables.
 DATA_FUNCTIONS: Algebra = {
     "floor": np.floor,
     "ceil": np.ceil,
@@ -54,12 +73,12 @@ DATA_FUNCTIONS: Algebra = {
     "eq": lambda a, b: 1.0 * (a == b),
     "if": np.where,
 }
-"""Discontinuous functions, which may be applied to data but not to variables."""
 
+# Every operation, on NumPy numbers and arrays.
 NUMPY: Algebra = {
     **ARITHMETIC,
     **DATA_FUNCTIONS,
-    **{name: function for name, (function, _) in _SMOOTH.items()},
+    **{name: definition.function for name, definition in SMOOTH_DEFINITIONS.items()},
     "const": np.float64,
     "abs": np.abs,
     "max": np.maximum,
@@ -68,42 +87,64 @@ NUMPY: Algebra = {
 
 
 def evaluate(tape: Tape, x: Any, data: Any = ()) -> list[Any]:
-    """The value of each root; NaN outside a function's domain."""
+    """Return the value of each root of a tape, with NaN outside a function's domain.
+
+    `x` and `data` are the inputs of `Tape.run`.
+    """
     with np.errstate(all="ignore"):
         values = tape.run(NUMPY, x, data)
     return [values[root] for root in tape.roots]
 
 
 def gradient(tape: Tape, x: Any, data: Any = ()) -> tuple[Any, list[Any]]:
-    """The value of a tape's one root and its (sub)gradient, in the order of `tape.variables`."""
+    """Differentiate a tape with one root by reverse-mode automatic differentiation.
+
+    Returns:
+        The root's value, and its partial derivative for each of `tape.variables`. At a kink these form a
+        subgradient.
+    """
     (root,) = tape.roots
     with np.errstate(all="ignore"):
         values = tape.run(NUMPY, x, data)
-        adjoint: dict[Node, Any] = {root: 1.0}
+        # A node's adjoint is the derivative of the root with respect to that node.
+        adjoints: dict[Node, Any] = {root: 1.0}
         for node in reversed(tape.steps):
             if not node.degree:
                 continue
-            seed = adjoint[node]
-            finite = np.isfinite(seed).all()
-            for arg, partial in zip(node.args, _partials(node, values), strict=True):
-                if arg.degree:
+            adjoint = adjoints[node]
+            is_finite = np.isfinite(adjoint).all()
+            for arg, partial in zip(node.args, _partial_derivatives(node, values), strict=True):
+                if not arg.degree:
+                    continue
+                contribution = adjoint * partial
+                if not is_finite:
                     # Taking inf * 0 as 0 gives a norm the subgradient 0 at its apex.
-                    share = seed * partial if finite else np.where(partial == 0, 0, seed * partial)
-                    adjoint[arg] = adjoint[arg] + share if arg in adjoint else share
-    return values[root], [adjoint[v] for v in tape.variables]
+                    contribution = np.where(partial == 0, 0, contribution)
+                if arg in adjoints:
+                    adjoints[arg] = adjoints[arg] + contribution
+                else:
+                    adjoints[arg] = contribution
+    return values[root], [adjoints[variable] for variable in tape.variables]
 
 
-def _partials(node: Node, values: dict[Node, Any]) -> Sequence[Any]:
+def _partial_derivatives(node: Node, values: dict[Node, Any]) -> Sequence[Any]:
+    """Return the derivative of one operation with respect to each of its operands."""
     if node.op == "sum":
-        return node.value[1]
-    a, b, v = values[node.args[0]], values[node.args[-1]], values[node]
+        _, coefficients = node.value
+        return coefficients
+    first = values[node.args[0]]
+    last = values[node.args[-1]]
+    result = values[node]
     if node.op == "mul":
-        return b, a
+        return last, first
     if node.op == "pow":
-        return b * a ** (b - 1), v * np.log(a) if node.args[1].degree else 0.0
+        by_base = last * first ** (last - 1)
+        if not node.args[1].degree:
+            return by_base, 0.0
+        return by_base, result * np.log(first)
     if node.op == "abs":
-        return (np.sign(a),)
+        return (np.sign(first),)
     if node.op in ("max", "min"):
-        first = 1.0 * (a == v)
-        return first, 1 - first
-    return (_SMOOTH[node.op][1](a, v),)
+        first_is_active = 1.0 * (first == result)
+        return first_is_active, 1 - first_is_active
+    return (SMOOTH_DEFINITIONS[node.op].derivative(first, result),)

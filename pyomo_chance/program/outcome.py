@@ -1,4 +1,4 @@
-"""What a method returns, and the best answer that it holds on the way there."""
+"""The result that a method returns, and the incumbent that it keeps while it searches."""
 
 from __future__ import annotations
 
@@ -12,17 +12,20 @@ from .prices import Prices
 
 @dataclass(frozen=True)
 class Outcome:
-    """A method's answer in its program's own columns and rows, before it is certified.
+    """A method's result, in the columns and units of the program that it was given, before certification.
 
     Attributes:
-        bound: A proven lower bound on the program's cost.
-        y: The recourse values, one row per scenario.
-        prices: The multipliers, which `strategy` finds for a certified answer where they are asked for.
-        ray: If it is unbounded, the first-stage part of a direction in which the cost falls for ever.
-            It is `strategy` that finds and checks one.
-        is_cut_short: Whether a proof was given up for the time that it would take.
-        policy: For many stages, what decides the later ones.
-        estimate: The policy's mean cost on simulated paths, where there are too many to give `y` for all.
+        status: The status that the method reports.
+        report: The method's statistics and notes.
+        x: The first-stage solution, or None if there is none.
+        bound: A proven lower bound on the program's optimal cost.
+        y: The recourse values, with shape (scenarios, recourse variables).
+        duals: The duals. No method sets them: `strategy` computes them on request for a certified solution.
+        ray: For an unbounded program, the first-stage part of a direction in which the cost falls without
+            limit. It is `strategy` that finds and checks one.
+        gave_up_proof: Whether the method abandoned a proof because of the time that it would take.
+        policy: For a multistage program, the cuts that decide the later stages.
+        estimate: The policy's mean cost on simulated paths, if there are too many paths to give `y` for all.
     """
 
     status: Status
@@ -37,7 +40,11 @@ class Outcome:
     estimate: float | None = None
 
     def without_proof(self) -> Outcome:
-        """What is left of this outcome if it was found for a restriction of the model."""
+        """Return what this outcome says about a model if it was found for a restriction of that model.
+
+        A solution stays feasible and an unbounded program stays unbounded. A lower bound, optimality and
+        infeasibility do not carry over.
+        """
         status = self.status
         if status not in (Status.STOPPED, Status.UNBOUNDED):
             status = Status.FAILED if self.x is None else Status.FEASIBLE
@@ -46,7 +53,13 @@ class Outcome:
 
 @dataclass
 class Incumbent:
-    """The best feasible answer that a search has found, and the best bound that it has proven."""
+    """The best feasible solution that a search has found, and the best lower bound that it has proven.
+
+    Attributes:
+        x, y: The solution, as in `Outcome`.
+        cost: Its objective value, or infinity while there is none.
+        bound: The lower bound.
+    """
 
     x: Floats | None = None
     y: Floats | None = None
@@ -54,22 +67,38 @@ class Incumbent:
     bound: float = -math.inf
 
     def offer(self, cost: float, x: Floats, y: Floats | None = None) -> bool:
-        """Keep a feasible answer if it is the best so far, and say whether it is."""
-        if better := cost < self.cost:
-            self.cost, self.x, self.y = cost, x, y
-        return better
+        """Keep a feasible solution if it is the best so far, and return whether it is."""
+        is_better = cost < self.cost
+        if is_better:
+            self.cost = cost
+            self.x = x
+            self.y = y
+        return is_better
 
     def raise_bound(self, bound: float) -> None:
+        """Keep a proven lower bound if it is the best so far."""
         self.bound = max(self.bound, bound)
 
     def outcome(self, status: Status, report: Report, exact: bool = True) -> Outcome:
-        """The result of a search that ended with this status. Unless `exact`, its bounds prove nothing."""
-        if status is Status.UNBOUNDED or (status is Status.INFEASIBLE and self.x is None and exact):
+        """Build the result of a search, with a status that is consistent with the incumbent.
+
+        Args:
+            status: How the search ended.
+            report: The method's report.
+            exact: Whether the search's bounds are valid. If not, as for a nonconvex problem, an optimum is
+                only local, infeasibility is not proven, and no bound is returned.
+        """
+        has_solution = self.x is not None
+        if status is Status.UNBOUNDED:
             return Outcome(status, report)
-        if status is Status.OPTIMAL and not exact:
-            status = Status.LOCAL
-        if status is not Status.STOPPED and self.x is None:
+        if status is Status.INFEASIBLE and exact and not has_solution:
+            return Outcome(status, report)
+
+        if status is not Status.STOPPED and not has_solution:
             status = Status.FAILED
+        elif status is Status.OPTIMAL and not exact:
+            status = Status.LOCAL
         elif status in (Status.INFEASIBLE, Status.FAILED):
             status = Status.FEASIBLE
-        return Outcome(status, report, self.x, self.bound if exact else -math.inf, self.y)
+        bound = self.bound if exact else -math.inf
+        return Outcome(status, report, x=self.x, bound=bound, y=self.y)

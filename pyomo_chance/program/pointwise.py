@@ -1,4 +1,4 @@
-"""Rows in which each scenario has its own recourse values, with their derivatives."""
+"""Values and derivatives of rows in which each scenario has its own values of the recourse variables."""
 
 from dataclasses import dataclass
 from typing import Any
@@ -15,41 +15,61 @@ from .rows import Rows
 
 @dataclass(frozen=True)
 class _Atom:
+    """A nonlinear factor of the rows.
+
+    Attributes:
+        tape: Its expression.
+        features: The numbers of the features that the tape reads.
+        terms: The positions of the terms that have this factor.
+        columns: The column of each of `tape.variables`.
+    """
+
     tape: Tape
-    leaves: Ints
+    features: Ints
     terms: Ints
     columns: Ints
 
 
 class Pointwise:
-    """Columns from `first` on are recourse. Arrays have the scenarios on their last axis:
-    `features` is (features, scenarios) and `y` is (recourse variables, scenarios).
+    """Evaluates rows `g(x, y, data)` for one first stage x, and a different y in each scenario.
+
+    The rows are split as
+
+        g = (constants and terms linear in x) + fixed_matrix @ y + (random coefficients) * y + atoms
+
+    All arrays have the scenarios on their last axis, unless a method says otherwise: `features` is
+    (features, scenarios), `y` is (recourse variables, scenarios) and `multipliers` is (rows, scenarios).
+
+    Args:
+        rows: The functions.
+        first: The number of first-stage columns. All later columns are recourse.
 
     Attributes:
-        fixed: The recourse variables' coefficients that are the same in all scenarios.
-        random: The terms that give the other coefficients.
+        fixed_matrix: The coefficients of y that are the same in all scenarios, as a sparse matrix with
+            shape (rows, recourse variables).
+        random_terms: The positions of the terms that are linear in y and have a random coefficient.
     """
 
     def __init__(self, rows: Rows, first: int) -> None:
-        self.rows, self.first, self.count = rows, first, rows.width - first
+        self.rows = rows
+        self.first = first
+        self.count = rows.width - first
         factor = rows.factor
-        self._outer = np.flatnonzero(factor <= first)
-        inner = (factor > first) & (factor <= rows.width)
-        self.random: Ints = np.flatnonzero(inner & (rows.feature > 0))
-        fixed = np.flatnonzero(inner & (rows.feature == 0))
-        at = (rows.row[fixed], factor[fixed] - 1 - first)
-        self.fixed = sp.csr_array((rows.coefficient[fixed], at), shape=(len(rows), self.count))
-        self._random_rows = _adder(rows.row[self.random], len(rows))
-        self._linking = self._outer[factor[self._outer] > 0]
-        self._linking_columns = _adder(factor[self._linking] - 1, first)
 
-        curved = np.flatnonzero(factor > rows.width)
-        self._atoms = []
-        for terms in (curved[at] for at in groups_of(factor[curved])):
-            k = int(factor[terms[0]]) - rows.first_mixed
-            tape = rows.mixed[k].tapes[0] if k >= 0 else rows.atoms.tape(k + len(rows.atoms.nodes))
-            leaves = rows.leaves[k] if k >= 0 else terms[:0]
-            self._atoms.append(_Atom(tape, leaves, terms, np.array([v.value for v in tape.variables])))
+        # The first-stage terms are the constants, and the terms linear in x, which link the two stages.
+        self._first_stage_terms = np.flatnonzero(factor <= first)
+        self._linking_terms = self._first_stage_terms[factor[self._first_stage_terms] > 0]
+        self._sum_linking_by_column = _summation_matrix(factor[self._linking_terms] - 1, first)
+
+        is_linear_in_y = (factor > first) & (factor <= rows.width)
+        self.random: Ints = np.flatnonzero(is_linear_in_y & (rows.feature > 0))
+        self._sum_random_by_row = _summation_matrix(rows.row[self.random], len(rows))
+        fixed_terms = np.flatnonzero(is_linear_in_y & (rows.feature == 0))
+        coordinates = (rows.row[fixed_terms], factor[fixed_terms] - 1 - first)
+        self.fixed = sp.csr_array((rows.coefficient[fixed_terms], coordinates), shape=(len(rows), self.count))
+
+        nonlinear_terms = np.flatnonzero(factor > rows.width)
+        self._atoms = [_atom_of(rows, nonlinear_terms[group]) for group in groups_of(factor[nonlinear_terms])]
 
     @property
     def is_linear(self) -> bool:
@@ -57,95 +77,157 @@ class Pointwise:
         return all(atom.columns.max() < self.first for atom in self._atoms)
 
     def coefficients(self, features: Floats, terms: Ints) -> Floats:
+        """Return `coefficient * feature` for some terms, with shape (terms, scenarios)."""
         return self.rows.coefficient[terms, None] * features[self.rows.feature[terms]]
 
     def outer_values(self, features: Floats, x: Floats) -> Floats:
-        """The constant terms and those linear in x."""
-        rows, terms = self.rows, self._outer
+        """Return the sum of the constants and of the terms linear in x, with shape (rows, scenarios)."""
+        rows = self.rows
+        terms = self._first_stage_terms
         weights = rows.coefficient[terms] * np.append(1.0, x[: self.first])[rows.factor[terms]]
-        at = (rows.row[terms], rows.feature[terms])
-        return np.asarray(sp.csr_array((weights, at), shape=(len(rows), len(features))) @ features)
+        coordinates = (rows.row[terms], rows.feature[terms])
+        by_feature = sp.csr_array((weights, coordinates), shape=(len(rows), len(features)))
+        return np.asarray(by_feature @ features)
 
     def values(self, features: Floats, x: Floats, y: Floats, outer: Floats | None = None) -> Floats:
-        """`outer` may pass in `outer_values`, which do not change with y."""
-        values = (self.outer_values(features, x) if outer is None else outer) + self.fixed @ y
+        """Return the values of the rows, with shape (rows, scenarios).
+
+        A caller that tries many y for one x can compute `first_stage_values` once, and pass it as `outer`.
+        """
+        if outer is None:
+            values = self.outer_values(features, x) + self.fixed @ y
+        else:
+            values = outer + self.fixed @ y
         if len(self.random):
-            columns = self.rows.factor[self.random] - 1 - self.first
-            values += self._random_rows @ (self.coefficients(features, self.random) * y[columns])
+            variables = self.rows.factor[self.random] - 1 - self.first
+            values += self._sum_random_by_row @ (self.coefficients(features, self.random) * y[variables])
         with np.errstate(all="ignore"):
             for atom in self._atoms:
-                (value,) = evaluate(atom.tape, self._lookup(atom, x, y), features[atom.leaves])
-                values[self.rows.row[atom.terms]] += self._by_row(atom, features) * value
+                value = self._atom_value(atom, features, x, y)
+                values[self.rows.row[atom.terms]] += self._atom_coefficients(atom, features) * value
         return np.asarray(values)
 
+    def term_values(self, features: Floats, x: Floats, y: Floats, terms: Ints) -> Floats:
+        """Return the values of some single terms, with shape (terms, scenarios)."""
+        factor = self.rows.factor[terms]
+        first_stage_values = np.append(1.0, x[: self.first])[np.where(factor <= self.first, factor, 0)]
+        factor_values = np.outer(first_stage_values, np.ones(y.shape[1]))
+        is_linear_in_y = (factor > self.first) & (factor <= self.rows.width)
+        factor_values[is_linear_in_y] = y[factor[is_linear_in_y] - 1 - self.first]
+        for atom in self._atoms:
+            has_atom = factor == self.rows.factor[atom.terms[0]]
+            if has_atom.any():
+                factor_values[has_atom] = self._atom_value(atom, features, x, y)
+        return np.asarray(self.coefficients(features, terms) * factor_values)
+
+    def incidence(self) -> tuple[Ints, Ints]:
+        """Return the arrays (terms, columns), with one entry for each variable of each term."""
+        factor = self.rows.factor
+        linear_terms = np.flatnonzero((factor > 0) & (factor <= self.rows.width))
+        terms: list[Ints] = [linear_terms]
+        columns: list[Ints] = [factor[linear_terms] - 1]
+        for atom in self._atoms:
+            terms.append(np.repeat(atom.terms, len(atom.columns)))
+            columns.append(np.tile(atom.columns, len(atom.terms)))
+        return np.concatenate(terms), np.concatenate(columns)
+
     def slopes(self, features: Floats, x: Floats, y: Floats, multipliers: Floats) -> Floats:
-        """The gradient in x of `multipliers @ rows`."""
-        weighted = self.coefficients(features, self._linking) * multipliers[self.rows.row[self._linking]]
-        slopes = np.asarray(self._linking_columns @ weighted)
-        for atom in (a for a in self._atoms if a.columns.min() < self.first):
-            weight = (self._by_row(atom, features) * multipliers[self.rows.row[atom.terms]]).sum(axis=0)
-            partials = gradient(atom.tape, self._lookup(atom, x, y), features[atom.leaves])[1]
+        """Return each scenario's gradient in x of `multipliers @ rows`, with shape (first, scenarios)."""
+        linking = self._linking_terms
+        weighted = self.coefficients(features, linking) * multipliers[self.rows.row[linking]]
+        slopes = np.asarray(self._sum_linking_by_column @ weighted)
+        for atom in self._atoms:
+            if atom.columns.min() >= self.first:
+                continue
+            atom_multipliers = multipliers[self.rows.row[atom.terms]]
+            weight = (self._atom_coefficients(atom, features) * atom_multipliers).sum(axis=0)
+            _, partials = gradient(atom.tape, self._tape_inputs(atom, x, y), features[atom.features])
             for column, partial in zip(atom.columns, partials, strict=True):
                 if column < self.first:
                     slopes[column] += weight * partial
         return slopes
 
-    def term_values(self, features: Floats, x: Floats, y: Floats, terms: Ints) -> Floats:
-        """Some terms, each on its own."""
-        rows, factor = self.rows, self.rows.factor[terms]
-        outer = np.append(1.0, x[: self.first])[np.where(factor <= self.first, factor, 0)]
-        factors = np.outer(outer, np.ones(y.shape[1]))
-        inner = (factor > self.first) & (factor <= rows.width)
-        factors[inner] = y[factor[inner] - 1 - self.first]
-        for atom in self._atoms:
-            if (at := factor == rows.factor[atom.terms[0]]).any():
-                factors[at] = evaluate(atom.tape, self._lookup(atom, x, y), features[atom.leaves])[0]
-        return np.asarray(self.coefficients(features, terms) * factors)
-
-    def incidence(self) -> tuple[Ints, Ints]:
-        """Each term that a variable is in, with that variable's column."""
-        plain = np.flatnonzero((self.rows.factor > 0) & (self.rows.factor <= self.rows.width))
-        terms = [plain, *(np.repeat(a.terms, len(a.columns)) for a in self._atoms)]
-        columns = [self.rows.factor[plain] - 1, *(np.tile(a.columns, len(a.terms)) for a in self._atoms)]
-        return np.concatenate(terms), np.concatenate(columns)
-
     def derivatives(
         self, features: Floats, x: Floats, y: Floats, multipliers: Floats
     ) -> tuple[Floats, Floats]:
-        """In y: the (scenarios, rows, variables) Jacobian, and the Hessian of `multipliers @ rows`.
+        """Return each scenario's dense Jacobian in y, and its Hessian in y of `multipliers @ rows`.
 
-        The Hessian is by differences of exact gradients. It sets how fast a Newton method
-        converges, but not where to.
+        The Hessian comes from forward differences of exact gradients. Its error affects how fast a Newton
+        method converges, but not the point that it converges to.
+
+        Returns:
+            The Jacobians, with shape (scenarios, rows, recourse variables), and the Hessians, with shape
+            (scenarios, recourse variables, recourse variables).
         """
-        size = y.shape[1]
-        jacobian = np.repeat(self.fixed.toarray()[None], size, axis=0)
-        hessian = np.zeros((size, self.count, self.count))
+        num_scenarios = y.shape[1]
+        jacobian = np.repeat(self.fixed.toarray()[None], num_scenarios, axis=0)
+        hessian = np.zeros((num_scenarios, self.count, self.count))
         for term, values in zip(self.random, self.coefficients(features, self.random), strict=True):
             jacobian[:, self.rows.row[term], self.rows.factor[term] - 1 - self.first] += values
-        for atom in (a for a in self._atoms if a.columns.max() >= self.first):
-            at, data, rows = self._lookup(atom, x, y), features[atom.leaves], self.rows.row[atom.terms]
-            weights, partials = self._by_row(atom, features), gradient(atom.tape, at, data)[1]
-            weight = (weights * multipliers[rows]).sum(axis=0)
-            inner = [(i, j - self.first) for i, j in enumerate(atom.columns) if j >= self.first]
-            for i, j in inner:
-                jacobian[:, rows, j] += (weights * partials[i]).T
+
+        for atom in self._atoms:
+            if atom.columns.max() < self.first:
+                continue
+            inputs = self._tape_inputs(atom, x, y)
+            data = features[atom.features]
+            rows = self.rows.row[atom.terms]
+            coefficients = self._atom_coefficients(atom, features)
+            _, partials = gradient(atom.tape, inputs, data)
+            weight = (coefficients * multipliers[rows]).sum(axis=0)
+            # Each recourse variable of the atom, as (position in the tape, position in y).
+            variables = [
+                (slot, column - self.first)
+                for slot, column in enumerate(atom.columns)
+                if column >= self.first
+            ]
+            for slot, j in variables:
+                jacobian[:, rows, j] += (coefficients * partials[slot]).T
                 step = tol.DIFFERENCE / 10 * (np.abs(y[j]) + tol.SMALL_VALUE / 10)
-                moved = gradient(atom.tape, {**at, j + self.first: y[j] + step}, data)[1]
-                for other, k in inner:
-                    hessian[:, j, k] += weight * (moved[other] - partials[other]) / step
+                _, shifted_partials = gradient(atom.tape, {**inputs, j + self.first: y[j] + step}, data)
+                for other_slot, k in variables:
+                    hessian[:, j, k] += weight * (shifted_partials[other_slot] - partials[other_slot]) / step
         return jacobian, hessian
 
-    def _by_row(self, atom: _Atom, features: Floats) -> Floats:
-        """The coefficients of an atom's terms. Of several terms in one row, the last carries them all."""
-        values, rows = self.coefficients(features, atom.terms), self.rows.row[atom.terms]
-        for i in np.flatnonzero(rows[1:] == rows[:-1]):
-            values[i + 1] += values[i]
-            values[i] = 0.0
-        return values
+    def _atom_coefficients(self, atom: _Atom, features: Floats) -> Floats:
+        """Return the coefficients of an atom's terms, with shape (terms, scenarios).
 
-    def _lookup(self, atom: _Atom, x: Floats, y: Floats) -> dict[int, Any]:
-        return {j: x[j] if j < self.first else y[j - self.first] for j in atom.columns.tolist()}
+        Of several terms in one row, the last gets their sum and the others zero. The reason is that
+        `values[rows] += ...` keeps only the last update of a repeated row.
+        """
+        coefficients = self.coefficients(features, atom.terms)
+        rows = self.rows.row[atom.terms]
+        for position in np.flatnonzero(rows[1:] == rows[:-1]):
+            coefficients[position + 1] += coefficients[position]
+            coefficients[position] = 0.0
+        return coefficients
+
+    def _atom_value(self, atom: _Atom, features: Floats, x: Floats, y: Floats) -> Any:
+        return evaluate(atom.tape, self._tape_inputs(atom, x, y), features[atom.features])[0]
+
+    def _tape_inputs(self, atom: _Atom, x: Floats, y: Floats) -> dict[int, Any]:
+        """Return an atom's variables by column: a number from x, or an array over the scenarios from y."""
+        inputs = {}
+        for column in atom.columns.tolist():
+            if column < self.first:
+                inputs[column] = x[column]
+            else:
+                inputs[column] = y[column - self.first]
+        return inputs
 
 
-def _adder(labels: Ints, count: int) -> sp.csr_array:
-    return sp.csr_array((np.ones(len(labels)), (labels, np.arange(len(labels)))), shape=(count, len(labels)))
+def _atom_of(rows: Rows, terms: Ints) -> _Atom:
+    """Describe the nonlinear factor that some terms share."""
+    factor = int(rows.factor[terms[0]])
+    if factor >= rows.first_mixed:
+        tape = rows.mixed[factor - rows.first_mixed].tapes[0]
+        features = rows.leaves[factor - rows.first_mixed]
+    else:
+        tape = rows.atoms.tape(factor - 1 - rows.width)
+        features = terms[:0]
+    return _Atom(tape, features, terms, columns=np.array([node.value for node in tape.variables]))
+
+
+def _summation_matrix(labels: Ints, num_labels: int) -> sp.csr_array:
+    """Return the 0-1 matrix S for which `S @ values` sums the rows of `values` by label."""
+    size = len(labels)
+    return sp.csr_array((np.ones(size), (labels, np.arange(size))), shape=(num_labels, size))

@@ -1,4 +1,4 @@
-"""A policy for many stages: the cuts that stand for the future after each node."""
+"""A policy for a multistage program: the cuts that approximate the future cost after each node."""
 
 from __future__ import annotations
 
@@ -9,9 +9,17 @@ from ..core import Floats, Ints
 
 
 class Cut(NamedTuple):
-    """`value + slopes @ (states - point)` is at most the future cost, or for a feasibility cut at most zero.
+    """The affine function `value + slopes @ (states - point)` of a stage's outgoing state variables.
 
-    Stage 0 is the first decision.
+    An optimality cut is a lower bound on the future cost. A feasibility cut must be at most zero.
+
+    Attributes:
+        stage: The stage whose problem has the cut. Stage 0 is the first decision.
+        node: The node of the `Chain` from which the next stage's outcome is drawn. It is 0 if that stage
+            is independent of the past.
+        value: The cut's value at `point`.
+        slopes, point: One number for each state variable of the stage.
+        is_feasibility: Whether it is a feasibility cut.
     """
 
     stage: int
@@ -24,22 +32,28 @@ class Cut(NamedTuple):
 
 @dataclass(frozen=True, eq=False)
 class Policy:
-    """`states` has the columns that each stage hands on, and `first` the first decision if known."""
+    """The cuts with which each stage can be decided by solving only that stage's problem.
+
+    Attributes:
+        states: For each stage, the program's columns that it passes on to the next.
+        cuts: The cuts of all stages.
+        first: The first-stage decision, if it is known.
+    """
 
     states: tuple[Ints, ...]
     cuts: tuple[Cut, ...]
     first: Floats | None = None
 
     def times(self, units: Floats, cost_unit: float) -> Policy:
-        """For variables and a cost that are these multiples of the present ones."""
-        own, cuts = [units[columns] for columns in self.states], []
+        """Return the same policy for the variables `units * x` and the objective `cost_unit * cost`."""
+        state_units_by_stage = [units[columns] for columns in self.states]
+        cuts = []
         for cut in self.cuts:
-            unit, factor = own[cut.stage], 1.0 if cut.is_feasibility else cost_unit
-            cuts.append(
-                cut._replace(
-                    value=cut.value * factor, slopes=cut.slopes * factor / unit, point=cut.point * unit
-                )
-            )
-        return Policy(
-            self.states, tuple(cuts), None if self.first is None else self.first * units[: len(self.first)]
-        )
+            state_units = state_units_by_stage[cut.stage]
+            factor = 1.0 if cut.is_feasibility else cost_unit
+            slopes = cut.slopes * factor / state_units
+            cuts.append(cut._replace(value=cut.value * factor, slopes=slopes, point=cut.point * state_units))
+        first = self.first
+        if first is not None:
+            first = first * units[: len(first)]
+        return Policy(self.states, tuple(cuts), first)

@@ -1,4 +1,4 @@
-"""The multipliers of an answer."""
+"""The dual values of a solution."""
 
 from dataclasses import dataclass, field
 from typing import Any
@@ -8,14 +8,18 @@ from ..core import Floats
 
 @dataclass(frozen=True)
 class Prices:
-    """Each is the rate at which the cost rises as a row's function, or the bound of a column, does.
+    """The duals of a program's constraints, and the reduced costs of its first-stage variables.
+
+    A row's dual is the rate at which the optimal cost rises as a constant is added to the row's function.
+    It is thus positive at the row's upper bound and negative at its lower bound.
 
     Attributes:
-        rows, columns: Those of the core.
-        random: For each of the program's `modes`, a sparse (rows, scenarios) array. A scenario's probability
-            is part of its multiplier. There are none for a policy.
+        rows: The dual of each row of the program's core.
+        columns: For each column of the core, the rate at which the cost rises with its active bound.
+        random: For each of the program's `modes`, a sparse (rows, scenarios) array of duals. These include
+            the scenario's probability as a factor. The tuple is empty for a policy.
         recourse: The same for the constraints of the recourse, as a dense array.
-        reliability: For chance constraints by name, the rate at which the cost rises with the probability.
+        reliability: By name, the rate at which the cost rises with each chance constraint's probability.
     """
 
     rows: Floats

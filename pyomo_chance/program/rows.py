@@ -1,9 +1,29 @@
-"""Rows written for one symbolic scenario, laid out for matrix products."""
+"""Functions of the variables and of one symbolic scenario, laid out for matrix products.
+
+Each row is a sum of terms `coefficient * feature(data) * factor(x)`, as in a `Form`. Features and factors
+are numbered, so the terms are four parallel arrays. With the variables x0 and x1 and a random d, the rows
+
+    (2*d + 1) * x0 - 5
+    d**2 * exp(x1) + sin(d * x0)
+
+have the features `[1, 2*d + 1, d**2, d]`, the factors `[1, x0, x1, exp(x1), sin(d * x0)]`, and the terms
+
+    row     coefficient     feature     factor
+    0        1              1           1
+    0       -5              0           0
+    1        1              2           3
+    1        1              0           4
+
+Each feature is an affine function of the *primitives*, which are the data columns that are stored per
+scenario: here the user's samples of d, and the derived column d**2. For a given x, all terms but those of
+sin(d * x0) therefore add up to `b + W @ primitives`, and one matrix product evaluates them in all scenarios.
+
+`Rows` holds no samples. A `Table` binds it to scenarios.
+"""
 
 import copy
 from collections import defaultdict
 from collections.abc import Callable, Sequence
-from itertools import accumulate
 from typing import Any
 
 import numpy as np
@@ -11,24 +31,45 @@ import scipy.sparse as sp
 
 from ..core import Bools, Floats, Ints
 from ..core.arrays import DENSE_CELLS, dense_if_small, spans, sums
+from .atoms import Atoms, Terms
 from .forms import Form
-from .functions import Atoms, Functions, Terms
+from .functions import Functions
 from .graph import Node, Tape
 
-
-def _numbered(first: Sequence[Node] = ()) -> defaultdict[Node, int]:
-    numbers: defaultdict[Node, int] = defaultdict(None, {n: i for i, n in enumerate(first)})
-    numbers.default_factory = numbers.__len__
-    return numbers
+# A large matrix of weights by row and feature is kept sparse if it has more cells per nonzero than this.
+MIN_CELLS_PER_NONZERO = 40
 
 
 class Rows:
-    """Functions g_r(x, data) = sum of coefficient * feature(data) * factor(x).
+    """Functions `g_r(x, data) = sum of coefficient * feature(data) * factor(x)`, one for each row r.
 
-    Factors are numbered: the constant 1, the variables, the data-free `atoms`, then the
-    `mixed` atoms, which hold data. Feature 0 is the constant 1. Features are affine in the
-    *primitives*: the columns of the `whole` sample arrays, read in place, followed by the
-    `derived` columns, which are computed from the samples.
+    Feature 0 is the constant 1. The factors are numbered in this order:
+
+        0                           the constant 1
+        1 .. width                  the variables: column j is factor 1 + j
+        width + 1 .. first_mixed-1  the nonlinear atoms without data
+        first_mixed ..              the *mixed* atoms, which contain both variables and data
+
+    Args:
+        forms: The expression of each row.
+        names: The name of each row, for messages.
+        width: The number of columns. Recourse columns, if any, follow those of the first stage.
+        array_widths: The number of columns in each random param's sample array.
+        check: Called between the steps of the layout. It may raise an exception to end a long compilation.
+
+    Attributes:
+        row, coefficient, feature, factor: One value per term, sorted by row.
+        starts: The terms of row r are those from `starts[r]` up to `starts[r + 1]`.
+        atoms: The nonlinear atoms without data.
+        mixed_atoms: One `Atoms` for each mixed atom.
+        mixed_features: For each mixed atom, the numbers of the features that its tape reads.
+        in_place_arrays: The random params whose sample arrays are read without a copy. All their columns,
+            in this order, are the first primitives.
+        derived: The tape whose roots are the remaining primitives: nonlinear functions of the data, and
+            single columns of the arrays that are not read in place.
+        primitive_count: The number of primitives.
+        feature_offsets, feature_matrix: The features are `feature_offsets + feature_matrix @ primitives`.
+            The matrix has the shape (features, primitives), and is sparse unless it is small.
     """
 
     def __init__(
@@ -45,172 +86,256 @@ class Rows:
         lengths = [len(form.terms) for form in forms]
         self.starts: Ints = np.concatenate([[0], np.cumsum(lengths)]).astype(np.intp)
         self.row: Ints = np.repeat(np.arange(len(forms)), lengths)
-        self.coefficient = np.array([c for form in forms for c in form.terms.values()], dtype=float)
+        self.coefficient = np.array([value for form in forms for value in form.terms.values()], dtype=float)
 
-        self._lay_out_factors([h for form in forms for _, h in form.terms])
+        self._number_factors([factor for form in forms for _, factor in form.terms])
         check()
-        one = Node("const", (), 1.0, 0)
-        features = _numbered([one])
-        numbers = [features[f] if f.random else 0 for form in forms for f, _ in form.terms]
-        self.feature = np.array(numbers, dtype=np.intp)
-        self.leaves = [np.array([features[f] for f in a.tapes[0].features], np.intp) for a in self.mixed]
+        features = self._number_features([feature for form in forms for feature, _ in form.terms])
         check()
-        self._lay_out_primitives(list(features), array_widths)
-        self._lay_out_products()
+        self._lay_out_primitives(features, array_widths)
+        self._lay_out_weights()
 
-    def _lay_out_factors(self, factors: list[Node]) -> None:
-        distinct = dict.fromkeys(factors)
-        curved = sorted((h for h in distinct if h.degree and h.op != "var"), key=lambda h: h.random)
-        self.atoms = Atoms([h for h in curved if not h.random])
-        self.mixed = [Atoms([h]) for h in curved if h.random]
-        self.first_mixed = 1 + self.width + len(self.atoms.nodes)
-        column = {h: 1 + h.value if h.op == "var" else 0 for h in distinct}
-        column.update({h: 1 + self.width + i for i, h in enumerate(curved)})
-        self.factor = np.array([column[h] for h in factors], dtype=np.intp)
+    def _number_factors(self, term_factors: list[Node]) -> None:
+        """Collect the atoms, and give each term the number of its factor."""
+        distinct = dict.fromkeys(term_factors)
+        nonlinear = [node for node in distinct if node.degree and node.op != "var"]
+        without_data = [node for node in nonlinear if not node.random]
+        with_data = [node for node in nonlinear if node.random]
+        self.atoms = Atoms(without_data)
+        self.mixed = [Atoms([node]) for node in with_data]
+        self.first_mixed = 1 + self.width + len(without_data)
 
-    def _choose_whole_arrays(self, data: list[Node], widths: Sequence[int]) -> tuple[dict[Node, int], int]:
-        """An array is read in place if a third of it is used. Gives its columns' places, and their count."""
-        counts = np.bincount([node.value[0] for node in data], minlength=len(widths))
-        self.whole = [k for k, width in enumerate(widths) if counts[k] and 3 * counts[k] >= width]
-        *starts, total = accumulate((widths[k] for k in self.whole), initial=0)
-        start = dict(zip(self.whole, starts, strict=True))
-        return {n: start[n.value[0]] + n.value[1] for n in data if n.value[0] in start}, total
+        numbers = dict.fromkeys(distinct, 0)
+        numbers.update({node: 1 + node.value for node in distinct if node.op == "var"})
+        numbers.update({node: 1 + self.width + i for i, node in enumerate(without_data + with_data)})
+        self.factor = np.array([numbers[node] for node in term_factors], dtype=np.intp)
+
+    def _number_features(self, term_features: list[Node]) -> list[Node]:
+        """Number the features of the terms and then those of the mixed atoms, and return them in order."""
+        one = Node("const", (), 1.0, order=0)
+        numbers: defaultdict[Node, int] = defaultdict(None, {one: 0})
+        # Looking up a new feature gives it the next free number.
+        numbers.default_factory = numbers.__len__
+        self.feature = np.array([numbers[node] if node.random else 0 for node in term_features], np.intp)
+        self.leaves: list[Ints] = []
+        for atoms in self.mixed:
+            self.leaves.append(np.array([numbers[node] for node in atoms.tapes[0].features], np.intp))
+        return list(numbers)
 
     def _lay_out_primitives(self, features: list[Node], array_widths: Sequence[int]) -> None:
-        affine = [_affine(f) for f in features]
-        used = dict.fromkeys(node for _, parts in affine for node, _ in parts)
-        place, offset = self._choose_whole_arrays([n for n in used if n.op == "data"], array_widths)
-        self.derived = Tape([n for n in used if n not in place], into_features=True)
-        place.update({n: offset + i for i, n in enumerate(self.derived.roots)})
-        self.primitive_count = offset + len(self.derived.roots)
-        entries = [(i, place[n], c) for i, (_, parts) in enumerate(affine) for n, c in parts]
-        rows, columns, values = zip(*entries, strict=True) if entries else ((), (), ())
-        self.offsets = np.array([constant for constant, _ in affine])
-        mixing = sp.csr_array((values, (rows, columns)), shape=(len(features), self.primitive_count))
-        self.mixing: Any = dense_if_small(mixing)
+        """Choose the primitives, and express each feature as an affine function of them."""
+        offsets = []
+        entry_features: list[int] = []
+        entry_nodes: list[Node] = []
+        entry_values: list[float] = []
+        for number, feature in enumerate(features):
+            offset, summands = _flatten_sum(feature)
+            offsets.append(offset)
+            for node, coefficient in summands:
+                entry_features.append(number)
+                entry_nodes.append(node)
+                entry_values.append(coefficient)
 
-    def _lay_out_products(self) -> None:
-        count = len(self.offsets)
-        self.separable = np.flatnonzero(self.factor < self.first_mixed)
-        keys = (self.row * count + self.feature)[self.separable]
-        self._cells, self._cell = np.unique(keys, return_inverse=True)
-        cells = len(self) * count
-        self._sparse = cells > DENSE_CELLS and 40 * len(self._cells) < cells
+        used = dict.fromkeys(entry_nodes)
+        data_nodes = [node for node in used if node.op == "data"]
+        positions, num_in_place = self._choose_in_place_arrays(data_nodes, array_widths)
+        self.derived = Tape([node for node in used if node not in positions], into_features=True)
+        positions.update({node: num_in_place + i for i, node in enumerate(self.derived.roots)})
+        self.primitive_count = num_in_place + len(self.derived.roots)
+
+        self.offsets = np.array(offsets)
+        coordinates = (entry_features, [positions[node] for node in entry_nodes])
+        matrix = sp.csr_array((entry_values, coordinates), shape=(len(features), self.primitive_count))
+        self.mixing: Any = dense_if_small(matrix)
+
+    def _choose_in_place_arrays(
+        self, data_nodes: list[Node], array_widths: Sequence[int]
+    ) -> tuple[dict[Node, int], int]:
+        """Choose the sample arrays to read in place: those of which a third of the columns or more is used.
+
+        Returns:
+            The position among the primitives of each data node in those arrays, and their total width.
+        """
+        num_used = np.bincount([node.value[0] for node in data_nodes], minlength=len(array_widths))
+        starts = {}
+        total_width = 0
+        for param, width in enumerate(array_widths):
+            if num_used[param] and 3 * num_used[param] >= width:
+                starts[param] = total_width
+                total_width += width
+        self.whole = list(starts)
+
+        positions = {}
+        for node in data_nodes:
+            param, column = node.value
+            if param in starts:
+                positions[node] = starts[param] + column
+        return positions, total_width
+
+    def _lay_out_weights(self) -> None:
+        """Find the cell of a (rows, features) matrix to which each term without a mixed atom adds."""
+        num_features = len(self.offsets)
+        self._separable_terms = np.flatnonzero(self.factor < self.first_mixed)
+        flat_indices = (self.row * num_features + self.feature)[self._separable_terms]
+        self._nonzero_cells, self._cell_of_term = np.unique(flat_indices, return_inverse=True)
+        num_cells = len(self) * num_features
+        is_mostly_zero = MIN_CELLS_PER_NONZERO * len(self._nonzero_cells) < num_cells
+        self._has_sparse_weights = num_cells > DENSE_CELLS and is_mostly_zero
 
     def __len__(self) -> int:
         return len(self.names)
 
     @property
     def is_linear(self) -> bool:
+        """Whether every row is affine in the variables, for any fixed scenario."""
         return not (self.atoms.nodes or self.mixed)
 
     @property
     def is_affine_in_data(self) -> bool:
+        """Whether every row is affine in the random data, for any fixed x."""
         return not self.mixed and all(node.op == "data" for node in self.derived.roots)
 
     def scaled(self, factors: Floats) -> "Rows":
+        """Return a copy in which each row is multiplied by its entry of `factors`."""
         rows = copy.copy(self)
         rows.coefficient = self.coefficient * factors[self.row]
         return rows
 
     def linear_terms(self) -> "Rows":
-        """These rows without their constants and their atoms."""
-        rows, is_linear = copy.copy(self), (self.factor > 0) & (self.factor <= self.width)
-        rows.coefficient, rows.factor = self.coefficient * is_linear, self.factor * is_linear
-        rows.atoms, rows.mixed, rows.leaves, rows.first_mixed = Atoms([]), [], [], 1 + self.width
-        rows._lay_out_products()
+        """Return a copy in which only the terms that are linear in a variable are nonzero."""
+        is_linear = self._is_linear_term()
+        rows = copy.copy(self)
+        rows.coefficient = self.coefficient * is_linear
+        rows.factor = self.factor * is_linear
+        rows.atoms = Atoms([])
+        rows.mixed = []
+        rows.leaves = []
+        rows.first_mixed = 1 + self.width
+        rows._lay_out_weights()
         return rows
 
     def has_fixed_left_side(self, first_stage: int) -> Bools:
-        """Which rows have the form h(x) <= f(data), without recourse."""
-        coupled = ((self.factor > 0) & (self.feature > 0)) | (self.factor >= self.first_mixed)
-        coupled |= (self.factor > first_stage) & (self.width > first_stage)
-        return np.bincount(self.row, coupled, len(self)) == 0
+        """Return a mask of the rows of the form `h(x) <= f(data)`, in the first `first_stage` columns."""
+        has_random_coefficient = (self.factor > 0) & (self.feature > 0)
+        varies = has_random_coefficient | (self.factor >= self.first_mixed)
+        if self.width > first_stage:
+            # This covers the recourse variables, and also all atoms, since they may contain one.
+            varies |= self.factor > first_stage
+        return np.bincount(self.row, varies, len(self)) == 0
 
     def variables(self, quadratic: bool = True, linear: bool = True) -> Ints:
-        """The columns in use; on request without those only in terms of degree one, or of two."""
-        atoms = [node for a in (self.atoms, *self.mixed) for node in a.nodes if quadratic or node.degree > 2]
-        plain = self.factor[(self.factor > 0) & (self.factor <= self.width) & linear] - 1
-        return np.union1d(plain, np.array([v.value for v in Tape(atoms).variables], dtype=np.intp))
+        """Return the sorted columns that the rows use.
+
+        Args:
+            quadratic: Whether an appearance in an atom of degree two counts.
+            linear: Whether an appearance in a linear term counts.
+        """
+        nodes: list[Node] = []
+        for atoms in (self.atoms, *self.mixed):
+            nodes.extend(node for node in atoms.nodes if quadratic or node.degree > 2)
+        in_atoms = np.array([node.value for node in Tape(nodes).variables], dtype=np.intp)
+        in_linear_terms = self.factor[self._is_linear_term() & linear] - 1
+        return np.union1d(in_linear_terms, in_atoms)
+
+    def _is_linear_term(self) -> Bools:
+        return (self.factor > 0) & (self.factor <= self.width)
 
     def factors(self, x: Floats) -> Floats:
-        """The value of each data-free factor."""
+        """Return the values at x of the factors before `first_mixed`, which contain no data."""
         return np.concatenate([[1.0], x[: self.width], self.atoms.values(x)])
 
     def weights(self, x: Floats) -> tuple[Floats, Any]:
-        """(b, W) such that the separable terms at x are `b + W @ primitives`."""
-        terms = self.separable
-        values = self.coefficient[terms] * self.factors(x)[self.factor[terms]]
-        cells = sums(self._cell, values, len(self._cells))
+        """Return (b, W) such that the rows at x, without their mixed atoms, are `b + W @ primitives`.
+
+        W has the shape (rows, primitives), and is dense or sparse.
+        """
+        terms = self._separable_terms
+        term_weights = self.coefficient[terms] * self.factors(x)[self.factor[terms]]
+        cell_weights = sums(self._cell_of_term, term_weights, len(self._nonzero_cells))
         shape = (len(self), len(self.offsets))
-        if self._sparse:
-            matrix = sp.csr_array((cells, np.divmod(self._cells, shape[1])), shape=shape)
+        if self._has_sparse_weights:
+            by_feature = sp.csr_array((cell_weights, np.divmod(self._nonzero_cells, shape[1])), shape=shape)
         else:
-            matrix = np.zeros(shape)
-            matrix.ravel()[self._cells] = cells
-        return matrix @ self.offsets, matrix @ self.mixing
+            by_feature = np.zeros(shape)
+            by_feature.ravel()[self._nonzero_cells] = cell_weights
+        return by_feature @ self.offsets, by_feature @ self.mixing
 
     def features(self, primitives: Floats) -> Floats:
-        """A (features, scenarios) array from a (scenarios, primitives) one."""
+        """Compute the (features, scenarios) array from a (scenarios, primitives) array."""
         return np.asarray(self.mixing @ primitives.T) + self.offsets[:, None]
 
     def instantiate(self, features: Floats, scenarios: Ints, rows: Ints) -> Functions:
-        """Row `rows[i]` with the data of column `scenarios[i]` of `features`, for each i."""
-        if len(self) == 1 and self.is_linear and (found := self._copies(features, scenarios)) is not None:
-            return found
+        """Substitute data into some rows, which makes them deterministic.
+
+        Args:
+            features: The data, with shape (features, scenarios).
+            scenarios, rows: Row i of the result is row `rows[i]` with the data `features[:, scenarios[i]]`.
+        """
+        if len(self) == 1 and self.is_linear:
+            copies = self._instantiate_single_linear_row(features, scenarios)
+            if copies is not None:
+                return copies
+
+        # An entry is one term of one row of the result.
         lengths = self.starts[rows + 1] - self.starts[rows]
         terms = spans(self.starts[rows], lengths)
-        out = np.repeat(np.arange(len(rows)), lengths)
-        values = self.coefficient[terms] * features[self.feature[terms], scenarios[out]]
+        new_row = np.repeat(np.arange(len(rows)), lengths)
+        values = self.coefficient[terms] * features[self.feature[terms], scenarios[new_row]]
         factor = self.factor[terms]
+
         is_constant = factor == 0
-        constant = sums(out[is_constant], values[is_constant], len(rows))
-        live = ~is_constant & (values != 0)
-        plain = live & (factor <= self.width)
-        starts = np.searchsorted(out[plain], np.arange(len(rows) + 1))
-        linear = sp.csr_array((values[plain], factor[plain] - 1, starts), shape=(len(rows), self.width))
+        constant = sums(new_row[is_constant], values[is_constant], len(rows))
+
+        has_variable = ~is_constant & (values != 0)
+        is_linear = has_variable & (factor <= self.width)
+        indptr = np.searchsorted(new_row[is_linear], np.arange(len(rows) + 1))
+        linear = sp.csr_array((values[is_linear], factor[is_linear] - 1, indptr), (len(rows), self.width))
         linear.sum_duplicates()
         if self.is_linear:
             return Functions(constant, linear)
-        at = np.flatnonzero(live & ~plain & (factor < self.first_mixed))
-        parts = [Terms(self.atoms, out[at], factor[at] - 1 - self.width, values[at])]
-        for k in np.unique(factor[live & (factor >= self.first_mixed)]) - self.first_mixed:
-            at = np.flatnonzero(live & (factor == self.first_mixed + k))
-            data = features[np.ix_(self.leaves[k], scenarios[out[at]])]
-            parts.append(Terms(self.mixed[k], out[at], 0 * at, values[at], data))
-        return Functions(constant, linear, tuple(t for t in parts if len(t.row)))
 
-    def _copies(self, features: Floats, scenarios: Ints) -> Functions | None:
-        """A shortcut for a single linear row. None if a variable is in several of its terms."""
-        order, count = np.argsort(self.factor, kind="stable"), len(scenarios)
-        columns = self.factor[order] - 1
-        first = int(np.searchsorted(columns, 0))
-        if (columns[first + 1 :] == columns[first:-1]).any():
+        entries = np.flatnonzero(has_variable & ~is_linear & (factor < self.first_mixed))
+        nonlinear = [Terms(self.atoms, new_row[entries], factor[entries] - 1 - self.width, values[entries])]
+        for index in np.unique(factor[has_variable & (factor >= self.first_mixed)]) - self.first_mixed:
+            entries = np.flatnonzero(has_variable & (factor == self.first_mixed + index))
+            data = features[np.ix_(self.leaves[index], scenarios[new_row[entries]])]
+            atom = np.zeros_like(entries)
+            nonlinear.append(Terms(self.mixed[index], new_row[entries], atom, values[entries], data))
+        return Functions(constant, linear, tuple(part for part in nonlinear if len(part.row)))
+
+    def _instantiate_single_linear_row(self, features: Floats, scenarios: Ints) -> Functions | None:
+        """Instantiate the only row as one dense block. Return None if a variable is in several terms."""
+        num_scenarios = len(scenarios)
+        order = np.argsort(self.factor, kind="stable")
+        num_constants = int(np.searchsorted(self.factor[order], 1))
+        columns = self.factor[order[num_constants:]] - 1
+        if (columns[1:] == columns[:-1]).any():
             return None
         values = features.T[scenarios][:, self.feature[order]] * self.coefficient[order]
-        entries = (values[:, first:].ravel(), np.tile(columns[first:].astype(np.int32), count))
-        starts = np.arange(count + 1) * (len(columns) - first)
-        linear = sp.csr_array((*entries, starts), shape=(count, self.width))
-        constant = values[:, :first].sum(axis=1)
+        data = values[:, num_constants:].ravel()
+        indices = np.tile(columns.astype(np.int32), num_scenarios)
+        indptr = np.arange(num_scenarios + 1) * len(columns)
+        linear = sp.csr_array((data, indices, indptr), shape=(num_scenarios, self.width))
+        constant = values[:, :num_constants].sum(axis=1)
         linear.eliminate_zeros()
         return Functions(constant, linear)
 
     def deterministic(self) -> Functions:
-        """All rows, where none holds data."""
+        """Return all rows as `Functions`. None of them may contain data."""
         rows = np.arange(len(self))
-        return self.instantiate(np.ones((1, 1)), 0 * rows, rows)
+        return self.instantiate(np.ones((1, 1)), np.zeros_like(rows), rows)
 
 
-def _affine(feature: Node) -> tuple[float, list[tuple[Node, float]]]:
-    """A feature as a constant plus multiples of nodes that are not sums."""
+def _flatten_sum(feature: Node) -> tuple[float, list[tuple[Node, float]]]:
+    """Write a feature as an offset plus a list of (node, coefficient), in which no node is a sum."""
     if feature.op == "const":
         return feature.value, []
     if feature.op != "sum":
         return 0.0, [(feature, 1.0)]
-    offset = feature.value[0]
-    parts: list[tuple[Node, float]] = []
-    for arg, coefficient in zip(feature.args, feature.value[1], strict=True):
-        constant, inner = _affine(arg)
-        offset += coefficient * constant
-        parts.extend((node, coefficient * c) for node, c in inner)
-    return offset, parts
+    offset, coefficients = feature.value
+    summands: list[tuple[Node, float]] = []
+    for arg, coefficient in zip(feature.args, coefficients, strict=True):
+        inner_offset, inner_summands = _flatten_sum(arg)
+        offset += coefficient * inner_offset
+        summands.extend((node, coefficient * inner) for node, inner in inner_summands)
+    return offset, summands

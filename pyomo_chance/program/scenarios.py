@@ -1,4 +1,4 @@
-"""Scenario data and scenario weights."""
+"""The data and the probabilities of a finite set of scenarios."""
 
 from __future__ import annotations
 
@@ -11,16 +11,25 @@ import numpy as np
 from ..core import Bools, Floats, Ints, tolerances as tol
 from ..core.arrays import descending, slices, sums
 
-_CHUNK = 2**18
-"""Numbers per temporary array: small enough to stay in the processor's cache."""
+# The number of values in a temporary array: few enough to stay in the processor's cache.
+CHUNK_SIZE = 2**18
 
 
 @dataclass(frozen=True, eq=False)
 class Scenarios:
-    """One (scenarios, columns) array per random param, and the probabilities unless equal.
+    """A finite distribution of all random data.
+
+    Probabilities are mostly handled as *mass*, which is the probability times the number of scenarios. With
+    equal probabilities a mass is a count of scenarios, which is exact. For example, the weights
+    `[0.5, 0.25, 0.125, 0.125]` are the masses `[2, 1, 0.5, 0.5]`. A chance constraint at 0.75 then has a
+    discard budget of 1, so either scenario 1, or scenarios 2 and 3, may fail.
 
     Attributes:
-        nodes: If they form a tree, each scenario's node in each stage.
+        size: The number of scenarios.
+        arrays: For each random param, its samples with shape (scenarios, indices). They may be
+            memory-mapped, and in single precision.
+        weights: The probabilities, which sum to one. None if they are all equal.
+        nodes: If the scenarios form a tree, one array per stage with each scenario's node in that stage.
     """
 
     size: int
@@ -30,85 +39,117 @@ class Scenarios:
 
     @cached_property
     def mass(self) -> Floats:
-        """Probabilities times the number of scenarios: all ones when they are equal."""
+        """Each scenario's probability times the number of scenarios: all ones when they are equal."""
         if self.weights is None:
             return np.broadcast_to(1.0, self.size)
         return self.weights * self.size
 
     @cached_property
     def counted(self) -> Ints:
-        """The scenarios whose probability is not zero."""
+        """The scenarios with a positive probability."""
         return np.flatnonzero(self.mass)
 
-    def branches(self) -> list[tuple[Ints, Floats]]:
-        """For each stage of the tree of counted scenarios: each node's parent, and its probability there.
-
-        The first stage has one parent, and the nodes of the last are those scenarios in order.
-        """
-        mass, before, found = (
-            self.mass[self.counted],
-            np.zeros(len(self.counted), dtype=np.intp),
-            list[tuple[Ints, Floats]](),
-        )
-        inner = [labels for labels in self.nodes if len(np.unique(labels)) < self.size]
-        for labels in (*inner, None):
-            keys = self.counted if labels is None else before * (labels.max() + 1) + labels[self.counted]
-            _, first, own = np.unique(keys, return_index=True, return_inverse=True)
-            found.append((before[first], sums(own, mass) / sums(before, mass)[before[first]]))
-            before = own
-        return found
+    def mass_of(self, mask: Bools) -> float:
+        """Return the total mass of the scenarios in a mask."""
+        if self.weights is None:
+            return float(np.count_nonzero(mask))
+        return float(self.mass[mask].sum())
 
     def budget(self, probability: float) -> float:
-        """The mass of scenarios that may fail when the rest must have this probability."""
+        """Return the discard budget: the mass that may fail if the rest must have this probability."""
         mass = self.size * (1 - probability + tol.PROBABILITY)
-        return math.floor(mass) if self.weights is None else mass
+        if self.weights is None:
+            return math.floor(mass)
+        return mass
 
     def most_failures(self, probability: float) -> int:
-        """The largest number of scenarios that fit in the budget."""
+        """Return the largest number of scenarios that fit in the discard budget of this probability."""
         budget = self.budget(probability)
         if self.weights is None:
             return int(budget)
         return int(np.searchsorted(np.cumsum(np.sort(self.mass)), budget, side="right"))
 
     def lightest(self, count: float) -> float:
-        """A mass in which at most this many scenarios fit. One scenario is always left."""
-        return float(np.sort(self.mass[self.counted])[: int(min(count, len(self.counted) - 1))].sum())
+        """Return the mass of the `count` least likely scenarios: a budget in which no more than those fit.
 
-    def mass_of(self, mask: Bools) -> float:
-        return float(np.count_nonzero(mask) if self.weights is None else self.mass[mask].sum())
+        Scenarios of probability zero are ignored, and at least one scenario is always left out of the sum.
+        """
+        count = int(min(count, len(self.counted) - 1))
+        return float(np.sort(self.mass[self.counted])[:count].sum())
 
     def quantile(self, values: Floats, probability: float) -> float:
-        """The least q such that `values <= q` has at least this probability."""
+        """Return the smallest q for which `values <= q` has at least this probability."""
         return self.level(values, self.budget(probability))
 
     def level(self, values: Floats, mass: float) -> float:
-        """The least value that is exceeded only in scenarios of at most this mass."""
+        """Return the smallest of the values that is exceeded only in scenarios of at most this total mass."""
         if self.weights is None:
             rank = max(self.size - 1 - int(mass), 0)
             return float(np.partition(values, rank)[rank])
-        order = self.worst(values, mass + 1)
-        above = np.searchsorted(np.cumsum(self.mass[order]), mass, side="right")
-        return float(values[order[min(int(above), len(order) - 1)]])
+        tail = self.worst(values, mass + 1)
+        num_above = int(np.searchsorted(np.cumsum(self.mass[tail]), mass, side="right"))
+        return float(values[tail[min(num_above, len(tail) - 1)]])
 
     def worst(self, values: Floats, mass: float) -> Ints:
-        """The scenarios of highest value, highest first, that together have at least this much mass."""
+        """Return the scenarios with the highest values, highest first, with at least this total mass.
+
+        There may be more of them than that needs. Scenarios of probability zero are left out.
+        """
         count = int(mass) + 1
-        while self.mass[top := descending(values, count)].sum() < mass and count < self.size:
+        tail = descending(values, count)
+        while self.mass[tail].sum() < mass and count < self.size:
             count *= 2
-        return top[self.mass[top] > 0]
+            tail = descending(values, count)
+        return tail[self.mass[tail] > 0]
+
+    def branches(self) -> list[tuple[Ints, Floats]]:
+        """Describe the tree of the scenarios with a positive probability, stage by stage.
+
+        Returns:
+            For each stage, the arrays (parents, probabilities): each node's parent in the stage before, and
+            its probability given that parent. The nodes of the first stage all have the parent 0. The nodes
+            of the last stage are the scenarios with a positive probability, in order.
+        """
+        mass = self.mass[self.counted]
+        # A stage in which each scenario has a node of its own adds nothing to the leaves.
+        inner_stages = [labels for labels in self.nodes if len(np.unique(labels)) < self.size]
+        parent_of_scenario = np.zeros(len(self.counted), dtype=np.intp)
+        stages: list[tuple[Ints, Floats]] = []
+        for labels in (*inner_stages, None):
+            if labels is None:
+                keys = self.counted
+            else:
+                keys = parent_of_scenario * (labels.max() + 1) + labels[self.counted]
+            _, first_scenario, node_of_scenario = np.unique(keys, return_index=True, return_inverse=True)
+            parents = parent_of_scenario[first_scenario]
+            probabilities = sums(node_of_scenario, mass) / sums(parent_of_scenario, mass)[parents]
+            stages.append((parents, probabilities))
+            parent_of_scenario = node_of_scenario
+        return stages
 
     def mean(self) -> Scenarios:
-        """The one scenario in which every random param is at its mean."""
-        totals = [np.zeros((1, a.shape[1])) for a in self.arrays]
-        for array, total in zip(self.arrays, totals, strict=True):
-            for part in slices(self.size, max(_CHUNK // max(array.shape[1], 1), 1)):
-                total += np.ascontiguousarray(self.mass[part]) @ array[part]
-        return Scenarios(1, tuple(total / self.size for total in totals))
+        """Return the single scenario in which every random param is at its mean."""
+        means = []
+        for array in self.arrays:
+            total = np.zeros((1, array.shape[1]))
+            chunk_length = max(CHUNK_SIZE // max(array.shape[1], 1), 1)
+            for chunk in slices(self.size, chunk_length):
+                total += np.ascontiguousarray(self.mass[chunk]) @ array[chunk]
+            means.append(total / self.size)
+        return Scenarios(1, tuple(means))
 
     def take(self, scenarios: Ints) -> Scenarios:
-        """A subsample, with its weights rescaled."""
+        """Return a subsample, with its weights rescaled to sum to one. If all are zero, they become equal."""
         weights = None
         if self.weights is not None and self.weights[scenarios].any():
             weights = self.weights[scenarios] / self.weights[scenarios].sum()
-        arrays = tuple(a.take(scenarios, 0) if a.flags.c_contiguous else a[scenarios] for a in self.arrays)
-        return Scenarios(len(scenarios), arrays, weights, tuple(labels[scenarios] for labels in self.nodes))
+        arrays = tuple(_take_rows(array, scenarios) for array in self.arrays)
+        nodes = tuple(labels[scenarios] for labels in self.nodes)
+        return Scenarios(len(scenarios), arrays, weights, nodes)
+
+
+def _take_rows(array: Floats, rows: Ints) -> Floats:
+    # `take` would first copy the whole of an array that is not contiguous.
+    if array.flags.c_contiguous:
+        return array.take(rows, axis=0)
+    return array[rows]

@@ -1,3 +1,5 @@
+"""Convexity is proven, assumed or refuted correctly, and each solver acts on the result."""
+
 import numpy as np
 import pyomo.environ as pyo
 import pytest
@@ -10,7 +12,9 @@ from pyomo_chance.program.curvature import Convexity
 
 def model():
     m = pyo.ConcreteModel()
-    m.x, m.y, m.positive = (pyo.Var(bounds=(-3, 3)), pyo.Var(bounds=(-3, 3)), pyo.Var(bounds=(0.1, 3)))
+    m.x = pyo.Var(bounds=(-3, 3))
+    m.y = pyo.Var(bounds=(-3, 3))
+    m.positive = pyo.Var(bounds=(0.1, 3))
     m.r = RandomParam(samples=np.linspace(-1, 2, 20))
     m.obj = pyo.Objective(expr=m.x + m.y + m.positive)
     return m
@@ -39,7 +43,7 @@ def model():
         (lambda x, y, p: p * pyo.exp(x), "REFUTED"),
     ],
 )
-def test_verdicts(function, expected):
+def test_convexity_of_an_objective(function, expected):
     m = model()
     m.obj.set_value(function(m.x, m.y, m.positive))
     assert compile_model(m).program.core.convexity() is Convexity[expected]

@@ -1,4 +1,4 @@
-"""Models far from unit scale, each with a closed-form answer."""
+"""Models far from unit scale, each with a closed-form solution."""
 
 import numpy as np
 import pyomo.environ as pyo
@@ -22,11 +22,14 @@ pytestmark = pytest.mark.parametrize("solver", ["pnd", "extensive"])
 )
 def test_tiny_atoms_do_not_loosen_their_row(solver, row, bounds, sense, expected):
     m = pyo.ConcreteModel()
-    m.x, m.d = pyo.Var(bounds=bounds), RandomParam(samples=DATA)
+    m.x = pyo.Var(bounds=bounds)
+    m.d = RandomParam(samples=DATA)
     m.c = ChanceConstraint(expr=row(m.x, m.d), probability=0.99)
     m.obj = pyo.Objective(expr=sense * m.x)
     solve(m, solver)
     assert m.x.value == pytest.approx(expected, rel=1e-5)
+
+    # A small step beyond the optimum must violate the worst scenario, however tiny the atom is.
     m.x.value *= 1 - sense * 1e-3
     assert evaluate(m)["c"].reliability == 0.95
 
@@ -47,7 +50,8 @@ def test_large_data_are_not_taken_for_unbounded(solver):
 
 def test_coordinates_far_from_the_origin(solver):
     m = pyo.ConcreteModel()
-    m.x, m.area = pyo.Var(), pyo.Var()
+    m.x = pyo.Var()
+    m.area = pyo.Var()
     m.p = RandomParam(samples=5e6 + DATA)
     m.inside = pyo.Constraint(expr=(m.x - m.p) ** 2 <= m.area)
     m.obj = pyo.Objective(expr=m.area)

@@ -7,6 +7,7 @@ from hypothesis import given, strategies as st
 
 from pyomo_chance import ChanceConstraint, RandomParam, ScenarioBlock, cvar
 from pyomo_chance.compiler.model import compile_model
+from pyomo_chance.program.curvature import Convexity
 from pyomo_chance.reductions.scaling.program import estimated_sizes, scale
 
 ATOMS = [
@@ -21,12 +22,12 @@ ATOMS = [
 
 
 def model(atom, units, factor=1.0):
+    """Compile a model with an atom everywhere, whose variables have these units and rows this factor."""
     m = pyo.ConcreteModel()
-    m.v, m.d = (
-        pyo.Var(range(2), bounds=lambda _, j: (units[j], 5 * units[j])),
-        RandomParam(samples=[1.0, 2.0, 3.0]),
-    )
-    x, y = m.v[0] / units[0], m.v[1] / units[1]
+    m.v = pyo.Var(range(2), bounds=lambda _, j: (units[j], 5 * units[j]))
+    m.d = RandomParam(samples=[1.0, 2.0, 3.0])
+    x = m.v[0] / units[0]
+    y = m.v[1] / units[1]
     m.row = pyo.Constraint(expr=factor * atom(x, y, 2.0) <= factor * 50)
     m.safe = ChanceConstraint(expr=factor * atom(x, y, m.d) <= factor * 20 * m.d, probability=0.6)
     m.obj = pyo.Objective(expr=factor * (x + cvar(m.d * y, 0.5) + atom(x, y, 1.0) + 1e5))
@@ -39,7 +40,9 @@ def test_every_function_keeps_its_values_and_gets_moderate_ones(atom, logs):
     program = model(atom, units, factor)
     scaled = scale(program)
     x = np.where(program.is_risk, 3 * units[1], 0.7 * program.core.upper)
-    z, (before,), (after,) = x / scaled.units, program.chances, scaled.program.chances
+    z = x / scaled.units
+    (before,) = program.chances
+    (after,) = scaled.program.chances
     assert scaled.program.objective(scaled.program.core.cost(z)) == pytest.approx(program.core.cost(x))
     assert scaled.program.core.rows.values(z) == pytest.approx(scaled.rows * program.core.rows.values(x))
     values = scaled.program.table(after.rows).values(z)
@@ -51,15 +54,17 @@ def test_every_function_keeps_its_values_and_gets_moderate_ones(atom, logs):
 @pytest.mark.parametrize("atom", ATOMS[1:3])
 def test_convexity_is_still_seen(atom):
     program = model(atom, [1e5, 1e-3])
-    assert scale(program).program.core.convexity() == program.core.convexity() == 0
+    assert scale(program).program.core.convexity() == program.core.convexity() == Convexity.PROVEN
 
 
 def test_sizes_follow_the_rows_and_not_big_m_rows_or_loose_bounds():
     m = pyo.ConcreteModel()
-    m.open, m.flow = pyo.Var(range(2), domain=pyo.Binary), pyo.Var(bounds=(0, 1e9))
-    m.later, m.demand = ScenarioBlock(), RandomParam(samples=[30.0, 40.0, 50.0])
+    m.open = pyo.Var(range(2), domain=pyo.Binary)
+    m.flow = pyo.Var(bounds=(0, 1e9))
+    m.later = ScenarioBlock()
+    m.demand = RandomParam(samples=[30.0, 40.0, 50.0])
     m.later.grams = pyo.Var(bounds=(1e-9, None))
-    m.rooms = pyo.Constraint(range(2), rule=lambda m, k: m.flow <= 1e7 * m.open[k])
+    m.big_m = pyo.Constraint(range(2), rule=lambda m, k: m.flow <= 1e7 * m.open[k])
     m.later.sent = pyo.Constraint(expr=m.later.grams <= 1e3 * m.flow)
     m.later.met = pyo.Constraint(expr=m.later.grams >= 1e3 * m.demand)
     m.obj = pyo.Objective(expr=m.flow + sum(m.open.values()))

@@ -1,4 +1,4 @@
-"""The factors for rows and for the cost, once the variables have their units."""
+"""The scale factors of the rows and of the objective, chosen once the variables have their units."""
 
 import numpy as np
 
@@ -6,35 +6,58 @@ from ...core import Bools, Floats, Ints, tolerances as tol
 from ...core.arrays import sums
 from ...engines.scaling import power_of_two
 
-_SLIGHT = 1e-4
-"""A coefficient below this share of its row's largest counts as if it were that large."""
-_WIDEST_ROW, _WIDEST_COST = 1e7, 1e10
-"""No coefficient of a row or of the cost is made larger than this."""
-_CHEAPEST = 100.0
-"""The cheapest term of the cost stays above one over this, however many penalties there are beside it."""
+# In a row's geometric mean, a coefficient below this share of the largest counts as if it were that large.
+MIN_COEFFICIENT_SHARE = 1e-4
+
+# Scaling leaves no coefficient of a row much larger than this.
+MAX_ROW_COEFFICIENT = 1e7
+
+# Scaling leaves no coefficient of the objective much larger than this.
+MAX_COST_COEFFICIENT = 1e10
+
+# The objective's unit is at most this multiple of its smallest coefficient, however many large penalties
+# there are beside it. A coefficient above this multiple of the unit counts as a penalty.
+MAX_COST_RATIO = 100.0
 
 
 def row_factors(rows: Ints, sizes: Floats, integer: Bools, count: int) -> Floats:
-    """Factors that bring the geometric mean of each row's coefficients to one.
+    """Return the powers of two that bring the geometric mean of each row's coefficients nearest to one.
 
-    Those of integer variables count only in a row that has no others, as they are often a big-M.
+    The coefficients of integer variables count only in a row that has no others, as they are often a big-M.
+
+    Args:
+        rows: The row of each coefficient.
+        sizes: The absolute value of each coefficient. Zeros and infinities are ignored.
+        integer: Whether each coefficient belongs to an integer variable.
+        count: The number of rows.
     """
-    present = (sizes > 0) & (sizes < np.inf)
-    counted = present & (~integer | (sums(rows, present & ~integer, count) == 0)[rows])
-    largest = np.zeros((2, count))
-    np.maximum.at(largest[0], rows[present], sizes[present])
-    rows, sizes = rows[counted], sizes[counted]
-    np.maximum.at(largest[1], rows, sizes)
-    logs = np.log2(np.maximum(sizes, _SLIGHT * largest[1, rows]))
-    means = np.exp2(sums(rows, logs, count) / np.maximum(np.bincount(rows, minlength=count), 1))
-    return 1 / power_of_two(np.maximum(means, largest[0] / _WIDEST_ROW))
+    is_present = (sizes > 0) & (sizes < np.inf)
+    largest = np.zeros(count)
+    np.maximum.at(largest, rows[is_present], sizes[is_present])
+
+    has_only_integers = sums(rows, is_present & ~integer, count) == 0
+    is_counted = is_present & (~integer | has_only_integers[rows])
+    rows = rows[is_counted]
+    sizes = sizes[is_counted]
+    largest_counted = np.zeros(count)
+    np.maximum.at(largest_counted, rows, sizes)
+
+    logs = np.log2(np.maximum(sizes, MIN_COEFFICIENT_SHARE * largest_counted[rows]))
+    geometric_means = np.exp2(sums(rows, logs, count) / np.maximum(np.bincount(rows, minlength=count), 1))
+    return 1 / power_of_two(np.maximum(geometric_means, largest / MAX_ROW_COEFFICIENT))
 
 
 def cost_unit(sizes: Floats) -> tuple[float, float]:
-    """The unit of a cost whose terms have these coefficients, and their sum without any penalties."""
+    """Choose the unit of an objective with these absolute coefficients: their median, within limits.
+
+    Returns:
+        The unit, which is a power of two, and the sum of the coefficients with the penalties capped.
+    """
     sizes = sizes[sizes < np.inf]
     sizes = np.sort(sizes[sizes > tol.ROUNDING * sizes.max(initial=0.0)])
     if not len(sizes):
         return 1.0, 0.0
-    unit = max(min(sizes[(len(sizes) - 1) // 2], _CHEAPEST * sizes[0]), sizes[-1] / _WIDEST_COST)
-    return float(power_of_two(unit)), float(np.minimum(sizes, _CHEAPEST * unit).sum())
+    median = sizes[(len(sizes) - 1) // 2]
+    unit = min(median, MAX_COST_RATIO * sizes[0])
+    unit = max(unit, sizes[-1] / MAX_COST_COEFFICIENT)
+    return float(power_of_two(unit)), float(np.minimum(sizes, MAX_COST_RATIO * unit).sum())
