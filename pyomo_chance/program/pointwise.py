@@ -132,7 +132,7 @@ class Pointwise:
         return np.concatenate(terms), np.concatenate(columns)
 
     def slopes(self, features: Floats, x: Floats, y: Floats, multipliers: Floats) -> Floats:
-        """Return each scenario's gradient in x of `multipliers @ rows`, with shape (first, scenarios)."""
+        """Return each scenario's gradient in x of `multipliers @ rows`, with shape (len(x), scenarios)."""
         linking = self._linking_terms
         weighted = self.coefficients(features, linking) * multipliers[self.rows.row[linking]]
         slopes = np.asarray(self._sum_linking_by_column @ weighted)
