@@ -1,8 +1,12 @@
-"""A problem's functions and their exact derivatives, in CasADi."""
+"""A problem's functions and their exact derivatives, as CasADi functions for Ipopt.
+
+The objective and the rows have the form `constant + linear @ x + weights @ h(x)`, where h are the nonlinear
+atoms. Only the distinct atoms are differentiated symbolically, and all else is a product with constant
+matrices, however many rows there are.
+"""
 
 from collections.abc import Iterator, Sequence
-from functools import partial
-from typing import Any
+from typing import Any, Protocol
 
 import numpy as np
 import scipy.sparse as sp
@@ -13,7 +17,11 @@ from ..program.graph import Algebra
 from ..program.numeric import ARITHMETIC, SMOOTH_FUNCTIONS
 from .interface import import_engine_package
 
+# How to get CasADi, which both interfaces to Ipopt need.
 CASADI_REMEDY = "Run `pip install casadi`."
+
+# A symbolic or numeric matrix of CasADi, which is imported only on first use.
+CasadiMatrix = Any
 
 
 def _casadi() -> Any:
@@ -21,131 +29,219 @@ def _casadi() -> Any:
 
 
 class Derivatives:
-    """The CasADi functions that Ipopt calls, under the names `nlpsol` knows them by.
+    """The CasADi functions that Ipopt calls, under the names that `nlpsol` knows them by.
 
-    Only the distinct nonlinear atoms h(x) are differentiated symbolically. All else is
-    `linear @ x + weights @ h(x)` with constant matrices, however many rows there are.
+    Args:
+        units: The functions' argument is x divided by these. They also take an empty parameter.
+
+    Attributes:
+        nlp: The symbolic variables "x", objective "f" and rows "g".
+        grad_f: Gives the objective and its gradient.
+        jac_g: Gives the rows and their Jacobian.
+        hess_lag: Gives the upper triangle of the Hessian of `sigma * objective + duals @ rows`.
     """
 
     def __init__(self, problem: Problem, units: Floats) -> None:
-        """The functions' argument is x divided by `units`."""
         ca = _casadi()
-        both = Functions.stack([problem.objective, problem.rows])
-        scaled, none = ca.MX.sym("x", problem.width), ca.MX.sym("p", 0)
-        x, stretch = scaled * ca.DM(units), ca.diag(ca.DM(units))
-        sigma, duals = ca.MX.sym("sigma"), ca.MX.sym("duals", len(problem.rows))
-        slope, jacobian = _matrix(both.linear[:1]), _matrix(both.linear[1:])
-        f, g = both.constant[0] + slope @ x, ca.DM(both.constant[1:]) + jacobian @ x
+        scaled_x = ca.MX.sym("x", problem.width)
+        parameters = ca.MX.sym("p", 0)
+        sigma = ca.MX.sym("sigma")
+        duals = ca.MX.sym("duals", len(problem.rows))
+        x = scaled_x * ca.DM(units)
+
+        # The first of these functions is the objective.
+        functions = Functions.stack([problem.objective, problem.rows])
+        gradient = _constant_matrix(functions.linear[:1])
+        jacobian = _constant_matrix(functions.linear[1:])
+        objective = functions.constant[0] + gradient @ x
+        rows = ca.DM(functions.constant[1:]) + jacobian @ x
         hessian = ca.MX(problem.width, problem.width)
-        for terms, atoms in (part for own in both.terms for part in _by_kind(own, x)):
-            shape = (len(both), atoms.values.numel())
+        for terms, atoms in _atom_groups(functions, x):
+            shape = (len(functions), atoms.values.numel())
             weights = sp.csr_array((terms.weight, (terms.row, atoms.position)), shape=shape)
-            u, w = _matrix(weights[:1]), _matrix(weights[1:])
-            f, g = f + u @ atoms.values, g + w @ atoms.values
-            slope, jacobian = slope + u @ atoms.slopes, jacobian + w @ atoms.slopes
-            hessian += atoms.curvature(ca.densify(u.T * sigma + w.T @ duals))
-        self.nlp = {"x": scaled, "f": ca.densify(f), "g": ca.densify(g)}
-        self.grad_f = ca.Function("grad_f", [scaled, none], [self.nlp["f"], ca.densify((slope @ stretch).T)])
-        self.jac_g = ca.Function("jac_g", [scaled, none], [self.nlp["g"], jacobian @ stretch])
-        self.hess_lag = ca.Function("hess_lag", [scaled, none, sigma, duals], [stretch @ hessian @ stretch])
+            objective_weights = _constant_matrix(weights[:1])
+            row_weights = _constant_matrix(weights[1:])
+            objective = objective + objective_weights @ atoms.values
+            rows = rows + row_weights @ atoms.values
+            gradient = gradient + objective_weights @ atoms.jacobian
+            jacobian = jacobian + row_weights @ atoms.jacobian
+            hessian += atoms.hessian(ca.densify(objective_weights.T * sigma + row_weights.T @ duals))
+
+        objective = ca.densify(objective)
+        rows = ca.densify(rows)
+        inputs = [scaled_x, parameters]
+        chain_rule = ca.diag(ca.DM(units))
+        self.nlp = {"x": scaled_x, "f": objective, "g": rows}
+        self.grad_f = ca.Function("grad_f", inputs, [objective, ca.densify((gradient @ chain_rule).T)])
+        self.jac_g = ca.Function("jac_g", inputs, [rows, jacobian @ chain_rule])
+        self.hess_lag = ca.Function("hess_lag", [*inputs, sigma, duals], [chain_rule @ hessian @ chain_rule])
 
 
-def _by_kind(terms: Terms, x: Any) -> Iterator[tuple[Terms, Any]]:
-    """The entries of each kind, with their atoms. An entry's place among these is in their `position`."""
-    if terms.data is not None:
-        yield terms, _MappedAtom(terms, terms.data, x)
-        return
-    is_pair = terms.atoms.is_pair[terms.atom]
-    for own, kind in ((is_pair, _Products), (~is_pair, _SharedAtoms)):
-        if own.any():
-            part = terms.select(own)
-            yield part, kind(part, x)
+class _AtomGroup(Protocol):
+    """Nonlinear atoms that are differentiated in the same way.
+
+    Attributes:
+        values: The atoms as a symbolic column.
+        jacobian: Their derivatives, with one row for each atom and one column for each variable.
+        position: For each of the group's terms, the row of its atom in `values`.
+    """
+
+    values: CasadiMatrix
+    jacobian: CasadiMatrix
+    position: Ints
+
+    def hessian(self, weights: CasadiMatrix) -> CasadiMatrix:
+        """The upper triangle of the Hessian of `weights @ values`."""
+
+
+def _atom_groups(functions: Functions, x: CasadiMatrix) -> Iterator[tuple[Terms, _AtomGroup]]:
+    """Split the nonlinear terms by the kind of their atoms, and give each part with its atoms."""
+    for terms in functions.terms:
+        if terms.data is not None:
+            yield terms, _MappedAtom(terms, terms.data, x)
+            continue
+        is_product = terms.atoms.is_pair[terms.atom]
+        if is_product.any():
+            products = terms.select(is_product)
+            yield products, _Products(products, x)
+        if not is_product.all():
+            others = terms.select(~is_product)
+            yield others, _SharedAtoms(others, x)
 
 
 class _Products:
-    """Products of two variables. Symbolic differentiation of a dense quadratic would take cubic time."""
+    """Products of two variables, whose derivatives are written out directly.
 
-    def __init__(self, terms: Terms, x: Any) -> None:
-        used, self.position = np.unique(terms.atom, return_inverse=True)
-        self._pairs, self._width = terms.atoms.pairs[used].T, x.numel()
-        left, right = (x[side.tolist(), 0] for side in self._pairs)
-        self.values, at = left * right, (np.tile(np.arange(len(used)), 2), self._pairs.ravel())
-        self.slopes = _scatter(_casadi().vertcat(right, left), *at, (len(used), self._width))
+    Symbolic differentiation of a dense quadratic would take cubic time.
+    """
 
-    def curvature(self, multipliers: Any) -> Any:
-        first, second = np.sort(self._pairs, axis=0)
-        values = multipliers * _casadi().DM(1.0 + (first == second))
-        return _scatter(values, first, second, (self._width, self._width))
+    def __init__(self, terms: Terms, x: CasadiMatrix) -> None:
+        used_atoms, position = np.unique(terms.atom, return_inverse=True)
+        self.position: Ints = position
+        self._pairs = terms.atoms.pairs[used_atoms].T  # The two variables of each product, shape (2, atoms).
+        self._num_variables = x.numel()
+        left = x[self._pairs[0].tolist(), 0]
+        right = x[self._pairs[1].tolist(), 0]
+        self.values = left * right
+        self.jacobian = _from_triplets(
+            _casadi().vertcat(right, left),
+            rows=np.tile(np.arange(len(used_atoms)), 2),
+            columns=self._pairs.ravel(),
+            shape=(len(used_atoms), self._num_variables),
+        )
+
+    def hessian(self, weights: CasadiMatrix) -> CasadiMatrix:
+        rows, columns = np.sort(self._pairs, axis=0)
+        second_derivatives = np.where(rows == columns, 2.0, 1.0)
+        values = weights * _casadi().DM(second_derivatives)
+        return _from_triplets(values, rows, columns, (self._num_variables, self._num_variables))
 
 
 class _SharedAtoms:
-    """Other atoms without data, each written once."""
+    """Other atoms without data. Each is written once, however many rows use it."""
 
-    def __init__(self, terms: Terms, x: Any) -> None:
-        ca, atoms = _casadi(), terms.atoms
-        symbol, (used, self.position) = ca.SX.sym("x", x.numel()), np.unique(terms.atom, return_inverse=True)
-        scalars, meaning = ca.vertsplit(symbol), algebra()
-        h = ca.vertcat(*(atoms.tapes[i].run(meaning, scalars)[atoms.nodes[i]] for i in used))
-        w = ca.SX.sym("w", len(used))
-        self.values = ca.Function("h", [symbol], [h])(x)
-        self.slopes = ca.Function("slopes", [symbol], [ca.jacobian(h, symbol)])(x)
-        curvatures = ca.Function("curvatures", [symbol, w], [ca.triu(ca.hessian(ca.dot(w, h), symbol)[0])])
-        self.curvature = partial(curvatures, x)
+    def __init__(self, terms: Terms, x: CasadiMatrix) -> None:
+        ca = _casadi()
+        atoms = terms.atoms
+        used_atoms, position = np.unique(terms.atom, return_inverse=True)
+        self.position: Ints = position
+        variables = ca.SX.sym("x", x.numel())
+        scalars = ca.vertsplit(variables)
+        operations = _algebra()
+        values = ca.vertcat(*(atoms.tapes[i].run(operations, scalars)[atoms.nodes[i]] for i in used_atoms))
+        self.values = ca.Function("h", [variables], [values])(x)
+        self.jacobian = ca.Function("slopes", [variables], [ca.jacobian(values, variables)])(x)
+
+        weights = ca.SX.sym("w", len(used_atoms))
+        hessian, _ = ca.hessian(ca.dot(weights, values), variables)
+        self._hessian = ca.Function("curvatures", [variables, weights], [ca.triu(hessian)])
+        self._x = x
+
+    def hessian(self, weights: CasadiMatrix) -> CasadiMatrix:
+        return self._hessian(self._x, weights)
 
 
 class _MappedAtom:
-    """One atom with many entries: differentiated once, and mapped over their data."""
+    """One atom with different data in each of many terms. It is differentiated once, and mapped over them."""
 
-    def __init__(self, terms: Terms, data: Floats, x: Any) -> None:
-        ca, tape, count = _casadi(), terms.atoms.tapes[0], len(terms.row)
-        v, d, w = ca.SX.sym("v", len(tape.variables)), ca.SX.sym("d", len(data)), ca.SX.sym("w")
-        symbols = {node.value: v[i] for i, node in enumerate(tape.variables)}
-        h = tape.run(algebra(), symbols, [d[i] for i in range(len(data))])[tape.roots[0]]
-        hessian, gradient = ca.hessian(h, v)
-        self._shared, self._width = terms.columns is None, x.numel()
+    def __init__(self, terms: Terms, data: Floats, x: CasadiMatrix) -> None:
+        ca = _casadi()
+        tape = terms.atoms.tapes[0]
+        num_terms = len(terms.row)
+        variables = ca.SX.sym("v", len(tape.variables))
+        datum = ca.SX.sym("d", len(data))
+        weight = ca.SX.sym("w")
+        symbols = {node.value: variables[i] for i, node in enumerate(tape.variables)}
+        value = tape.run(_algebra(), symbols, [datum[i] for i in range(len(data))])[tape.roots[0]]
+        hessian, gradient = ca.hessian(value, variables)
+
+        self._num_variables = x.numel()
+        self._terms_share_variables = terms.columns is None
+        # The atom's variables in x. There is one column for all terms if they share them, else one for each.
         self._columns = terms.columns_of(tape, 1)
-        self._inputs = [ca.reshape(x[self._columns.T.ravel().tolist()], self._columns.shape), ca.DM(data)]
-        self._pattern = np.array(ca.triu(hessian).sparsity().get_triplet(), dtype=np.intp)
-        self._curvatures = ca.Function("hessian", [v, d, w], [w * ca.vertcat(*ca.triu(hessian).nonzeros())])
-        self.position: Ints = np.arange(count)
-        self.values = ca.Function("h", [v, d], [h]).map(count)(*self._inputs).T
-        slopes = ca.Function("slopes", [v, d], [ca.densify(gradient)]).map(count)(*self._inputs)
-        at = (np.repeat(self.position, v.numel()), terms.columns_of(tape, count).T.ravel())
-        self.slopes = _scatter(slopes, *at, (count, self._width))
+        arguments = ca.reshape(x[self._columns.T.ravel().tolist()], self._columns.shape)
+        self._inputs = [arguments, ca.DM(data)]
 
-    def curvature(self, multipliers: Any) -> Any:
-        count = len(self.position)
-        curvatures = self._curvatures.map("all", "serial", count, [0] * self._shared, [0] * self._shared)
-        first, second = (self._columns[side].T.ravel() for side in self._pattern)
-        at = (np.minimum(first, second), np.maximum(first, second))
-        return _scatter(curvatures(*self._inputs, multipliers.T), *at, (self._width, self._width))
+        upper_triangle = ca.triu(hessian)
+        self._hessian_pattern = np.array(upper_triangle.sparsity().get_triplet(), dtype=np.intp)
+        weighted_entries = weight * ca.vertcat(*upper_triangle.nonzeros())
+        self._hessian_entries = ca.Function("hessian", [variables, datum, weight], [weighted_entries])
+
+        self.position: Ints = np.arange(num_terms)
+        self.values = ca.Function("h", [variables, datum], [value]).map(num_terms)(*self._inputs).T
+        gradients = ca.Function("slopes", [variables, datum], [ca.densify(gradient)]).map(num_terms)
+        self.jacobian = _from_triplets(
+            gradients(*self._inputs),
+            rows=np.repeat(self.position, variables.numel()),
+            columns=terms.columns_of(tape, num_terms).T.ravel(),
+            shape=(num_terms, self._num_variables),
+        )
+
+    def hessian(self, weights: CasadiMatrix) -> CasadiMatrix:
+        """The weighted sum of the terms' Hessians, as an upper triangle."""
+        # With shared variables, the first input is not repeated, and the map itself sums the first output.
+        reduced = [0] if self._terms_share_variables else []
+        mapped = self._hessian_entries.map("all", "serial", len(self.position), reduced, reduced)
+        first = self._columns[self._hessian_pattern[0]].T.ravel()
+        second = self._columns[self._hessian_pattern[1]].T.ravel()
+        return _from_triplets(
+            mapped(*self._inputs, weights.T),
+            rows=np.minimum(first, second),
+            columns=np.maximum(first, second),
+            shape=(self._num_variables, self._num_variables),
+        )
 
 
-def _scatter(values: Any, rows: Ints, columns: Ints, shape: tuple[int, int]) -> Any:
-    """A sparse symbolic matrix from triplets; those at one place are summed."""
+def _from_triplets(values: CasadiMatrix, rows: Ints, columns: Ints, shape: tuple[int, int]) -> CasadiMatrix:
+    """A sparse symbolic matrix with these entries. Entries in the same place are summed."""
     ca = _casadi()
-    places, slot = np.unique(columns.astype(np.int64) * shape[0] + rows, return_inverse=True)
-    starts = np.searchsorted(places // shape[0], np.arange(shape[1] + 1))
-    pattern = ca.Sparsity(*shape, starts.tolist(), (places % shape[0]).tolist())
-    adder = ca.Sparsity(len(places), len(slot), list(range(len(slot) + 1)), slot.tolist())
-    return ca.MX(pattern, ca.densify(ca.DM(adder, 1.0) @ ca.vec(values)))
+    num_rows, num_columns = shape
+    places, place_of_entry = np.unique(columns.astype(np.int64) * num_rows + rows, return_inverse=True)
+    column_starts = np.searchsorted(places // num_rows, np.arange(num_columns + 1))
+    pattern = ca.Sparsity(num_rows, num_columns, column_starts.tolist(), (places % num_rows).tolist())
+    # This matrix of ones adds each entry to its place.
+    num_entries = len(place_of_entry)
+    summation = ca.Sparsity(len(places), num_entries, list(range(num_entries + 1)), place_of_entry.tolist())
+    return ca.MX(pattern, ca.densify(ca.DM(summation, 1.0) @ ca.vec(values)))
 
 
-def _matrix(matrix: Any) -> Any:
-    ca, columns = _casadi(), sp.csc_array(matrix)
-    columns.sum_duplicates()
-    pattern = ca.Sparsity(*columns.shape, columns.indptr.tolist(), columns.indices.tolist())
-    return ca.DM(pattern, columns.data.tolist())
+def _constant_matrix(matrix: sp.csr_array) -> CasadiMatrix:
+    """A SciPy matrix as a sparse CasADi one."""
+    ca = _casadi()
+    by_columns = sp.csc_array(matrix)
+    by_columns.sum_duplicates()
+    pattern = ca.Sparsity(*by_columns.shape, by_columns.indptr.tolist(), by_columns.indices.tolist())
+    return ca.DM(pattern, by_columns.data.tolist())
 
 
-def algebra() -> Algebra:
-    """The operations of a tape on CasADi scalars."""
+def _algebra() -> Algebra:
+    """The operations of an expression graph, on CasADi scalars."""
     ca = _casadi()
 
-    def total(offset: float, coefficients: Sequence[float], args: Sequence[Any]) -> Any:
-        if len(args) > 4:
-            return offset + ca.horzcat(*args) @ ca.DM(coefficients)
-        return ARITHMETIC["sum"](offset, coefficients, args)
+    def weighted_sum(offset: float, coefficients: Sequence[float], operands: Sequence[Any]) -> Any:
+        if len(operands) > 4:
+            return offset + ca.horzcat(*operands) @ ca.DM(coefficients)
+        return ARITHMETIC["sum"](offset, coefficients, operands)
 
     smooth = {name: getattr(ca, name) for name in SMOOTH_FUNCTIONS}
-    return {**ARITHMETIC, **smooth, "sum": total, "abs": ca.fabs, "max": ca.fmax, "min": ca.fmin}
+    return {**ARITHMETIC, **smooth, "sum": weighted_sum, "abs": ca.fabs, "max": ca.fmax, "min": ca.fmin}

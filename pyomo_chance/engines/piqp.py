@@ -4,6 +4,8 @@ It is an interior-point method with a dense mode, which suits pooled rows and me
 than Clarabel on them. It has no presolve, so this module removes the variables and rows that would stall it.
 """
 
+from collections.abc import Callable
+from operator import methodcaller
 from typing import Any
 
 import numpy as np
@@ -167,11 +169,13 @@ def _set_up_solver(
     program: QuadraticProgram, equations: Ints, inequalities: Ints, accuracy: float, is_dense: bool
 ) -> Any:
     """A PIQP solver that holds the program with only these rows."""
-
-    def convert(matrix: sp.csr_array) -> Any:
-        return matrix.toarray(order="F") if is_dense else sp.csc_matrix(matrix)
-
-    solver = piqp.DenseSolver() if is_dense else piqp.SparseSolver()
+    convert: Callable[[sp.csr_array], Any]
+    if is_dense:
+        solver = piqp.DenseSolver()
+        convert = methodcaller("toarray", order="F")
+    else:
+        solver = piqp.SparseSolver()
+        convert = sp.csc_matrix
     options = solver.settings
     options.eps_abs = accuracy
     options.eps_duality_gap_abs = accuracy

@@ -7,8 +7,9 @@ import pytest
 import scipy.sparse as sp
 
 from pyomo_chance.algorithms.deterministic.solving import solve
-from pyomo_chance.core import Clock, Status
-from pyomo_chance.engines import Settings, dense
+from pyomo_chance.core import Status
+from pyomo_chance.engines import Capability, Settings
+from pyomo_chance.engines.dense import DenseEngine
 from pyomo_chance.engines.highs import HighsSession
 from pyomo_chance.program import Functions, Problem
 
@@ -29,7 +30,8 @@ def dense_problem(seed, n=20, m=60):
 @pytest.mark.parametrize("seed", range(20))
 def test_the_optimum_its_bound_and_its_multipliers(seed):
     problem = dense_problem(seed)
-    found, simplex = dense.solve(problem, Clock()), HighsSession(problem, Settings()).solve()
+    found = DenseEngine().solve_dense_lp(problem, Settings())
+    simplex = HighsSession(problem, Settings()).solve()
     assert (found.cost, found.bound) == pytest.approx((simplex.cost, simplex.cost), rel=1e-8)
     assert found.duals == pytest.approx(simplex.duals, abs=1e-5)
     assert problem.holds(found.x)
@@ -38,6 +40,6 @@ def test_the_optimum_its_bound_and_its_multipliers(seed):
 def test_what_it_cannot_solve_goes_to_the_simplex_method():
     problem = dense_problem(0, 160, 400)
     infeasible = replace(problem, lower=np.r_[np.ones(160), problem.lower[160:]])
-    assert dense.fits(infeasible)
-    assert dense.solve(infeasible, Clock()).status is Status.FAILED
+    assert DenseEngine().accepts(Capability.DENSE_LP, infeasible)
+    assert DenseEngine().solve_dense_lp(infeasible, Settings()).status is Status.FAILED
     assert solve(infeasible, Settings()).status is Status.INFEASIBLE

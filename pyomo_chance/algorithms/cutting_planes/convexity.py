@@ -1,4 +1,8 @@
-"""Refusing what a method that needs convexity can see is not convex."""
+"""Checking that a program is convex, for the methods that need it to be.
+
+A row is proven convex, shown not to be, or neither. The second makes the method refuse the model. The third
+lets it go on, but it may then not report a proven optimum.
+"""
 
 from __future__ import annotations
 
@@ -14,33 +18,41 @@ from ...program import Functions, Program, Rows
 from ...program.bounds import propagated
 from ...program.curvature import Convexity, classify
 
-_SAMPLED_ROWS = 200
+# Rows with random data are probed in so few scenarios that this many copies result, as probing is slow.
+MAX_PROBED_COPIES = 200
 
 
 def convexity_guard(program: Program) -> ConvexityGuard:
-    """A guard for one search. The checks of the program as a whole are made once, and may refuse it."""
+    """A fresh guard for one search. The checks of the whole program are made once, and cached.
+
+    Raises:
+        Refusal: If those checks show that the program is not convex.
+    """
     return copy.copy(program.derived(ConvexityGuard))
 
 
 def is_convex(program: Program) -> bool:
-    """Whether nothing shows the model not to be."""
+    """Whether the program passes for convex: nothing shows that it is not, though there may be no proof."""
     try:
-        return bool(convexity_guard(program))
+        convexity_guard(program)
     except Refusal:
         return False
+    return True
 
 
 def not_convex(program: Program, row: str | None = None) -> Refusal:
-    """The refusal of a row by its name, or of the objective."""
-    if row is None:
-        shape = "convex" if program.sign > 0 else "concave, so maximising it is not convex"
-        what = f"Objective '{program.objective_name}' is not {shape}"
+    """The refusal that names a nonconvex row, or the objective if `row` is None."""
+    if row is None and program.sign > 0:
+        cause = f"Objective '{program.objective_name}' is not convex"
+    elif row is None:
+        cause = f"Objective '{program.objective_name}' is not concave, so maximising it is not convex"
     elif " in " in row or row == "recourse cost":
-        what = f"the {row} is not convex"
+        # This is no component's name but a description, such as "cvar in Objective 'obj'".
+        cause = f"the {row} is not convex"
     else:
-        what = f"Constraint '{row}' is not convex"
+        cause = f"Constraint '{row}' is not convex"
     return Refusal(
-        f"needs a convex model, but {what}",
+        f"needs a convex model, but {cause}",
         "It may help to write a nonlinear equality as an inequality, or a cone as sqrt(x**2 + y**2) <= t, "
         "or to give bounds that keep the variables where it is convex.",
         instead=("bfc", "sl1qp", "extensive"),
@@ -49,7 +61,7 @@ def not_convex(program: Program, row: str | None = None) -> Refusal:
 
 @contextmanager
 def refusing_nonconvex(program: Program, row: str | None = None) -> Iterator[None]:
-    """Blame this row, or the objective, if a cut turns out to lie above its function."""
+    """Turn a cut that lies above its function into a refusal that names this row, or the objective."""
     try:
         yield
     except NotConvexError:
@@ -57,53 +69,99 @@ def refusing_nonconvex(program: Program, row: str | None = None) -> Iterator[Non
 
 
 class ConvexityGuard:
-    """Checks a program's rows as they come into use, and remembers whether all were proven."""
+    """Checks the convexity of a program's rows, and raises a `Refusal` at one that is not convex.
+
+    On construction it checks the deterministic part, the recourse, and the other random rows in a sample of
+    the scenarios. A method then passes it each further row as that comes into use.
+
+    Attributes:
+        proven: Whether every row so far was proven convex, and not merely assumed to be.
+    """
 
     def __init__(self, program: Program) -> None:
-        self._program, self.proven, core = program, True, program.core
+        self._program = program
+        self.proven = True
         if program.is_linear:
             return
-        lower, upper = propagated(core)
-        self._box = (
-            (lower, upper) if (lower <= upper).all() else (core.lower, np.maximum(core.lower, core.upper))
-        )
-        self.check(core.objective, None, probe=True)
-        sides, rows = core.curved_sides()
-        self.check(sides, [program.row_names[i] for i in rows], probe=True)
-        signs = {part: risk.direction for risk in program.risks for part in (risk.rows, risk.rest)}
-        for part in (*program.random_rows, *(risk.rest for risk in program.risks)):
-            if part is not None and part.width <= core.width:
-                self._check_sample(part, np.full(len(part), signs.get(part, 1)))
-        if program.recourse is not None:
-            stage = program.recourse.stage
-            self._box = (np.append(self._box[0], stage.lower), np.append(self._box[1], stage.upper))
-            self.check_everywhere(stage.rows)
-            if stage.equal.any():
-                self._check_sample(stage.rows, -1.0 * stage.equal)
+        # A row needs to be convex only within the bounds that the constraints imply.
+        self._lower, self._upper = propagated(program.core)
+        if not (self._lower <= self._upper).all():
+            self._lower = program.core.lower
+            self._upper = np.maximum(program.core.lower, program.core.upper)
+        self._check_deterministic_part()
+        self._check_random_first_stage()
+        self._check_recourse()
 
-    def _check_sample(self, rows: Rows, signs: Floats) -> None:
-        """Probe the rows, times their signs, in a few scenarios."""
-        if not rows.is_linear:
-            scenarios = spread_sample(self._program.scenarios.size, max(_SAMPLED_ROWS // len(rows), 1))
-            sample = self._program.table(rows).take(scenarios).all_functions()
-            self.check(sample.scaled(np.tile(signs, len(scenarios))), rows.names * len(scenarios), probe=True)
+    def check(self, functions: Functions, names: Sequence[str] | None, probe: bool = False) -> None:
+        """Check rows `<= 0`.
+
+        Args:
+            names: The rows' names, or None for the objective.
+            probe: Also test at some points those rows that the composition rules leave open.
+        """
+        if not functions.terms:
+            return
+        convexities = classify(functions, self._lower, self._upper, probe)
+        refuted = np.flatnonzero(convexities == Convexity.REFUTED)
+        if len(refuted):
+            name = None if names is None else names[refuted[0]]
+            raise not_convex(self._program, name)
+        if (convexities != Convexity.PROVEN).any():
+            self.proven = False
 
     def check_everywhere(self, rows: Rows, sign: float = 1.0) -> None:
-        """Check rows that give cuts in every scenario. One whose curvature is not random is checked once."""
+        """Check `sign * rows` in all scenarios, for rows that will give cuts in any of them.
+
+        Only the rows whose nonlinear terms depend on the data need more than the check of a sample.
+        """
         if rows.is_linear:
             return
         self._check_sample(rows, np.full(len(rows), sign))
-        table, has_data = self._program.table(rows), (rows.feature > 0) | (rows.factor >= rows.first_mixed)
-        random = np.unique(rows.row[(rows.factor > rows.width) & has_data])
-        for part in table.slices(table.size) if len(random) else ():
-            copies = table.take(np.arange(part.start, part.stop)).all_functions(random)
-            names = [rows.names[r] for r in random] * (part.stop - part.start)
-            self.check(copies.scaled(np.full(len(copies), sign)), names)
+        table = self._program.table(rows)
+        is_nonlinear_term = rows.factor > rows.width
+        has_data = (rows.feature > 0) | (rows.factor >= rows.first_mixed)
+        random_rows = np.unique(rows.row[is_nonlinear_term & has_data])
+        if not len(random_rows):
+            return
+        names = [rows.names[row] for row in random_rows]
+        for part in table.slices(table.size):
+            scenarios = np.arange(part.start, part.stop)
+            copies = table.take(scenarios).all_functions(random_rows)
+            self.check(copies.scaled(np.full(len(copies), sign)), names * len(scenarios))
 
-    def check(self, functions: Functions, names: Sequence[str] | None, probe: bool = False) -> None:
-        """Check rows `<= 0` with these names, or the objective."""
-        if functions.terms:
-            classes = classify(functions, self._box[0], self._box[1], probe)
-            for row in np.flatnonzero(classes == Convexity.REFUTED)[:1]:
-                raise not_convex(self._program, None if names is None else names[row])
-            self.proven &= not classes.any()
+    def _check_deterministic_part(self) -> None:
+        program = self._program
+        self.check(program.core.objective, None, probe=True)
+        sides, source_rows = program.core.curved_sides()
+        self.check(sides, [program.row_names[row] for row in source_rows], probe=True)
+
+    def _check_random_first_stage(self) -> None:
+        """Check a sample of the random rows without recourse variables. A risk's have its direction."""
+        program = self._program
+        signs = {}
+        for risk in program.risks:
+            signs[risk.rest] = risk.direction
+            signs[risk.rows] = risk.direction
+        rests = [risk.rest for risk in program.risks]
+        for rows in (*program.random_rows, *rests):
+            if rows is not None and rows.width <= program.core.width:
+                self._check_sample(rows, np.full(len(rows), signs.get(rows, 1)))
+
+    def _check_recourse(self) -> None:
+        """Check the second stage in all scenarios, and the other side of its equations in a sample."""
+        if self._program.recourse is None:
+            return
+        stage = self._program.recourse.stage
+        self._lower = np.append(self._lower, stage.lower)
+        self._upper = np.append(self._upper, stage.upper)
+        self.check_everywhere(stage.rows)
+        if stage.equal.any():
+            self._check_sample(stage.rows, -1.0 * stage.equal)
+
+    def _check_sample(self, rows: Rows, signs: Floats) -> None:
+        """Check and probe the rows, each times its sign, in a few scenarios."""
+        if rows.is_linear:
+            return
+        scenarios = spread_sample(self._program.scenarios.size, max(MAX_PROBED_COPIES // len(rows), 1))
+        copies = self._program.table(rows).take(scenarios).all_functions()
+        self.check(copies.scaled(np.tile(signs, len(scenarios))), rows.names * len(scenarios), probe=True)

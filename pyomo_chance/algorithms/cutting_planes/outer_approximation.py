@@ -1,6 +1,8 @@
 """Outer approximation: a linear program in which tangents stand for convex functions.
 
-J. E. Kelley, "The Cutting-Plane Method for Solving Convex Programs".
+A convex function lies above each of its tangents, so the linear program is a relaxation. It is solved, the
+tangents at its optimum are added where that point lies below a function, and it is solved again.
+See J. E. Kelley, "The Cutting-Plane Method for Solving Convex Programs".
 """
 
 from collections.abc import Callable
@@ -17,40 +19,60 @@ from ...program import Functions
 from .cut_pool import CutPool
 from .search_box import SearchBox
 
-_PULLS = (0.0, *(10.0**-k for k in (12, 8, 4, 1)), *(1 - 0.5**k for k in range(1, 50)))
-"""The shares of the way towards an inner point at which a tangent is tried, in turn."""
+# A tangent is tried at these shares of the way from its point to an inner one, in turn: at the point itself,
+# at tiny distances, and then at half of the remaining distance each time.
+SHARES_TOWARDS_ANCHOR = (0.0, *(10.0**-k for k in (12, 8, 4, 1)), *(1 - 0.5**k for k in range(1, 50)))
 
 
 def safe_tangents(rows: Functions, point: Floats, anchor: Floats) -> Functions:
-    """Each row's tangent at the point or, where that is undefined or too steep, nearer the anchor."""
-    parts, origins, left, n = [], [], np.arange(len(rows)), len(anchor)
-    for pull in _PULLS if rows.terms else ():
-        cuts = rows.take(left).tangents(np.append(point[:n] + pull * (anchor - point[:n]), point[n:]))
-        slopes = sums(cuts.entry_rows, np.abs(cuts.linear.data), len(cuts))
-        usable = (slopes < tol.STEEPEST) & (np.abs(cuts.constant) < tol.FARTHEST / 10)
-        parts.append(cuts.take(np.flatnonzero(usable)))
-        origins.append(left[usable])
-        if not len(left := left[~usable]):
+    """Each row's tangent at the point or, where that is undefined or too steep, nearer the anchor.
+
+    Args:
+        anchor: Values of the first variables at which the rows are defined. The others keep their values.
+
+    Returns:
+        One linear row for each row. A row without any usable tangent gets one that is never violated.
+    """
+    if not rows.terms:
+        return rows
+    head = point[: len(anchor)]
+    tail = point[len(anchor) :]
+    parts = []
+    source_rows = []
+    remaining = np.arange(len(rows))
+    for share in SHARES_TOWARDS_ANCHOR:
+        tangents = rows.take(remaining).tangents(np.append(head + share * (anchor - head), tail))
+        slopes = sums(tangents.entry_rows, np.abs(tangents.linear.data), len(tangents))
+        is_usable = (slopes < tol.STEEPEST) & (np.abs(tangents.constant) < tol.FARTHEST / 10)
+        parts.append(tangents.take(np.flatnonzero(is_usable)))
+        source_rows.append(remaining[is_usable])
+        remaining = remaining[~is_usable]
+        if not len(remaining):
             break
-    if len(parts) < 2:
-        return parts[0] if parts else rows
-    never_violated = Functions.affine(sp.csr_array((len(left), rows.width)), -tol.HUGE)
-    return Functions.stack([*parts, never_violated]).take(np.argsort(np.concatenate([*origins, left])))
+    if len(parts) == 1:
+        return parts[0]
+    never_violated = Functions.affine(sp.csr_array((len(remaining), rows.width)), -tol.HUGE)
+    original_order = np.argsort(np.concatenate([*source_rows, remaining]))
+    return Functions.stack([*parts, never_violated]).take(original_order)
 
 
 class Epigraphs(Protocol):
-    """Convex functions, each of which has a column that is to be at least as large."""
+    """Convex functions, each with a variable that must be at least as large as the function."""
 
     def excess(self, point: Floats) -> Floats:
-        """How far each function lies above its column."""
+        """How far each function lies above its variable."""
 
     def tangents(self, which: Ints, point: Floats) -> Functions:
-        """Valid rows `<= 0` for some of the functions, which are tight at the point."""
+        """Valid rows `<= 0` for the functions at the positions `which`, tight at the point."""
 
 
 @dataclass
 class ConvexRows:
-    """Epigraphs that are written as rows `function - column <= 0`. All are defined at the anchor."""
+    """`Epigraphs` that are given as rows `function - variable <= 0`.
+
+    Attributes:
+        anchor: A point at which all of the functions are defined.
+    """
 
     rows: Functions
     anchor: Floats
@@ -63,19 +85,32 @@ class ConvexRows:
 
 
 class OuterApproximation:
-    """A session whose rows from `first` on are a pool of tangents, and of any cuts that its owner adds."""
+    """A linear session with a pool of tangents to some convex functions. Its owner may add other cuts.
+
+    Args:
+        first: The position in the session of the pool's first row.
+        patience: The number of solves for which a tangent may be slack before it is dropped.
+    """
 
     def __init__(self, session: Session, first: int, epigraphs: Epigraphs, patience: float) -> None:
-        self.session, self.epigraphs, self.pool = session, epigraphs, CutPool(session, first, patience)
+        self.session = session
+        self.epigraphs = epigraphs
+        self.pool = CutPool(session, first, patience)
 
     def touch(self, which: Ints, point: Floats, lasting: bool = False) -> bool:
-        """Add the tangents of some functions at a point. False if there are none."""
-        if len(which):
-            self.pool.add(self.epigraphs.tangents(which, point), lasting=lasting)
-        return bool(len(which))
+        """Add the tangents at a point of the functions at the positions `which`. Say if there were any."""
+        if not len(which):
+            return False
+        self.pool.add(self.epigraphs.tangents(which, point), lasting=lasting)
+        return True
 
     def minimise(self, separate: Callable[[Solution], bool], rounds: int, box: SearchBox) -> Solution:
-        """`separate` touches the functions that are not described well enough, and says if there were any."""
+        """Solve and add tangents in turn, as `SearchBox.refine` does.
+
+        Args:
+            separate: Adds tangents where a solution lies too far below the functions, and says if it did.
+            rounds: The maximum number of solves.
+        """
 
         def solve() -> Solution:
             self.pool.purge()

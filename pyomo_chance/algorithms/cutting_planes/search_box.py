@@ -1,4 +1,8 @@
-"""The growing box that gives an unbounded relaxation a point to cut off."""
+"""The growing box that gives an unbounded relaxation a point to cut off.
+
+A relaxation with too few cuts can be unbounded although the problem is not. It then has no optimum at which
+to make the next cut. Artificial bounds give it one, and they grow whenever that point cannot be cut off.
+"""
 
 import sys
 from collections.abc import Callable
@@ -9,47 +13,62 @@ import numpy as np
 from ...core import Floats, Ints, Status, tolerances as tol
 from ...engines import Session, Solution
 
-_FIRST_RADIUS, _GROWTH = 10.0, 100.0
+# The box starts with this half-width, in scaled variables.
+INITIAL_RADIUS = 10.0
+
+# Each growth multiplies the radius by this factor.
+GROWTH_FACTOR = 100.0
 
 
 class SearchBox:
-    """Artificial bounds for a relaxation that is unbounded only because it lacks some cuts.
+    """Artificial bounds for the variables that have none, used only while a relaxation is unbounded.
 
     Args:
-        *choices: The columns to bound. Each choice is tried while the session is still unbounded.
+        *choices: Sets of columns to bound. They are tried in turn until the relaxation has an optimum.
+            Without any, an unbounded relaxation is reported as such.
 
     Attributes:
-        is_active: Whether the last solve needed the box. Its solution then bounds nothing.
+        radius: The distance of the artificial bounds from the feasible value nearest to zero.
+        is_active: Whether the last solve needed the box. Its solution then gives no lower bound.
     """
 
     def __init__(self, *choices: Ints) -> None:
-        self._choices, self.radius, self.is_active = choices, _FIRST_RADIUS, False
+        self._choices = choices
+        self.radius = INITIAL_RADIUS
+        self.is_active = False
 
     def grow(self) -> bool:
-        """False once the box is so large that what is still unbounded counts as such."""
-        self.radius *= _GROWTH
+        """Enlarge the box. Return False once it is so large that the problem counts as unbounded."""
+        self.radius *= GROWTH_FACTOR
         return self.radius < tol.FARTHEST
 
     def solve(self, session: Session) -> Solution:
-        found, lower, upper = session.solve(), session.lower, session.upper
-        self.is_active = found.status is Status.UNBOUNDED
+        """Solve the session, and again inside the box if it is unbounded. Its bounds are restored."""
+        solution = session.solve()
+        self.is_active = solution.status is Status.UNBOUNDED
+        lower = session.lower
+        upper = session.upper
         for columns in self._choices:
-            if found.status is Status.UNBOUNDED:
-                found = replace(self._solve_inside(session, columns, lower, upper), bound=-np.inf)
-                session.set_bounds(lower, upper)
-        return found
+            if solution.status is not Status.UNBOUNDED:
+                break
+            solution = replace(self._solve_inside(session, columns, lower, upper), bound=-np.inf)
+            session.set_bounds(lower, upper)
+        return solution
 
     def _solve_inside(self, session: Session, columns: Ints, lower: Floats, upper: Floats) -> Solution:
-        centre, radii = np.clip(0.0, lower, upper), np.full(len(lower), np.inf)
+        """Solve with these columns inside the box, which grows until it holds a feasible point."""
+        centre = np.clip(0.0, lower, upper)
+        radii = np.full(len(lower), np.inf)
         while True:
             radii[columns] = self.radius
-            low = np.where(np.isinf(lower), centre - radii, lower)
-            session.set_bounds(low, np.where(np.isinf(upper), centre + radii, upper))
-            found = session.solve()
-            if found.status is Status.FAILED and self.radius >= tol.FAR:
-                return Solution(Status.UNBOUNDED)  # This far out, the engine's arithmetic gives way.
-            if found.status is not Status.INFEASIBLE:
-                return found
+            box_lower = np.where(np.isinf(lower), centre - radii, lower)
+            box_upper = np.where(np.isinf(upper), centre + radii, upper)
+            session.set_bounds(box_lower, box_upper)
+            solution = session.solve()
+            if solution.status is Status.FAILED and self.radius >= tol.FAR:
+                return Solution(Status.UNBOUNDED)  # This far out, the engine's arithmetic breaks down.
+            if solution.status is not Status.INFEASIBLE:
+                return solution
             if not self.grow():
                 return Solution(Status.FAILED)
 
@@ -58,15 +77,19 @@ class SearchBox:
     ) -> Solution:
         """Solve and separate in turn, and grow the box whenever a point on it cannot be cut off.
 
-        `separate` says whether it has changed the relaxation. If the rounds run out, the status is FEASIBLE.
+        Args:
+            solve: Solves the relaxation, by way of this box's `solve`.
+            separate: Adds cuts for a solution, and says whether it has changed the relaxation.
+            rounds: The maximum number of solves. If they run out, the last solution is marked FEASIBLE.
         """
         for _ in range(rounds):
-            found = solve()
-            if found.status is not Status.OPTIMAL:
-                return found
-            if not separate(found):
-                if not self.is_active:
-                    return found
-                if not self.grow():
-                    return Solution(Status.UNBOUNDED)
-        return replace(found, status=Status.FEASIBLE)
+            solution = solve()
+            if solution.status is not Status.OPTIMAL:
+                return solution
+            if separate(solution):
+                continue
+            if not self.is_active:
+                return solution
+            if not self.grow():
+                return Solution(Status.UNBOUNDED)
+        return replace(solution, status=Status.FEASIBLE)

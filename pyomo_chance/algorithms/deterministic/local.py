@@ -42,11 +42,15 @@ def solve_locally(problem: Problem, settings: Settings, start: Floats | None) ->
         x = solution.x
         if np.abs(x).max() > tol.FARTHEST:
             # The search has diverged, so an earlier point is no optimum.
-            return replace(best, status=Status.FEASIBLE) if best.has_point else best
+            if best.has_point:
+                return replace(best, status=Status.FEASIBLE)
+            return best
 
         is_feasible = problem.holds(x, 5 * tol.STRICT)
         if solution.status is Status.STOPPED:
-            return solution if is_feasible else replace(best, status=Status.STOPPED)
+            if is_feasible:
+                return solution
+            return replace(best, status=Status.STOPPED)
         is_infeasible_after_rescaling = solution.status is Status.INFEASIBLE and pass_number > 0
         if not is_feasible and (best.has_point or is_infeasible_after_rescaling):
             return best

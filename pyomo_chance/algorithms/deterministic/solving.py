@@ -10,7 +10,7 @@
 | Mixed-integer convex | The MIQP engine, if it fits; the MINLP engine; cutting planes |
 | Nonconvex, with a global search | The MIQP engine, if it fits; the MINLP engine |
 
-The last three are searches by branch and bound, whose solutions `integers.solve_exactly` makes exactly
+The last three kinds are searches by branch and bound, whose solutions `integers.solve_exactly` makes exactly
 integer. Which engine has each role is up to `engines.registry`. A role stays empty if the user has named an
 engine that cannot fill it, and cutting planes then bring the problem to the linear engines.
 """
@@ -131,9 +131,10 @@ def _solve_assuming_convexity(problem: Problem, settings: Settings) -> Solution 
     """Solve as if convex, and report only a local optimum. None if that gives no point."""
     with suppress(NotConvexError):
         solution = solve(problem, settings)
+        if solution.status is Status.OPTIMAL:
+            solution = replace(solution, status=Status.LOCAL)
         if solution.has_point:
-            status = Status.LOCAL if solution.status is Status.OPTIMAL else solution.status
-            return replace(solution, status=status, bound=-np.inf)
+            return replace(solution, bound=-np.inf)
     return None
 
 

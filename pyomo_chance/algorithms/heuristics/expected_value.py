@@ -1,4 +1,8 @@
-"""The two simpler problems beside a stochastic program, from section 2.4 of Kudela's thesis."""
+"""The expected value problem and the wait-and-see value: two simplifications of a stochastic program.
+
+The first replaces the data by their mean, and the second lets every decision wait for the data. See section
+2.4 of Jakub Kůdela, "Advanced Decomposition Methods in Stochastic Convex Optimization".
+"""
 
 from dataclasses import replace
 
@@ -15,25 +19,39 @@ from ..recourse.local import RecourseChoices
 
 
 def expected_value(program: Program, settings: Settings) -> Solution:
-    """(2.4.4): the model in its mean scenario."""
-    return solve_any(ExtensiveForm(program.on(program.scenarios.mean())).problem, settings)
+    """Solve the model in its mean scenario. This is Kůdela's (2.4.4)."""
+    in_mean_scenario = program.on(program.scenarios.mean())
+    return solve_any(ExtensiveForm(in_mean_scenario).problem, settings)
 
 
 def expected_value_is_a_bound(program: Program) -> bool:
-    """Jensen's inequality proves it if the data enter linearly and never multiply a recourse variable."""
-    first = program.core.width
-    return all(
-        rows.is_affine_in_data
-        and not ((rows.feature > 0) & (rows.factor > first) & (rows.width > first)).any()
-        for rows in program.random_rows
-    )
+    """Whether Jensen's inequality makes the expected value problem's optimum a lower bound.
+
+    For a convex program it does if the data enter linearly, and never multiply a recourse variable.
+    """
+    num_first_stage = program.core.width
+    for rows in program.random_rows:
+        if not rows.is_affine_in_data:
+            return False
+        # Factor 0 is the constant, so those after the first-stage variables may hold recourse variables.
+        multiplies_later_factor = (rows.feature > 0) & (rows.factor > num_first_stage)
+        if rows.width > num_first_stage and multiplies_later_factor.any():
+            return False
+    return True
 
 
 def wait_and_see(anticipative: Program, settings: Settings, convex: bool) -> float:
-    """(2.4.2): the mean of the scenarios' own optima, for a program in which every variable is recourse."""
+    """The mean of the scenarios' own optimal costs. This is Kůdela's (2.4.2).
+
+    Args:
+        anticipative: The program with every variable as a recourse variable.
+        convex: Whether the scenarios' problems may be treated as convex.
+    """
     x: Floats = np.zeros(anticipative.core.width)
     if anticipative.recourse is None:
         return anticipative.core.cost(x)
-    separate = replace(anticipative, recourse=replace(anticipative.recourse, nodes=()))
-    costs = RecourseEvaluator(separate, settings, RecourseChoices(convex)).solve(x, complete=True).costs
+    # Without the nodes of a scenario tree, no scenario shares a decision with another.
+    independent = replace(anticipative, recourse=replace(anticipative.recourse, nodes=()))
+    evaluator = RecourseEvaluator(independent, settings, RecourseChoices(convex))
+    costs = evaluator.solve(x, complete=True).costs
     return cost_with_recourse(anticipative, x, costs)

@@ -1,4 +1,4 @@
-"""A feasible answer at little cost, for a solve that may run out of time before it has one of its own."""
+"""A feasible solution at little cost, for a solve that may run out of time before it has one of its own."""
 
 from contextlib import suppress
 from dataclasses import replace
@@ -7,7 +7,7 @@ import numpy as np
 
 from ...core import Ended, Floats, Ints, NotConvexError, Refusal, Stop, tolerances as tol
 from ...core.arrays import NO_INDICES, descending, spread_sample
-from ...engines import Settings
+from ...engines import Settings, Solution
 from ...program import Incumbent, Program
 from ...program.check import clean_answer, clean_decision, recheck
 from ...reductions.extensive import ExtensiveForm
@@ -18,91 +18,119 @@ from ..recourse.local import RecourseChoices
 from ..scenario_cuts.search import CutSearch
 from ..scenario_cuts.subproblems import CutChoices
 
-_FIRST_SAMPLE, _SAMPLE_TERMS = 3, 20_000
-"""The first sample has up to this many scenarios, and more than one only within this many terms."""
-_GAP, _SEARCH_SECONDS = 0.1, 1.0
-"""A sample is solved to this gap, but for no longer than this. After that, any feasible point will do."""
+# The first sample has at most this many scenarios.
+MAX_FIRST_SAMPLE = 3
+
+# Its scenarios after the first may have this many terms in all, so that it stays quick to solve.
+MAX_FIRST_SAMPLE_TERMS = 20_000
+
+# A sample is solved to this relative gap, as feasibility matters more than cost.
+SAMPLE_GAP = 0.1
+
+# A sample is optimised for no longer than this. After that, any feasible point will do.
+MAX_SAMPLE_SECONDS = 1.0
 
 
 def first_answer(program: Program, settings: Settings) -> Incumbent:
-    """It has no point if none was found in time."""
-    best, settings = Incumbent(), replace(settings, rel_gap=max(settings.rel_gap, _GAP), workers=None)
+    """Search for any feasible solution. The incumbent has no point if none was found in time."""
+    incumbent = Incumbent()
+    settings = replace(settings, rel_gap=max(settings.rel_gap, SAMPLE_GAP), workers=None)
     with suppress(Stop, Ended, Refusal, NotConvexError):
         if program.chances_with_recourse:
-            return _with_all_scenarios_on(program, settings)
+            return _enforce_all_scenarios(program, settings)
         if program.recourse is None or program.recourse.coupling is None:
-            _from_samples(program, settings, best)
-    return best
+            _search_growing_samples(program, settings, incumbent)
+    return incumbent
 
 
 def own_answer(program: Program, settings: Settings) -> Incumbent | None:
-    """The variables' current values with their best recourse, if these are an answer."""
-    best, recourse, y = Incumbent(), program.recourse, None
+    """The variables' current values with their best recourse, or None unless that proves feasible."""
     x = program.given_decision
+    recourse = program.recourse
     if x is None or program.chances_with_recourse or (recourse is not None and recourse.coupling):
         return None
+    incumbent = Incumbent()
     with suppress(Stop, Ended, Refusal), settings.clock.at_most(settings.clock.remaining):
         x = clean_decision(replace(program, risks=()), x)
+        y = None
         if recourse is not None:
-            solved = RecourseEvaluator(program, settings, RecourseChoices(is_convex(program))).solve(x)
-            if not np.isfinite(solved.costs).all():
+            evaluation = RecourseEvaluator(program, settings, RecourseChoices(is_convex(program))).solve(x)
+            if not np.isfinite(evaluation.costs).all():
                 return None
-            y = solved.y
-        _offer(program, best, x, y)
-    return None if best.x is None else best
+            y = evaluation.y
+        _offer_if_feasible(program, incumbent, x, y)
+    if incumbent.x is None:
+        return None
+    return incumbent
 
 
-def _offer(program: Program, best: Incumbent, x: Floats, y: Floats | None) -> None:
+def _offer_if_feasible(program: Program, incumbent: Incumbent, x: Floats, y: Floats | None) -> None:
     x, y = clean_answer(program, x, y)
-    if (check := recheck(program, x, y)).holds:
-        best.offer(check.cost, x, y)
+    check = recheck(program, x, y)
+    if check.holds:
+        incumbent.offer(check.cost, x, y)
 
 
-def _with_all_scenarios_on(program: Program, settings: Settings) -> Incumbent:
+def _enforce_all_scenarios(program: Program, settings: Settings) -> Incumbent:
+    """For chance constraints with recourse: find a point at which no scenario is discarded."""
     search = CutSearch(program, replace(settings, rel_gap=tol.FAR), CutChoices())
     master = search.master
-    search.settle(np.where(master.is_switch, 1.0, np.clip(0.0, master.lower, master.upper)), master.is_switch)
+    point = np.where(master.is_switch, 1.0, np.clip(0.0, master.lower, master.upper))
+    search.settle(point, master.is_switch)
     return search.best
 
 
-def _from_samples(program: Program, settings: Settings, best: Incumbent) -> None:
+def _search_growing_samples(program: Program, settings: Settings, incumbent: Incumbent) -> None:
     """Solve for a few scenarios that must all hold, and add those that the decision fails until none does."""
-    size, recourse, relaxed = program.scenarios.size, program.recourse, program.with_continuous_recourse()
-    chosen = spread_sample(size, min(_FIRST_SAMPLE, 1 + _SAMPLE_TERMS // max(program.terms_per_scenario, 1)))
+    max_scenarios = 1 + MAX_FIRST_SAMPLE_TERMS // max(program.terms_per_scenario, 1)
+    sample = spread_sample(program.scenarios.size, min(MAX_FIRST_SAMPLE, max_scenarios))
     evaluator = None
-    if recourse is not None:
+    if program.recourse is not None:
         evaluator = RecourseEvaluator(program, settings, RecourseChoices(is_convex(program), rough=True))
-    relaxed = replace(relaxed, chances=tuple(replace(c, probability=1.0) for c in program.chances))
+    # In this form a sample needs no integer variables besides those of the first stage.
+    certain_chances = tuple(replace(chance, probability=1.0) for chance in program.chances)
+    simplified = replace(program.with_continuous_recourse(), chances=certain_chances)
+
     while True:
-        sample = replace(program.scenarios.take(chosen), weights=None)
-        problem = ExtensiveForm(relaxed.on(sample), check=settings.clock.check).problem
-        with settings.clock.at_most(_SEARCH_SECONDS, share=0.3):
-            found = solve_any(problem, settings)
-        found = found if found.has_point else solve_any(problem.with_costs(0.0), settings)
-        if not found.has_point:
+        solution = _solve_sample(simplified, sample, settings)
+        if not solution.has_point:
             return
-        x, y = clean_answer(replace(program, risks=()), found.x, None)
-        failing = _failing(program, x, len(chosen))
+        x, y = clean_answer(replace(program, risks=()), solution.x, None)
+        failing = _worst_failing_scenarios(program, x, len(sample))
         if evaluator is not None and not len(failing):
-            solved = evaluator.solve(x)
-            y, failing = solved.y, np.flatnonzero(solved.infeasible)[: len(chosen)]
+            evaluation = evaluator.solve(x)
+            y = evaluation.y
+            failing = np.flatnonzero(evaluation.infeasible)[: len(sample)]
         if not len(failing):
-            _offer(program, best, x, y)
-        if np.isin(failing, chosen).all():
+            _offer_if_feasible(program, incumbent, x, y)
             return
-        chosen = np.union1d(chosen, failing)
+        if np.isin(failing, sample).all():
+            return
+        sample = np.union1d(sample, failing)
 
 
-def _failing(program: Program, x: Floats, count: int) -> Ints:
-    """The worst scenarios of each random constraint that the decision does not meet."""
-    worst, scenarios = [NO_INDICES], program.scenarios
+def _solve_sample(program: Program, sample: Ints, settings: Settings) -> Solution:
+    """Solve the extensive form on these scenarios briefly, and without costs if that gives no point."""
+    scenarios = replace(program.scenarios.take(sample), weights=None)
+    problem = ExtensiveForm(program.on(scenarios), check=settings.clock.check).problem
+    with settings.clock.at_most(MAX_SAMPLE_SECONDS, share=0.3):
+        solution = solve_any(problem, settings)
+    if solution.has_point:
+        return solution
+    return solve_any(problem.with_costs(0.0), settings)
+
+
+def _worst_failing_scenarios(program: Program, x: Floats, count: int) -> Ints:
+    """Up to `count` of the worst scenarios of each random constraint that x does not satisfy."""
+    scenarios = program.scenarios
+    worst = [NO_INDICES]
     for constraint in program.random_constraints:
         table = program.table(constraint.rows)
-        fails = table.failures(x) & ((scenarios.mass > 0) | (constraint in program.robust))
-        if scenarios.mass_of(fails) > scenarios.budget(constraint.probability) or (
-            constraint in program.robust and fails.any()
-        ):
-            worst.append(
-                descending(np.where(fails, table.worst_rows(x)[0], -np.inf), min(count, int(fails.sum())))
-            )
+        is_robust = constraint in program.robust
+        # A robust constraint must also hold in the scenarios without weight.
+        fails = table.failures(x) & ((scenarios.mass > 0) | is_robust)
+        exceeds_budget = scenarios.mass_of(fails) > scenarios.budget(constraint.probability)
+        if exceeds_budget or (is_robust and fails.any()):
+            violations = np.where(fails, table.worst_rows(x)[0], -np.inf)
+            worst.append(descending(violations, min(count, int(fails.sum()))))
     return np.concatenate(worst)

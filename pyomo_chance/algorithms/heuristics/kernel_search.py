@@ -1,8 +1,9 @@
-"""Good integer first stages where the relaxation is weak and few of many variables are in use.
+"""Kernel search: good integer first stages where the relaxation is weak and few variables are in use.
 
-The whole model is solved with only a kernel of its integer variables free, as in Angelelli, Mansini and
-Speranza, "Kernel Search". The next kernel has the answer's variables, and those that the relaxation takes
-in place of each of them.
+An integer variable is *in use* if it is above its lower bound. The model is solved with only a small
+*kernel* of its integer variables free, and the others at their lower bounds, as in Angelelli, Mansini and
+Speranza, "Kernel Search". The first kernel has the variables that the continuous relaxation uses. Each later
+one has those of the last solution, and those that the relaxation takes in place of each of them.
 """
 
 from collections.abc import Iterator
@@ -17,65 +18,102 @@ from ...program import Program
 from ...reductions.extensive import ExtensiveForm
 from ..deterministic.solving import open_session, solve
 
-_FEWEST_INTEGERS, _LARGEST_SHARE = 50, 0.25
-"""A kernel is of use among at least this many integer variables, if it has at most this share of them."""
-_WEAK_GAP = 0.15
-"""With a smaller gap between the relaxation and the first kernel, a tree finds good answers by itself."""
-_SAMPLE_TERMS, _MOST_EXCHANGES = 60_000, 20
-"""The model is solved on a sample with up to this many terms, and so many variables are exchanged."""
-_GAP, _SECONDS = 2e-3, 10.0
-"""Each kernel is solved to this gap, but for no longer than this."""
+# Kernel search is used only among at least this many integer variables.
+MIN_INTEGER_VARIABLES = 50
 
+# The first kernel may have at most this share of them, or it would be nearly as hard as the model.
+MAX_KERNEL_SHARE = 0.25
 
-class _Kernels:
-    """An integer variable is in use if it is above its lower bound."""
+# With a smaller gap between the relaxation and the first kernel, a tree finds good solutions by itself.
+MIN_RELAXATION_GAP = 0.15
 
-    def __init__(self, program: Program, settings: Settings) -> None:
-        self._problem = problem = ExtensiveForm(program).with_costs_in_the_objective()
-        self._settings = replace(settings, rel_gap=max(settings.rel_gap, _GAP))
-        self._integer = problem.integer & np.isfinite(problem.lower)
-        self._session = open_session(problem.relaxed(), settings, linear=True, checked=False)
-        self.relaxation = self._session.solve().unless_stopped()
+# The model is solved on a sample of the scenarios with up to this many terms.
+MAX_SAMPLE_TERMS = 60_000
 
-    def in_use(self, found: Solution) -> Bools:
-        is_above = found.has_point and found.x > self._problem.lower + tol.INTEGRALITY
-        return np.asarray(self._integer & is_above)
+# Replacements are sought for at most this many variables in a round, as each takes a linear program.
+MAX_EXCHANGES = 20
 
-    def solve(self, kernel: Bools) -> Solution:
-        problem = self._problem
-        with self._settings.clock.at_most(_SECONDS):
-            upper = np.where(self._integer & ~kernel, problem.lower, problem.upper)
-            return solve(problem.within(problem.lower, upper), self._settings)
+# Each kernel is solved to this relative gap, and the search ends when a round gains less.
+KERNEL_GAP = 2e-3
 
-    def around(self, answer: Solution, turn: int) -> Bools:
-        kernel, problem = self.in_use(answer), self._problem
-        kept = np.where(kernel, np.round(answer.x), problem.lower)
-        for column in np.roll(np.flatnonzero(kernel), -turn * _MOST_EXCHANGES)[:_MOST_EXCHANGES]:
-            lower, upper = kept.copy(), problem.upper.copy()
-            lower[column] = upper[column] = problem.lower[column]
-            self._session.set_bounds(lower, upper)
-            kernel = kernel | self.in_use(self._session.solve().unless_stopped())
-        return kernel
+# No kernel is solved for longer than this.
+MAX_KERNEL_SECONDS = 10.0
 
 
 def suits_kernel_search(program: Program, settings: Settings) -> bool:
-    """It is judged in the mean scenario."""
-    count = program.core.integer.sum()
-    if count < _FEWEST_INTEGERS or not program.is_linear or program.terms_per_scenario > _SAMPLE_TERMS:
+    """Whether the program has a small first kernel and a weak relaxation, judged in its mean scenario."""
+    num_integers = program.core.integer.sum()
+    if num_integers < MIN_INTEGER_VARIABLES or not program.is_linear:
         return False
-    mean = _Kernels(program.on(program.scenarios.mean()), settings)
-    kernel = mean.in_use(mean.relaxation)
-    if not 0 < kernel.sum() <= _LARGEST_SHARE * count:
+    if program.terms_per_scenario > MAX_SAMPLE_TERMS:
         return False
-    found = mean.solve(kernel)
-    return found.has_point and not gap_closed(found.cost, mean.relaxation.cost, _WEAK_GAP)
+    model = _KernelModel(program.on(program.scenarios.mean()), settings)
+    kernel = model.variables_in_use(model.relaxation)
+    if not 0 < kernel.sum() <= MAX_KERNEL_SHARE * num_integers:
+        return False
+    solution = model.solve(kernel)
+    return solution.has_point and not gap_closed(solution.cost, model.relaxation.cost, MIN_RELAXATION_GAP)
 
 
 def kernel_search(program: Program, settings: Settings) -> Iterator[Floats]:
-    """Ever better first stages for a sample of the scenarios."""
-    size, terms = program.scenarios.size, max(program.terms_per_scenario, 1)
-    kernels = _Kernels(program.subsample(spread_sample(size, min(size, _SAMPLE_TERMS // terms))), settings)
-    found, best, turn = kernels.solve(kernels.in_use(kernels.relaxation)), np.inf, 0
-    while found.has_point and not gap_closed(best, found.cost, _GAP):
-        yield found.x[: program.core.width]
-        found, best, turn = kernels.solve(kernels.around(found, turn)), found.cost, turn + 1
+    """Yield first stages, each better than the last on a sample of the scenarios."""
+    num_scenarios = program.scenarios.size
+    sample_size = min(num_scenarios, MAX_SAMPLE_TERMS // max(program.terms_per_scenario, 1))
+    model = _KernelModel(program.subsample(spread_sample(num_scenarios, sample_size)), settings)
+    solution = model.solve(model.variables_in_use(model.relaxation))
+    best_cost = np.inf
+    round_number = 0
+    while solution.has_point and not gap_closed(best_cost, solution.cost, KERNEL_GAP):
+        yield solution.x[: program.core.width]
+        best_cost = solution.cost
+        solution = model.solve(model.next_kernel(solution, round_number))
+        round_number += 1
+
+
+class _KernelModel:
+    """The extensive form of a program, to be solved on one kernel after another.
+
+    Attributes:
+        relaxation: The solution of its continuous relaxation.
+    """
+
+    def __init__(self, program: Program, settings: Settings) -> None:
+        problem = ExtensiveForm(program).with_costs_in_the_objective()
+        self._problem = problem
+        self._settings = replace(settings, rel_gap=max(settings.rel_gap, KERNEL_GAP))
+        # An integer variable without a lower bound cannot be held there, so it is always free.
+        self._is_candidate = problem.integer & np.isfinite(problem.lower)
+        self._relaxed_session = open_session(problem.relaxed(), settings, linear=True, checked=False)
+        self.relaxation = self._relaxed_session.solve().unless_stopped()
+
+    def variables_in_use(self, solution: Solution) -> Bools:
+        """The integer variables above their lower bounds. A solution without a point has none."""
+        if not solution.has_point:
+            return np.zeros_like(self._is_candidate)
+        return self._is_candidate & (solution.x > self._problem.lower + tol.INTEGRALITY)
+
+    def solve(self, kernel: Bools) -> Solution:
+        """Solve with the integer variables outside the kernel at their lower bounds."""
+        problem = self._problem
+        with self._settings.clock.at_most(MAX_KERNEL_SECONDS):
+            upper = np.where(self._is_candidate & ~kernel, problem.lower, problem.upper)
+            return solve(problem.within(problem.lower, upper), self._settings)
+
+    def next_kernel(self, solution: Solution, round_number: int) -> Bools:
+        """The solution's variables, and those that the relaxation uses when one of them is forbidden.
+
+        The others keep at least their values meanwhile. If there are too many to forbid each, the rounds
+        take turns.
+        """
+        problem = self._problem
+        kernel = self.variables_in_use(solution)
+        kept_lower = np.where(kernel, np.round(solution.x), problem.lower)
+        exchanged = np.roll(np.flatnonzero(kernel), -round_number * MAX_EXCHANGES)[:MAX_EXCHANGES]
+        for column in exchanged:
+            lower = kept_lower.copy()
+            upper = problem.upper.copy()
+            lower[column] = problem.lower[column]
+            upper[column] = problem.lower[column]
+            self._relaxed_session.set_bounds(lower, upper)
+            kernel = kernel | self.variables_in_use(self._relaxed_session.solve().unless_stopped())
+        return kernel
