@@ -1,4 +1,4 @@
-"""Array type names and small helpers that every layer uses."""
+"""Array type names, and small NumPy helpers that every layer uses."""
 
 from collections.abc import Iterator
 from typing import Any
@@ -10,75 +10,99 @@ Floats = NDArray[np.floating[Any]]
 Ints = NDArray[np.integer[Any]]
 Bools = NDArray[np.bool_]
 
+# An empty array that is valid as an index, which an empty array of floats is not.
 NO_INDICES: Ints = np.zeros(0, dtype=np.intp)
+
+# A matrix with up to this many cells is multiplied faster in dense form than in sparse form.
 DENSE_CELLS = 30_000
-"""A matrix with up to this many cells is multiplied faster dense than sparse."""
+
+# In an array longer than this, the largest values are found with a threshold that is estimated from a
+# sample of about the second size. That avoids partitioning the whole array.
+MIN_SIZE_FOR_SAMPLED_THRESHOLD = 20_000
+THRESHOLD_SAMPLE_SIZE = 4000
 
 
 def dense_if_small(matrix: Any) -> Any:
-    """A sparse matrix in the form in which it is quickest to multiply."""
-    return matrix.toarray() if np.prod(matrix.shape) <= DENSE_CELLS else matrix
+    """Return a sparse matrix in the form, dense or sparse, in which it is fastest to multiply."""
+    if np.prod(matrix.shape) <= DENSE_CELLS:
+        return matrix.toarray()
+    return matrix
 
 
 def largest(values: Floats, count: int) -> Ints:
-    """Positions of the `count` largest values, in no particular order."""
+    """Return the indices of the `count` largest values, in no particular order."""
     size = len(values)
     if count >= size:
         return np.arange(size)
     if count <= 0:
         return NO_INDICES
-    if size > 20_000 and count < size // 8:
-        # A threshold read off a sample spares partitioning the whole array.
-        sample = values[:: size // 4000]
-        rank = len(sample) - int(1.3 * count * len(sample) / size) - 12
-        above = np.flatnonzero(values >= np.partition(sample, rank)[rank])
-        if len(above) >= count:
-            return above[np.argpartition(values[above], -count)[-count:]]
+    if size > MIN_SIZE_FOR_SAMPLED_THRESHOLD and count < size // 8:
+        candidates = _above_sampled_threshold(values, count)
+        if len(candidates) >= count:
+            return candidates[np.argpartition(values[candidates], -count)[-count:]]
     return np.argpartition(values, -count)[-count:]
 
 
+def _above_sampled_threshold(values: Floats, count: int) -> Ints:
+    """Return the indices of the values that reach a threshold which at least `count` probably reach."""
+    size = len(values)
+    sample = values[:: size // THRESHOLD_SAMPLE_SIZE]
+    # A margin of 30% and 12 further sampled values makes it unlikely that the threshold is too high.
+    rank = len(sample) - int(1.3 * count * len(sample) / size) - 12
+    threshold = np.partition(sample, rank)[rank]
+    return np.flatnonzero(values >= threshold)
+
+
 def descending(values: Floats, count: int) -> Ints:
-    """Positions of the `count` largest values, largest first."""
-    top = largest(values, count)
-    return top[np.argsort(-values[top])]
+    """Return the indices of the `count` largest values, largest first."""
+    indices = largest(values, count)
+    return indices[np.argsort(-values[indices])]
 
 
 def worst_above(values: Floats, level: float, count: int) -> Ints:
-    """Positions of at most `count` values above a level, largest first."""
-    return descending(values, min(int(np.count_nonzero(values > level)), count))
+    """Return the indices of the largest values above `level`, largest first and at most `count`."""
+    num_above = int(np.count_nonzero(values > level))
+    return descending(values, min(num_above, count))
 
 
 def spans(starts: Ints, lengths: Ints) -> Ints:
-    """The ranges `start, ..., start + length - 1`, one after another."""
+    """Concatenate the ranges `start, ..., start + length - 1` of all pairs of a start and a length."""
     offsets = np.cumsum(lengths) - lengths
     return np.repeat(starts - offsets, lengths) + np.arange(lengths.sum())
 
 
 def spread_sample(size: int, count: int) -> Ints:
-    """About `count` sorted positions below `size`: one at random from each equal stretch.
+    """Return a stratified sample of `min(count, size)` indices below `size`, in ascending order.
 
-    Sorted or periodic data is sampled fairly, and the same way in every run.
+    One index is drawn from each of `count` equal intervals, so sorted or periodic data is sampled fairly.
+    The seed is `size`, which makes the sample the same in every run.
     """
     if count >= size:
         return np.arange(size)
     edges = np.arange(count + 1) * size // count
-    return edges[:-1] + (np.random.default_rng(size).random(count) * np.diff(edges)).astype(np.intp)
+    fractions = np.random.default_rng(size).random(count)
+    return edges[:-1] + (fractions * np.diff(edges)).astype(np.intp)
 
 
 def sums(labels: Ints, values: Floats | Bools, count: int = 0) -> Floats:
-    """The sum of the values with each label, for at least `count` labels."""
+    """Return the sum of the values with each label 0, 1, ..., as an array of at least `count` floats."""
     return np.bincount(labels, values, count).astype(float, copy=False)
 
 
 def unit_vector(size: int, index: int) -> Floats:
+    """Return a vector of zeros with a one at `index`."""
     return np.eye(1, size, index)[0]
 
 
 def groups_of(labels: Ints) -> list[Ints]:
-    """The positions of each distinct label, in the order of the labels."""
+    """Return the indices at which each distinct label occurs, from the smallest label to the largest."""
     order = np.argsort(labels, kind="stable")
-    return np.split(order, np.flatnonzero(np.diff(labels[order])) + 1) if len(order) else []
+    if len(order) == 0:
+        return []
+    group_starts = np.flatnonzero(np.diff(labels[order])) + 1
+    return np.split(order, group_starts)
 
 
 def slices(size: int, step: int) -> Iterator[slice]:
+    """Cover `range(size)` with consecutive slices of length `step`. The last one may be shorter."""
     return (slice(start, min(start + step, size)) for start in range(0, size, step))

@@ -1,4 +1,4 @@
-"""The time limit, Ctrl-C and the progress log of one solve."""
+"""The time limit, the handling of Ctrl-C and the progress log of one solve."""
 
 import math
 import signal
@@ -11,21 +11,32 @@ from typing import TextIO
 
 from . import tolerances as tol
 
-_SILENCE = 5.0
-"""Seconds after which the log says that work goes on."""
+# After this many seconds without a line, the log says that work goes on.
+MAX_SILENT_SECONDS = 5.0
 
-
-_GRACE_SECONDS, _GRACE_SHARE = 0.6, 0.05
-"""How long past the time limit an answer may still be finished off: these seconds plus this share of it."""
+# Finishing a solution may go on past the time limit, for these seconds plus this share of the limit.
+_GRACE_SECONDS = 0.6
+GRACE_SHARE_OF_LIMIT = 0.05
 
 
 class Stop(Exception):
-    """Time is up, or the user pressed Ctrl-C. Methods catch it and return their best answer."""
+    """Signals that time is up or that the user pressed Ctrl-C.
+
+    Methods catch it and return their best solution.
+    """
 
 
 @dataclass(frozen=True)
 class Progress:
-    """The best objective and the proven bound at some time, in the user's sense; infinite if unknown."""
+    """The best objective value and the proven bound at one moment of a solve.
+
+    Both values are in the sense and the units of the user's objective, and infinite while unknown.
+
+    Attributes:
+        seconds: The time since the solve was called.
+        objective: The objective value of the best solution so far.
+        bound: The best proven bound on the optimal value so far.
+    """
 
     seconds: float
     objective: float
@@ -33,103 +44,153 @@ class Progress:
 
 
 class Clock:
-    """Started when a solve is called, so that compiling counts towards the time limit.
+    """Keeps the time limit of a solve, and records and logs its progress.
+
+    A clock starts when the solve is called, so compiling the model counts towards the time limit.
+
+    Args:
+        time_limit: In seconds, or None for no limit.
+        streams: Each line of the log is written to all of these.
 
     Attributes:
-        is_catching: Whether Ctrl-C is ours to handle. If not, no engine may take it from the user either.
-        sign, offset: They turn a cost into the user's objective.
+        limit: The value of `elapsed` at which time is up.
+        interrupted: Whether the user has pressed Ctrl-C, which leaves no time remaining.
+        is_catching: Whether this clock handles Ctrl-C. If not, no engine may intercept it either.
+        sign: Methods minimise a cost. The user's objective is `sign * cost + offset`.
+        offset: The constant in that formula.
+        history: One entry for each change of the best objective value or of the bound.
     """
 
     def __init__(self, time_limit: float | None = None, streams: Sequence[TextIO] = ()) -> None:
-        """The log goes to each of the `streams`."""
         self._start = time.perf_counter()
         self.limit = math.inf if time_limit is None else time_limit
-        self._last_line = -math.inf
+        self.interrupted = False
+        self.is_catching = False
+        self.sign = 1.0
+        self.offset = 0.0
+        self.history: list[Progress] = []
         self._streams = streams
-        self.interrupted = self.is_catching = False
-        self.sign, self.offset, self.history = 1.0, 0.0, list[Progress]()
-        self._task: str | None = None
+        self._last_log_time = -math.inf
+        self._side_task: str | None = None
 
     @property
     def elapsed(self) -> float:
+        """The seconds since the clock was started."""
         return time.perf_counter() - self._start
 
     @property
     def remaining(self) -> float:
-        return 0.0 if self.interrupted else max(self.limit - self.elapsed, 0.0)
+        """The seconds until the time limit. They are zero once it has passed, and after Ctrl-C."""
+        if self.interrupted:
+            return 0.0
+        return max(self.limit - self.elapsed, 0.0)
 
     @property
     def grace(self) -> float:
-        """The seconds that finishing may take once time is up."""
-        return _GRACE_SECONDS + (0.0 if self.interrupted else _GRACE_SHARE * self.limit)
+        """The seconds that finishing a solution may take once time is up."""
+        if self.interrupted:
+            return _GRACE_SECONDS
+        return _GRACE_SECONDS + GRACE_SHARE_OF_LIMIT * self.limit
 
     def overtime(self) -> "Clock":
-        """A clock for finishing off, which has what is left of the time and of its grace."""
+        """Return a clock for finishing a solution, with what is left of the time and the grace period."""
         if self.remaining == math.inf:
             return self
-        return Clock(self.grace if self.interrupted else max(self.limit + self.grace - self.elapsed, 0.0))
+        if self.interrupted:
+            return Clock(self.grace)
+        return Clock(max(self.limit + self.grace - self.elapsed, 0.0))
 
     def check(self) -> None:
+        """Raise Stop if time is up or the user has pressed Ctrl-C."""
         if not self.remaining:
             raise Stop
 
     def log(self, message: str) -> None:
+        """Write one line to the log, after the elapsed time."""
         for stream in self._streams:
-            self._last_line = self.elapsed
-            print(f"[{self._last_line:7.2f} s] {message}", file=stream, flush=True)
+            self._last_log_time = self.elapsed
+            print(f"[{self._last_log_time:7.2f} s] {message}", file=stream, flush=True)
 
     def step(self, cost: float, bound: float, detail: str) -> None:
-        """Record a method's best cost and bound, and log them unless a line has only just been printed."""
-        point = Progress(
-            self.elapsed, *(float(self.sign * value + self.offset) for value in (cost, min(bound, cost)))
+        """Record a method's best cost and lower bound, and log them unless a line was just written.
+
+        Args:
+            cost: The cost of the best solution, or infinity if there is none.
+            bound: A lower bound on the optimal cost. One above `cost` is recorded as `cost`.
+            detail: The text at the end of the log line.
+        """
+        progress = Progress(
+            seconds=self.elapsed,
+            objective=float(self.sign * cost + self.offset),
+            bound=float(self.sign * min(bound, cost) + self.offset),
         )
-        unknown = self.sign * math.inf
-        last = self.history[-1] if self.history else Progress(0.0, unknown, -unknown)
-        if self._task is not None:
-            point, detail = last, f"{self._task}: {detail}"
-        elif (point.objective, point.bound) != (last.objective, last.bound):
-            self.history.append(point)
-        if self._streams and self.elapsed - self._last_line > min(self.elapsed / 10, 2.0):
-            self.show(point, detail)
+        previous = self._latest_progress()
+        if self._side_task is not None:
+            progress = previous
+            detail = f"{self._side_task}: {detail}"
+        elif (progress.objective, progress.bound) != (previous.objective, previous.bound):
+            self.history.append(progress)
+
+        # The pause between lines grows with the elapsed time, up to two seconds.
+        if self._streams and self.elapsed - self._last_log_time > min(self.elapsed / 10, 2.0):
+            self.show(progress, detail)
+
+    def _latest_progress(self) -> Progress:
+        if self.history:
+            return self.history[-1]
+        worst_objective = self.sign * math.inf
+        return Progress(seconds=0.0, objective=worst_objective, bound=-worst_objective)
 
     def show(self, point: Progress, detail: str) -> None:
-        gap = abs(float(point.objective) - float(point.bound)) / max(abs(float(point.objective)), tol.TINY)
-        cells = [f"{v:.10g}" if math.isfinite(v) else "-" for v in (point.objective, point.bound)]
-        share = f"{gap:.2%}" if gap < 10 else "-"
-        self.log(f"objective {cells[0]:>13}  bound {cells[1]:>13}  gap {share:>7}  {detail}")
+        """Log an objective value, a bound and their relative gap. A gap of 1,000% or more is left out."""
+        objective = float(point.objective)
+        gap = abs(objective - float(point.bound)) / max(abs(objective), tol.TINY)
+        gap_text = f"{gap:.2%}" if gap < 10 else "-"
+        objective_text = _format_value(point.objective)
+        bound_text = _format_value(point.bound)
+        self.log(f"objective {objective_text:>13}  bound {bound_text:>13}  gap {gap_text:>7}  {detail}")
 
     @contextmanager
     def aside(self, task: str) -> Iterator[None]:
-        """Log steps under a task's name and keep them out of the history, as they concern another problem."""
-        before, self._task = self._task, self._task or task
+        """Log steps under the name of a side task, and keep them out of the history.
+
+        The costs and bounds of a side task belong to another problem, so its lines repeat the latest ones
+        of the main problem. If side tasks are nested, the outermost name is shown.
+        """
+        outer_task = self._side_task
+        if not outer_task:
+            self._side_task = task
         try:
             yield
         finally:
-            self._task = before
+            self._side_task = outer_task
 
     @contextmanager
     def at_most(self, seconds: float, share: float = 0.5) -> Iterator[None]:
-        """Limit an attempt to these seconds, and to a share of the time that remains."""
-        before = self.limit
+        """Limit the enclosed work to `seconds`, and to a share of the remaining time.
+
+        If `seconds` is infinite, the time limit stays as it is and `share` does not apply.
+        """
+        outer_limit = self.limit
         if seconds < math.inf:
             self.limit = self.elapsed + min(seconds, share * self.remaining)
         try:
             yield
         finally:
-            self.limit = before
+            self.limit = outer_limit
 
     @contextmanager
     def ticking(self) -> Iterator[None]:
-        """Keep the log alive during a long engine call."""
+        """Log "working" from a background thread whenever the log falls silent, as in a long engine call."""
         done = threading.Event()
 
-        def tick() -> None:
-            while not done.wait(_SILENCE / 5):
-                if self.elapsed - max(self._last_line, 0.0) > _SILENCE:
+        def log_when_silent() -> None:
+            while not done.wait(MAX_SILENT_SECONDS / 5):
+                if self.elapsed - max(self._last_log_time, 0.0) > MAX_SILENT_SECONDS:
                     self.log("working")
 
         if self._streams:
-            threading.Thread(target=tick, daemon=True).start()
+            threading.Thread(target=log_when_silent, daemon=True).start()
         try:
             yield
         finally:
@@ -137,20 +198,29 @@ class Clock:
 
     @contextmanager
     def catching_interrupts(self) -> Iterator[None]:
-        """Let a first Ctrl-C act as the time limit. A second one raises, as usual."""
-        ours = threading.current_thread() is threading.main_thread()
-        if not ours or signal.getsignal(signal.SIGINT) is not signal.default_int_handler:
+        """Let a first Ctrl-C act as the time limit. A second one raises KeyboardInterrupt, as usual.
+
+        Nothing changes outside the main thread, or if the user has installed a signal handler.
+        """
+        in_main_thread = threading.current_thread() is threading.main_thread()
+        if not in_main_thread or signal.getsignal(signal.SIGINT) is not signal.default_int_handler:
             yield
             return
 
-        def interrupt(*_: object) -> None:
+        def on_interrupt(*_: object) -> None:
             self.interrupted = True
             signal.signal(signal.SIGINT, signal.default_int_handler)
 
-        signal.signal(signal.SIGINT, interrupt)
+        signal.signal(signal.SIGINT, on_interrupt)
         self.is_catching = True
         try:
             yield
         finally:
             self.is_catching = False
             signal.signal(signal.SIGINT, signal.default_int_handler)
+
+
+def _format_value(value: float) -> str:
+    if not math.isfinite(value):
+        return "-"
+    return f"{value:.10g}"

@@ -1,4 +1,4 @@
-"""How a solve ends."""
+"""The termination status of a solve, and ways to end a search early."""
 
 from collections.abc import Callable
 from enum import Enum
@@ -7,7 +7,10 @@ from .clock import Clock, Stop
 
 
 class Status(Enum):
-    """Each value is the name of Pyomo's termination condition. STOPPED may come with an answer."""
+    """How a solve has ended. Each value is the name of one of Pyomo's termination conditions.
+
+    STOPPED stands for the time limit or Ctrl-C, and may come with a solution.
+    """
 
     OPTIMAL = "optimal"
     LOCAL = "locallyOptimal"
@@ -19,7 +22,7 @@ class Status(Enum):
 
 
 class Ended(Exception):
-    """A part of a search has decided the whole model, or an engine has failed on it."""
+    """Ends a search with a status, when one of its steps has settled the whole model or an engine failed."""
 
     def __init__(self, status: Status) -> None:
         super().__init__(status)
@@ -27,11 +30,13 @@ class Ended(Exception):
 
 
 def status_of(search: Callable[[], Status], clock: Clock) -> Status:
-    """Run a search, and say how it ended even if it was cut short."""
+    """Run a search and return its termination status, also if Ended, the time limit or Ctrl-C stops it."""
     try:
         return search()
     except Ended as ended:
         return ended.status
-    except (Stop, KeyboardInterrupt) as stop:
-        clock.interrupted |= isinstance(stop, KeyboardInterrupt)
+    except Stop:
+        return Status.STOPPED
+    except KeyboardInterrupt:
+        clock.interrupted = True
         return Status.STOPPED

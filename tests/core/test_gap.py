@@ -1,4 +1,4 @@
-"""The gap test."""
+"""The test of whether a lower bound proves a solution optimal."""
 
 import math
 
@@ -14,7 +14,7 @@ def test_the_gap_is_relative_to_the_cost_whatever_its_sign(cost, sign, gap):
     assert not tree_gap_closed(sign * cost, sign * cost - 1.2 * gap * cost, gap)
 
 
-def test_nothing_is_proven_without_an_answer_or_without_a_bound():
+def test_nothing_is_proven_without_a_solution_or_without_a_bound():
     assert not gap_closed(math.inf, math.inf, 0.1)
     assert not gap_closed(1.0, -math.inf, 0.1)
     assert cutoff(math.inf, 0.1) == math.inf

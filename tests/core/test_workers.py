@@ -1,7 +1,8 @@
-"""Local processes, executors and a Dask cluster give the serial answers, also when a worker dies."""
+"""Local processes, executors and a Dask cluster give the serial solutions, also when a worker dies."""
 
 import concurrent.futures
 import functools
+import itertools
 import multiprocessing
 import os
 import signal
@@ -26,18 +27,23 @@ from pyomo_chance.core.workers.placement import LocalWorker
 
 
 def stock(goal="mean", size=41):
-    rng, m = np.random.default_rng(0), pyo.ConcreteModel()
+    """Three stores that can move stock to a neighbour or buy more. `goal` is "mean", "cvar" or "chance"."""
+    rng = np.random.default_rng(0)
+    m = pyo.ConcreteModel()
     m.x = pyo.Var(range(3), bounds=(0, 20))
     m.need = RandomParam(range(3), samples=rng.uniform(2, 9, (size, 3)))
-    m.later = s = ScenarioBlock(probabilities=None if goal == "chance" else rng.dirichlet(np.full(size, 3.0)))
-    s.moved, s.bought = pyo.Var(range(3), bounds=(0, 3)), pyo.Var(range(3), bounds=(0, 1))
+    probabilities = None if goal == "chance" else rng.dirichlet(np.full(size, 3.0))
+    m.later = ScenarioBlock(probabilities=probabilities)
+    s = m.later
+    s.moved = pyo.Var(range(3), bounds=(0, 3))
+    s.bought = pyo.Var(range(3), bounds=(0, 1))
     s.met = pyo.Constraint(
         range(3),
         rule=lambda s, i: m.x[i] - s.moved[i] + 0.8 * s.moved[(i + 1) % 3] + s.bought[i] >= m.need[i],
     )
     cost = sum(3 * s.bought[i] + 0.2 * s.moved[i] for i in m.x)
     if goal == "chance":
-        s.curved = pyo.Constraint(expr=sum(v**2 for v in s.moved.values()) <= 6)
+        s.nonlinear = pyo.Constraint(expr=sum(v**2 for v in s.moved.values()) <= 6)
         m.served = ChanceConstraint(block=s, probability=0.9)
     m.obj = pyo.Objective(
         expr=sum(m.x.values()) + {"mean": expectation(cost), "cvar": cvar(cost, 0.8), "chance": 0}[goal]
@@ -45,6 +51,7 @@ def stock(goal="mean", size=41):
     return m
 
 
+# A model's builder and the solver's options, under a label that starts with the solver's name.
 RUNS = {
     "gbd": (stock, {}),
     "gbd integer": (lambda: TwoStage(1, size=30, integer_recourse=True, binary=True).model(), {}),
@@ -61,22 +68,32 @@ RUNS = {
 
 @functools.cache
 def serial(solver):
-    return solve(RUNS[solver][0](), solver.split()[0], **RUNS[solver][1]).report.objective
-
-
-def check(solver, **team):
+    """Return the optimal value that a run finds without workers."""
     build, options = RUNS[solver]
-    results = solve(build(), solver.split()[0], **options, **team)
-    assert status(results) == ("locallyOptimal" if solver == "pnd" else "optimal")
+    return solve(build(), solver.split()[0], **options).report.objective
+
+
+def check(solver, **worker_options):
+    """Assert that a run with these options for workers finds the serial optimum."""
+    build, options = RUNS[solver]
+    results = solve(build(), solver.split()[0], **options, **worker_options)
+    expected_status = "locallyOptimal" if solver == "pnd" else "optimal"
+    assert status(results) == expected_status
     assert results.report.objective == pytest.approx(serial(solver), rel=1e-6)
 
 
-class Counting(concurrent.futures.ThreadPoolExecutor):
-    calls = parcels = 0
+class CountingExecutor(concurrent.futures.ThreadPoolExecutor):
+    """An executor that counts the calls of actors, and how many of them carry a recipe."""
+
+    calls = 0
+    recipes = 0
 
     def submit(self, function, *arguments):
         if function is remote.call:
-            self.calls, self.parcels = self.calls + 1, self.parcels + (arguments[1] is not None)
+            self.calls += 1
+            _, recipe, *_ = arguments
+            if recipe is not None:
+                self.recipes += 1
         return super().submit(function, *arguments)
 
 
@@ -92,9 +109,16 @@ def client():
 
 
 def sabotage(monkeypatch, kill):
-    """Kill a worker while the third call of a solve is under way."""
-    result, calls = Actors._result, iter(range(10**6))
-    monkeypatch.setattr(Actors, "_result", lambda *a: (next(calls) == 4 and kill(), result(*a))[1])
+    """Kill one of two workers during the third call of a solve. Return the counter of awaited replies."""
+    wait_for_reply = Actors._wait_for_reply
+    calls = itertools.count()
+
+    def kill_and_wait(*arguments):
+        if next(calls) == 4:
+            kill()
+        return wait_for_reply(*arguments)
+
+    monkeypatch.setattr(Actors, "_wait_for_reply", kill_and_wait)
     return calls
 
 
@@ -105,9 +129,11 @@ def test_local_processes(solver):
 
 @pytest.mark.parametrize("solver", RUNS)
 def test_scenarios_are_sent_once_and_forgotten_after(solver):
-    with Counting(2) as executor:
+    with CountingExecutor(2) as executor:
         check(solver, executor=executor)
-    assert executor.parcels == (4 if solver == "gbd integer" else 2)  # It solves them relaxed and whole.
+    # With integer recourse, each worker has one actor for the relaxed scenarios and one for the integer ones.
+    expected_recipes = 4 if solver == "gbd integer" else 2
+    assert executor.recipes == expected_recipes
     assert executor.calls >= 4
     assert not remote._actors
 
@@ -143,9 +169,11 @@ def test_a_process_pool_and_what_is_left_when_it_breaks(monkeypatch, caplog):
 
 @pytest.mark.parametrize("goal", ["mean", "chance"])
 def test_evaluate(goal):
-    m, fresh = stock(goal), {"need": np.random.default_rng(1).uniform(2, 10, (101, 3))}
+    m = stock(goal)
+    fresh = {"need": np.random.default_rng(1).uniform(2, 10, (101, 3))}
     m.x.set_values({0: 7, 1: 8, 2: 7})
-    alone, shared = evaluate(m, fresh), evaluate(m, fresh, workers=2)
+    alone = evaluate(m, fresh)
+    shared = evaluate(m, fresh, workers=2)
     assert shared.constraints == alone.constraints
     assert 0 < next(iter(shared.constraints.values())).failures < 101
     assert shared.objective.values == pytest.approx(alone.objective.values)
@@ -165,9 +193,9 @@ def test_a_script_needs_no_main_guard(tmp_path):
 
 def test_a_time_limit_and_more_workers_than_scenarios():
     assert status(solve(stock(), "gbd", workers=2, time_limit=0)) == "maxTimeLimit"
-    with Counting(7) as executor:
+    with CountingExecutor(7) as executor:
         assert status(solve(stock(size=3), "gbd", executor=executor)) == "optimal"
-    assert executor.parcels == 3
+    assert executor.recipes == 3
 
 
 @pytest.mark.parametrize("options", [{"workers": 0}, {"workers": "all"}, {"executor": "localhost"}])

@@ -1,1 +1,1 @@
-"""Objects that live in other processes, and keep their state there between calls."""
+"""Parallel work: threads, and objects that keep their state in other processes between calls."""

@@ -1,4 +1,4 @@
-"""The workers of one solve."""
+"""The workers of one solve, as chosen by the options `workers=` and `executor=`."""
 
 import concurrent.futures
 import os
@@ -14,23 +14,36 @@ from .placement import DaskWorker, LocalWorker, Worker, dask_addresses, is_dask
 
 
 class WorkerPool:
+    """The workers that one solve may use.
+
+    Attributes:
+        workers: One for each share of the work.
+        name: A unique prefix for the names of this solve's actors.
+        is_used: Whether any actor has been called.
+    """
+
     def __init__(self, workers: list[Worker]) -> None:
-        self.workers, self.name, self.is_used = workers, uuid.uuid4().hex, False
+        self.workers = workers
+        self.name = uuid.uuid4().hex
+        self.is_used = False
 
     def __len__(self) -> int:
         return len(self.workers)
 
     def release(self) -> None:
-        """Drop the actors of this solve. The processes stay for the next one."""
+        """Drop the actors of this solve, here and on the workers. The processes stay for the next solve."""
         remote.forget(self.name)
-        for worker in self.workers if self.is_used else ():
-            with suppress(Exception):  # A broken executor has nothing to forget.
+        if not self.is_used:
+            return
+        for worker in self.workers:
+            with suppress(Exception):  # A broken executor has no actors left to drop.
                 worker.release(self.name)
 
 
 def check_workers(workers: Any, executor: Any) -> None:
+    """Raise a ModelError unless the options `workers=` and `executor=` are valid."""
     if workers is not None:
-        whole_number(workers, "workers", 1)
+        whole_number(workers, "workers", least=1)
     if executor is not None and not (is_dask(executor) or isinstance(executor, concurrent.futures.Executor)):
         raise ModelError(
             f"executor must be a dask.distributed.Client or a concurrent.futures.Executor, not {executor!r}. "
@@ -40,22 +53,43 @@ def check_workers(workers: Any, executor: Any) -> None:
 
 @contextmanager
 def worker_pool(count: int | None, executor: Any) -> Iterator[WorkerPool | None]:
-    """With an executor, `count` is the number of shares; by default it has one for each of its workers."""
+    """Provide the workers for a solve, and release them afterwards.
+
+    Args:
+        count: Without an executor, the number of local processes. With one, the number of shares into which
+            the work is split, by default one for each of its workers.
+        executor: A Dask client, a `concurrent.futures.Executor` or None.
+
+    Yields:
+        The pool, or None if all work stays in this process.
+    """
     check_workers(count, executor)
-    workers: list[Worker]
+    pool = WorkerPool(_make_workers(count, executor))
+    try:
+        if pool.workers:
+            yield pool
+        else:
+            yield None
+    finally:
+        pool.release()
+
+
+def _make_workers(count: int | None, executor: Any) -> list[Worker]:
+    """Return one worker for each share of the work, or none if all work stays in this process."""
     if executor is None:
-        workers = [LocalWorker(k) for k in range(int(count))] if count and count > 1 else []
-    elif is_dask(executor):
+        if count is None or count == 1:
+            return []
+        return [LocalWorker(number) for number in range(int(count))]
+
+    if is_dask(executor):
         if executor.status != "running" or not dask_addresses(executor):
             raise ModelError(
                 "The Dask client in executor= is closed or has no workers. Start or scale its cluster."
             )
-        workers = [DaskWorker(executor, k) for k in range(int(count or len(dask_addresses(executor))))]
-    else:
-        count = count or getattr(executor, "_max_workers", None) or os.cpu_count() or 1
-        workers = [Worker(executor)] * int(count)
-    pool = WorkerPool(workers)
-    try:
-        yield pool if workers else None
-    finally:
-        pool.release()
+        if count is None:
+            count = len(dask_addresses(executor))
+        return [DaskWorker(executor, number) for number in range(int(count))]
+
+    if count is None:
+        count = getattr(executor, "_max_workers", None) or os.cpu_count() or 1
+    return [Worker(executor)] * int(count)
