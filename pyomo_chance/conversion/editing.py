@@ -1,138 +1,110 @@
-"""Turning the parts of a deterministic model into uncertain ones that keep their names."""
+"""Edits that turn the parts of a deterministic model into uncertain ones with the same names."""
 
-from collections.abc import Iterator, Mapping
 from typing import Any
 
 import pyomo.environ as pyo
 from pyomo.common.collections import ComponentMap
 from pyomo.core.base.block import BlockData
 from pyomo.core.expr import ExpressionReplacementVisitor
-from pyomo.core.pyomoobject import PyomoObject
 
 from ..components.random_param import RandomParam, RandomParamData
 from ..components.risk import expectation, has_risk
 from ..components.scenario_block import ScenarioBlock
 from ..components.traversal import is_declared, nodes_of, rewrite_model
-from ..core import ModelError
 
 
-def require_concrete(model: Any, subject: str) -> None:
-    """`subject` starts a sentence, as in "make_stochastic was given"."""
-    if not isinstance(model, BlockData):
-        raise ModelError(
-            f"{subject} {type(model).__name__}, which is no Pyomo model. It needs a ConcreteModel."
-        )
-    if not model.parent_component().is_constructed():
-        raise ModelError(f"{subject} the abstract model '{model.name}'. It needs model.create_instance().")
-
-
-def found_in(model: Any, given: Any, argument: str, original: Any = None) -> list[Any]:
-    """What a name stands for in a model, or a component or a slice of the `original` that it is a copy of."""
-    if hasattr(given, "wildcard_keys"):
-        return [part for member in given for part in found_in(model, member, argument, original)]
-    if isinstance(given, PyomoObject) and given.is_component_type():
-        if original is None or given.model() is not original.model():
-            raise ModelError(
-                f"{argument}= has '{given.name}', which belongs to another model. Pass its name."
-            )
-        given = pyo.ComponentUID(given, context=original)
-    elif not isinstance(given, str):
-        raise ModelError(
-            f"{argument}= takes components or their names, not {type(given).__name__} '{given}'."
-        )
-    try:
-        found = model.find_component(given)
-    except (OSError, ValueError):  # Pyomo cannot read it as a name.
-        found = None
-    if not (parts := list(found) if hasattr(found, "wildcard_keys") else [found] * (found is not None)):
-        raise ModelError(f"{argument}= names '{given}', which the model does not have. Check the spelling.")
-    return parts
-
-
-def listed_items(given: Any) -> list[Any]:
-    """One name or component stands for a list of it."""
-    return (
-        [given] if isinstance(given, (str, PyomoObject)) or hasattr(given, "wildcard_keys") else list(given)
-    )
-
-
-def pairs_of(given: Any, argument: str) -> Iterator[tuple[Any, Any]]:
-    """A scalar Param cannot be the key of a dict, so a ComponentMap or a list of pairs will do too."""
-    items = (
-        given.items()
-        if isinstance(given, Mapping) or hasattr(given, "columns")
-        else ()
-        if given is None
-        else given
-    )
-    for item in items if hasattr(items, "__iter__") and not isinstance(items, (str, PyomoObject)) else [None]:
-        if not (isinstance(item, (tuple, list)) and len(item) == 2):
-            raise ModelError(f"{argument}= takes a dict whose keys are components or their names.")
-        yield item[0], item[1]
-
-
-def sets_for(component: Any, keys: list[Any]) -> list[Any]:
-    """Index sets for a component that takes another's place and has these of its indices."""
+def index_sets_like(component: Any, indices: list[Any]) -> list[Any]:
+    """Return the index sets for a component that replaces another and has these of its indices."""
     if not component.is_indexed():
         return []
-    whole = component.index_set()
-    if not whole.isfinite() or len(whole) != len(keys):
-        return [keys]
-    # A set without a name of its own goes when its component does.
-    return [s if is_declared(s) else list(s) for s in whole.subsets(False)]
+    index_set = component.index_set()
+    if not index_set.isfinite() or len(index_set) != len(indices):
+        return [indices]
+
+    sets = []
+    for factor_set in index_set.subsets(expand_all_set_operators=False):
+        if is_declared(factor_set):
+            sets.append(factor_set)
+        else:
+            # An anonymous set is deleted with its component, so its members are copied.
+            sets.append(list(factor_set))
+    return sets
 
 
-def put_in_place(old: Any, new: Any) -> None:
-    block, name = old.parent_block(), old.local_name
-    block.del_component(old)
-    block.add_component(name, new)
+def param_indices(param: pyo.Param) -> list[Any]:
+    """Return the indices at which a Param has a value or, if it has none yet, all of its indices."""
+    indices = list(param.keys())
+    if indices:
+        return indices
+    return list(param.index_set())
 
 
-def keys_of(param: Any) -> list[Any]:
-    """The indices that have a value or, if none has one yet, all of them."""
-    return list(param.keys()) or list(param.index_set())
+def replace_by_random_param(param: pyo.Param, samples: Any, replacements: ComponentMap) -> Any:
+    """Put a RandomParam with these samples in the place of a Param, and return it.
+
+    The model's expressions still refer to the entries of a mutable Param. So `replacements` is given the new
+    entry for each old one, to be passed to `substitute`.
+    """
+    indices = param_indices(param)
+    old_entries = {}
+    if param.mutable:
+        old_entries = {index: param[index] for index in indices}
+    random_param = RandomParam(
+        *index_sets_like(param, indices), samples=samples, units=param.get_units(), doc=param.doc
+    )
+
+    block = param.parent_block()
+    name = param.local_name
+    block.del_component(param)
+    block.add_component(name, random_param)
+
+    for index, old_entry in old_entries.items():
+        replacements[old_entry] = random_param[index]
+    return random_param
 
 
-def randomised(param: Any, samples: Any, replacements: ComponentMap) -> Any:
-    """Put a RandomParam in a Param's place, and note which of its entries replaces which."""
-    keys = keys_of(param)
-    entries = {key: param[key] for key in keys} if param.mutable else {}
-    random = RandomParam(*sets_for(param, keys), samples=samples, units=param.get_units(), doc=param.doc)
-    put_in_place(param, random)
-    replacements.update((entry, random[key]) for key, entry in entries.items())
-    return random
+def substitute(model: BlockData, replacements: ComponentMap) -> None:
+    """Replace each key of `replacements` by its value in all expressions of a model."""
+    if not replacements:
+        return
+    replacements_by_id = {id(old): new for old, new in replacements.items()}
+    visitor = ExpressionReplacementVisitor(replacements_by_id, descend_into_named_expressions=False)
+    rewrite_model(model, visitor.walk_expression)
 
 
-def substitute(model: Any, replacements: ComponentMap) -> None:
-    if replacements:
-        by_id = {id(old): new for old, new in replacements.items()}
-        rewrite_model(
-            model, ExpressionReplacementVisitor(by_id, descend_into_named_expressions=False).walk_expression
-        )
-
-
-def add_scenario_block(model: Any, name: str, **arguments: Any) -> Any:
+def add_scenario_block(model: BlockData, name: str, **arguments: Any) -> Any:
+    """Add an empty ScenarioBlock under `name`, or under a similar name if that is taken, and return it."""
     block = ScenarioBlock(**arguments)
-    model.add_component(free_name(model, name), block)
+    model.add_component(unused_name(model, name), block)
     return block
 
 
-def free_name(model: Any, name: str) -> str:
-    """Pyomo's own unique names are random, and so would differ between two processes."""
-    return name if not hasattr(model, name) else free_name(model, f"{name}_")
+def unused_name(block: BlockData, name: str) -> str:
+    """Append underscores to a name until the block has no such attribute.
+
+    Pyomo's own unique names are random, and so would differ between two processes.
+    """
+    while hasattr(block, name):
+        name += "_"
+    return name
 
 
-def take_expectations(model: Any) -> None:
-    """Also forgets what a deterministic solve has left in the recourse Vars."""
-
-    def varies(node: Any) -> bool:
-        return isinstance(node, RandomParamData) or (
-            node.is_variable_type() and ScenarioBlock.around(node) is not None
-        )
-
+def take_expectations(model: BlockData) -> None:
+    """Replace each objective that varies by scenario by its expectation, unless it has a risk measure."""
     for objective in model.component_data_objects(pyo.Objective):
-        if not has_risk(objective.expr) and any(map(varies, nodes_of(objective.expr))):
+        if not has_risk(objective.expr) and any(map(_varies_by_scenario, nodes_of(objective.expr))):
             objective.expr = expectation(objective.expr)
+
+
+def clear_recourse_values(model: BlockData) -> None:
+    """Clear the values that a deterministic solve has left in the recourse variables that are not fixed."""
     for variable in model.component_data_objects(pyo.Var):
-        if not variable.fixed and varies(variable):
+        if not variable.fixed and _varies_by_scenario(variable):
             variable.set_value(None)
+
+
+def _varies_by_scenario(node: Any) -> bool:
+    """Whether a node of an expression is an entry of a RandomParam or a recourse variable."""
+    if isinstance(node, RandomParamData):
+        return True
+    return node.is_variable_type() and ScenarioBlock.around(node) is not None

@@ -1,8 +1,14 @@
-"""An expression as its numbers, each under a key that is the same in every scenario's model, and back.
+"""Flattening a Pyomo expression into its coefficients, and building it again from them.
 
-An expression is a sum of terms. A term is a number times the constant one, a component, or an operation on
-further such sums. The key of a number is the path of terms that leads to it. A term that some scenario lacks
-simply has the number zero there, so it does not matter that Pyomo drops a zero or a factor of one.
+An expression is a sum of terms. A term is a coefficient times one of three things: the constant one, a
+component, or a nonlinear operation whose arguments are again such sums. Each coefficient is stored under the
+path that leads to its term, which is the same in every scenario's model. For `3 * x + 2 * exp(5 * y) + 7`:
+
+    (x,): 3        (exp,): 2        (exp, 0, y): 5        (CONSTANT_TERM,): 7
+
+Here `x` and `y` stand for addresses, `exp` for an Operation, and 0 for its first argument. A term that some
+scenario lacks simply has the coefficient zero there, so it does not matter that Pyomo drops a zero or a
+factor of one.
 """
 
 from collections import Counter
@@ -10,106 +16,187 @@ from collections.abc import Mapping
 from typing import Any, NamedTuple
 
 from pyomo.common.numeric_types import native_types
-from pyomo.core import expr as pe
+from pyomo.core.expr import DivisionExpression, NegationExpression, ProductExpression, SumExpression
 
-Key = tuple[Any, ...]
-ONE = None
+# Pairs of an Operation and the position of one of its arguments, followed by the term itself.
+TermPath = tuple[Any, ...]
+
+# One node for each `Operation.signature`, from which the operation can be built with other arguments.
+Prototypes = dict[tuple[Any, ...], Any]
+
+# In a path, this stands for the constant one.
+CONSTANT_TERM = None
 
 
 class Operation(NamedTuple):
-    """`parts` has the components in each argument, and `rank` tells apart alike operations in one sum."""
+    """Identifies a nonlinear operation, or a unit of measurement, regardless of the numbers in it.
+
+    Attributes:
+        name: The kind of operation.
+        components: For each argument, the addresses of the components in it.
+        occurrence: Counts, from 1, the operations in one sum that have the same name and components.
+    """
 
     name: str
-    parts: tuple[frozenset[Any], ...]
-    rank: int = 0
+    components: tuple[frozenset[Any], ...]
+    occurrence: int = 0
+
+    @property
+    def signature(self) -> tuple[Any, ...]:
+        """What all occurrences have in common."""
+        return self.name, self.components
 
 
 class Flattener:
-    """Reads the expressions of one model.
+    """Flattens the expressions of one model.
 
     Args:
-        addresses: By the id of each Var, mutable Param and named Expression: its component's name and index.
-        examples: It is given one node for each operation, from which that can be built again.
+        addresses_by_id: The address of each variable, mutable Param and named expression, by its `id`.
+        prototypes: Is given a node for each operation that it lacks.
     """
 
-    def __init__(self, addresses: Mapping[int, Any], examples: dict[Any, Any]) -> None:
-        self._addresses, self._examples = addresses, examples
+    def __init__(self, addresses_by_id: Mapping[int, Any], prototypes: Prototypes) -> None:
+        self._addresses_by_id = addresses_by_id
+        self._prototypes = prototypes
 
-    def numbers(self, expression: Any) -> dict[Key, float]:
-        found, ranks, stack = dict[Key, float](), Counter[Operation](), [(expression, 1.0)]
+    def coefficients(self, expression: Any) -> dict[TermPath, float]:
+        """Return the coefficient of each term in an expression, by its path.
+
+        Raises:
+            LookupError: With the name of a component that does not belong to the model.
+        """
+        coefficients: dict[TermPath, float] = {}
+        occurrences = Counter[Operation]()
+        stack = [(expression, 1.0)]
         while stack:
             node, factor = stack.pop()
-            if (address := self._addresses.get(id(node))) is not None:
-                found[address,] = found.get((address,), 0.0) + factor
-            elif (number := _number(node)) is not None:
-                found[ONE,] = found.get((ONE,), 0.0) + factor * number
-            elif (parts := _linear_parts(node)) is not None:
-                stack += [(part, factor * weight) for part, weight in reversed(parts)]
-            else:
-                operation, arguments = self._operation(node)
-                ranks[operation] += 1
-                operation = operation._replace(rank=ranks[operation])
-                found[operation,] = factor
-                for i, own in enumerate(arguments):
-                    found.update(((operation, i, *key), number) for key, number in own.items())
-        return found
 
-    def _operation(self, node: Any) -> tuple[Operation, list[dict[Key, float]]]:
-        if not node.is_expression_type():
-            if node.is_component_type():
-                raise LookupError(node.name)
-            operation, arguments = Operation(str(node), ()), []  # It is a unit.
-        else:
-            arguments = [self.numbers(argument) for argument in node.args]
-            parts = (frozenset(k[-1] for k in own if type(k[-1]) is tuple) for own in arguments)
-            function = getattr(getattr(node, "_fcn", None), "name", "")
-            name = f"{node.getname()} {function} {getattr(node, 'strict', '')}"
-            operation = Operation(name, tuple(parts))
-        self._examples.setdefault(operation[:2], node)
+            address = self._addresses_by_id.get(id(node))
+            if address is not None:
+                coefficients[(address,)] = coefficients.get((address,), 0.0) + factor
+                continue
+
+            constant = _constant_value(node)
+            if constant is not None:
+                coefficients[(CONSTANT_TERM,)] = coefficients.get((CONSTANT_TERM,), 0.0) + factor * constant
+                continue
+
+            summands = _weighted_summands(node)
+            if summands is not None:
+                stack += [(summand, factor * weight) for summand, weight in reversed(summands)]
+                continue
+
+            operation, arguments = self._flatten_operation(node)
+            occurrences[operation] += 1
+            operation = operation._replace(occurrence=occurrences[operation])
+            coefficients[(operation,)] = factor
+            for position, argument in enumerate(arguments):
+                for path, coefficient in argument.items():
+                    coefficients[(operation, position, *path)] = coefficient
+        return coefficients
+
+    def _flatten_operation(self, node: Any) -> tuple[Operation, list[dict[TermPath, float]]]:
+        """Return the Operation that a node stands for, and the coefficients of each of its arguments."""
+        if node.is_expression_type():
+            arguments = [self.coefficients(argument) for argument in node.args]
+            components = tuple(_addresses_in(argument) for argument in arguments)
+            operation = Operation(_operation_name(node), components)
+        elif node.is_component_type():
+            raise LookupError(node.name)
+        else:  # The node is a unit of measurement.
+            arguments = []
+            operation = Operation(str(node), ())
+        self._prototypes.setdefault(operation.signature, node)
         return operation, arguments
 
 
-def _number(node: Any) -> float | None:
+def _operation_name(node: Any) -> str:
+    """Name a node's operation, with the external function that it calls and an inequality's strictness."""
+    external_function = getattr(node, "_fcn", None)
+    function_name = getattr(external_function, "name", "")
+    strictness = getattr(node, "strict", "")
+    return f"{node.getname()} {function_name} {strictness}"
+
+
+def _addresses_in(coefficients: dict[TermPath, float]) -> frozenset[Any]:
+    """Return the addresses of the components in a flattened expression, at any depth."""
+    # An address is a plain tuple. An Operation is a subclass of tuple, so `isinstance` would not do.
+    return frozenset(path[-1] for path in coefficients if type(path[-1]) is tuple)
+
+
+def _constant_value(node: Any) -> float | None:
+    """Return the value of a number or a constant expression, and None for any other node."""
     if node.__class__ in native_types or not hasattr(node, "is_constant"):
         return float(node)
-    return float(node()) if node.is_constant() else None
-
-
-def _linear_parts(node: Any) -> list[tuple[Any, float]] | None:
-    if isinstance(node, pe.SumExpression):
-        return [(argument, 1.0) for argument in node.args]
-    if isinstance(node, pe.NegationExpression):
-        return [(node.args[0], -1.0)]
-    if isinstance(node, (pe.ProductExpression, pe.DivisionExpression)):
-        (left, right), is_product = node.args, isinstance(node, pe.ProductExpression)
-        if is_product and (number := _number(left)) is not None:
-            return [(right, number)]
-        if (number := _number(right)) is not None:
-            return [(left, number if is_product else 1 / number)]
+    if node.is_constant():
+        return float(node())
     return None
 
 
-def rebuilt(numbers: Mapping[Key, Any], components: Mapping[Any, Any], examples: Mapping[Any, Any]) -> Any:
-    """The expression with these numbers, each of which may now be random."""
-    inner: dict[Any, dict[Key, Any]] = {}
-    for key, number in numbers.items():
-        if len(key) > 1:
-            inner.setdefault(key[:2], {})[key[2:]] = number
-    terms = []
-    for (term, *path), factor in numbers.items():
-        if path:
-            continue
-        if isinstance(term, Operation):
-            node = examples[term[:2]]
-            arguments = [rebuilt(inner[term, i], components, examples) for i in range(len(term.parts))]
-            terms.append(factor * (_like(node, arguments) if arguments else node))
+def _weighted_summands(node: Any) -> list[tuple[Any, float]] | None:
+    """Return a node as pairs of an argument and its constant weight, or None if it is no weighted sum."""
+    if isinstance(node, SumExpression):
+        return [(argument, 1.0) for argument in node.args]
+    if isinstance(node, NegationExpression):
+        return [(node.args[0], -1.0)]
+    if isinstance(node, ProductExpression):
+        left, right = node.args
+        left_value = _constant_value(left)
+        if left_value is not None:
+            return [(right, left_value)]
+        right_value = _constant_value(right)
+        if right_value is not None:
+            return [(left, right_value)]
+    if isinstance(node, DivisionExpression):
+        numerator, denominator = node.args
+        divisor = _constant_value(denominator)
+        if divisor is not None:
+            return [(numerator, 1 / divisor)]
+    return None
+
+
+def build_expression(
+    coefficients: Mapping[TermPath, Any], components: Mapping[Any, Any], prototypes: Prototypes
+) -> Any:
+    """Build the Pyomo expression that has these coefficients.
+
+    Args:
+        coefficients: By path. Each is a number, or an expression in RandomParams.
+        components: The model's components by address.
+        prototypes: As filled by the Flatteners of all scenarios.
+    """
+    outer_coefficients = {}
+    # For each pair of an operation and a position, the coefficients of that argument.
+    argument_coefficients: dict[TermPath, dict[TermPath, Any]] = {}
+    for path, coefficient in coefficients.items():
+        if len(path) == 1:
+            outer_coefficients[path[0]] = coefficient
         else:
-            terms.append(factor if term is ONE else factor * components[term])
-    return sum(terms) if len(terms) != 1 else terms[0]
+            argument_coefficients.setdefault(path[:2], {})[path[2:]] = coefficient
+
+    summands = []
+    for term, coefficient in outer_coefficients.items():
+        if term is CONSTANT_TERM:
+            summands.append(coefficient)
+        elif isinstance(term, Operation):
+            arguments = [
+                build_expression(argument_coefficients[term, position], components, prototypes)
+                for position in range(len(term.components))
+            ]
+            summands.append(coefficient * _apply_operation(prototypes[term.signature], arguments))
+        else:
+            summands.append(coefficient * components[term])
+    if len(summands) == 1:
+        return summands[0]
+    return sum(summands)
 
 
-def _like(node: Any, arguments: list[Any]) -> Any:
-    """Pyomo has classes of their own for operations on Params, and for a Param times a Var."""
-    if isinstance(node, pe.ProductExpression):
+def _apply_operation(prototype: Any, arguments: list[Any]) -> Any:
+    """Return the prototype's operation on other arguments. A unit of measurement has none."""
+    if not arguments:
+        return prototype
+    if isinstance(prototype, ProductExpression):
+        # Pyomo has separate classes for a product of Params and for a Param times a variable. The operator
+        # chooses the one that fits these arguments.
         return arguments[0] * arguments[1]
-    return node.create_node_with_local_data(tuple(arguments))
+    return prototype.create_node_with_local_data(tuple(arguments))

@@ -20,28 +20,35 @@ from pyomo_chance import (
     scenario_values,
 )
 
-PLANTS, NAMES = ["coal", "wind", "gas"], [f"scen{i}" for i in range(8)]
+PLANTS = ["coal", "wind", "gas"]
+NAMES = [f"scen{i}" for i in range(8)]
 
 
 def data(name):
-    """Some numbers are zero or one, which Pyomo leaves out of an expression."""
+    """Return a scenario's numbers. Some are zero or one, which Pyomo leaves out of an expression."""
     rng = np.random.default_rng(int(name[4:]))
     share = {"coal": 1, "wind": float(rng.choice([0, 0.3, 1])), "gas": 0.9}
     return {"share": share, "demand": float(rng.integers(50, 90)), "fuel": float(rng.choice([0, 1, 2.5]))}
 
 
 def dispatch(name="scen0", style="mutable", integer=False, sense=1):
-    m, given = pyo.ConcreteModel(name), data(name)
+    """A scenario's model. By `style`, its data are "mutable" or "immutable" Params, or "numbers"."""
+    m = pyo.ConcreteModel(name)
     m.plants = pyo.Set(initialize=PLANTS)
-    share, demand, fuel = given.values()
+    share, demand, fuel = data(name).values()
     if style != "numbers":
-        m.share = share = pyo.Param(m.plants, initialize=share, mutable=style == "mutable")
-        m.demand, m.fuel = demand, fuel = [
-            pyo.Param(initialize=v, mutable=style == "mutable") for v in (demand, fuel)
-        ]
-    m.built = pyo.Var(m.plants, bounds=(0, 60), domain=pyo.Integers if integer else pyo.Reals)
+        mutable = style == "mutable"
+        m.share = pyo.Param(m.plants, initialize=share, mutable=mutable)
+        m.demand = pyo.Param(initialize=demand, mutable=mutable)
+        m.fuel = pyo.Param(initialize=fuel, mutable=mutable)
+        share = m.share
+        demand = m.demand
+        fuel = m.fuel
+    domain = pyo.Integers if integer else pyo.Reals
+    m.built = pyo.Var(m.plants, bounds=(0, 60), domain=domain)
     m.day = pyo.Block()
-    m.day.made, m.shed = pyo.Var(m.plants, bounds=(0, None)), pyo.Var(bounds=(0, 0.2 * demand))
+    m.day.made = pyo.Var(m.plants, bounds=(0, None))
+    m.shed = pyo.Var(bounds=(0, 0.2 * demand))
     m.day.limit = pyo.Constraint(m.plants, rule=lambda b, p: b.made[p] <= share[p] * m.built[p])
     m.met = pyo.Constraint(expr=sum(m.day.made.values()) + m.shed == demand)
     m.reserve = pyo.Constraint(expr=pyo.inequality(demand / 3, m.day.made["coal"] + m.shed, 70))
@@ -52,16 +59,18 @@ def dispatch(name="scen0", style="mutable", integer=False, sense=1):
 
 
 def creator(name, **shape):
-    sputils, m = pytest.importorskip("mpisppy.utils.sputils"), dispatch(name, **shape)
+    """The model of `dispatch` with mpi-sppy's root node and probability."""
+    sputils = pytest.importorskip("mpisppy.utils.sputils")
+    m = dispatch(name, **shape)
     sputils.attach_root_node(m, m.invest, [m.built])
     m._mpisppy_probability = (1 + int(name[4:])) / 36
     return m
 
 
 def extensive_optimum(function, names, **keywords):
-    whole = pytest.importorskip("mpisppy.utils.sputils").create_EF(names, function, keywords)
-    solve(whole, "highs", options={"mip_rel_gap": 0})
-    return pytest.approx(pyo.value(whole.EF_Obj))
+    extensive_form = pytest.importorskip("mpisppy.utils.sputils").create_EF(names, function, keywords)
+    solve(extensive_form, "highs", options={"mip_rel_gap": 0})
+    return pytest.approx(pyo.value(extensive_form.EF_Obj))
 
 
 SHAPES = [{}, {"integer": True, "sense": -1}]
@@ -69,8 +78,11 @@ SHAPES = [{}, {"integer": True, "sense": -1}]
 
 @pytest.mark.parametrize("shape", SHAPES)
 def test_make_stochastic_against_mpisppy(shape):
-    plain, table = dispatch(**shape), pd.DataFrame({name: data(name) for name in NAMES}).T
-    before, shares = printed(plain), pd.DataFrame(table.share.to_dict()).T
+    """The copy has mpi-sppy's optimum and the original's names, and the original is unchanged."""
+    plain = dispatch(**shape)
+    before = printed(plain)
+    table = pd.DataFrame({name: data(name) for name in NAMES}).T
+    shares = pd.DataFrame(table.share.to_dict()).T
     samples = ComponentMap([(plain.share, shares), (plain.demand, table.demand), (plain.fuel, table.fuel)])
     weights = {name: (1 + i) / 36 for i, name in enumerate(NAMES)}
     m = make_stochastic(plain, samples, recourse=[plain.day, "shed"], probabilities=weights)
@@ -95,13 +107,20 @@ def test_from_scenarios_against_mpisppy(style, shape):
 
 
 def three_stages(name):
-    tree, (early, late) = pytest.importorskip("mpisppy.scenario_tree"), divmod(int(name[4:]), 3)
+    """One of six scenarios of an inventory, in a tree with two nodes in the second stage."""
+    tree = pytest.importorskip("mpisppy.scenario_tree")
+    early, late = divmod(int(name[4:]), 3)
     m = pyo.ConcreteModel()
-    m.bought, m.held = pyo.Var(range(3), bounds=(0, None)), pyo.Var(range(3), bounds=(0, 6))
-    needs, prices = [2, 1 + 4 * early, 3 * late + early], [2, 3.5 - 2 * early, 2 + late]
-    m.kept = pyo.Constraint(
-        range(3), rule=lambda m, t: m.held[t] == (m.held[t - 1] if t else 0) + m.bought[t] - needs[t]
-    )
+    m.bought = pyo.Var(range(3), bounds=(0, None))
+    m.held = pyo.Var(range(3), bounds=(0, 6))
+    needs = [2, 1 + 4 * early, 3 * late + early]
+    prices = [2, 3.5 - 2 * early, 2 + late]
+
+    def balance(m, t):
+        held_before = m.held[t - 1] if t else 0
+        return m.held[t] == held_before + m.bought[t] - needs[t]
+
+    m.kept = pyo.Constraint(range(3), rule=balance)
     m.cost = pyo.Objective(expr=sum(prices[t] * m.bought[t] + 0.1 * m.held[t] for t in range(3)))
     m._mpisppy_node_list = [
         tree.ScenarioNode("ROOT", 1.0, 1, 0, [m.bought[0]], m),
@@ -119,7 +138,9 @@ def test_a_tree_of_mpisppy(solver):
 
 
 def three_stages_without_rules(name):
-    (m := three_stages(name)).kept._rule = None
+    """The same without its local function, so that it can be pickled."""
+    m = three_stages(name)
+    m.kept._rule = None
     return m
 
 
@@ -128,6 +149,8 @@ NUMBERS = st.sampled_from([0, 1, -1, 2, 0.5])
 
 @given(st.lists(st.tuples(*[NUMBERS] * 6), min_size=2, max_size=4))
 def test_any_expression_has_each_scenarios_own_value(rows):
+    """Zeros and ones make Pyomo drop terms and whole operations in some scenarios."""
+
     def expression(x, exp, a, b, c, d, e, f):
         rest = exp(a * x[0] - b) * x[1] if c else d * x[1] / (3 + x[0] ** 2)
         return (a * x[0] + b * x[1] - c) ** 2 + e * rest + f * abs(x[0] - d) + x[1] ** (2 + abs(f)) + e
@@ -156,9 +179,12 @@ def test_vars_that_are_fixed_in_some_scenarios():
 
 
 def odd(change):
+    """Return a scenario function that applies a change to the model of "scen2" only."""
+
     def build(name):
         m = dispatch(name)
-        change(m) if name == "scen2" else None
+        if name == "scen2":
+            change(m)
         return m
 
     return build
@@ -196,7 +222,8 @@ OTHER = dispatch()
 def stores():
     m = pyo.ConcreteModel()
     m.towns = pyo.Set(initialize=["north", "south"])
-    m.demand, m.stock = pyo.Param(m.towns, initialize=5, mutable=True), pyo.Var(m.towns)
+    m.demand = pyo.Param(m.towns, initialize=5, mutable=True)
+    m.stock = pyo.Var(m.towns)
     m.served = pyo.Constraint(m.towns, rule=lambda m, t: m.stock[t] >= m.demand[t])
     m.price = pyo.Param(initialize=1)
     m.cost = pyo.Objective(expr=m.price * sum(m.stock.values()))
@@ -232,7 +259,9 @@ def test_one_entry_of_a_param_is_random():
 
 def test_a_constraint_in_time_still_follows_a_discretisation():
     m = pyo.ConcreteModel()
-    m.t, m.x, m.d = ContinuousSet(bounds=(0, 1)), pyo.Var(), pyo.Param(initialize=1, mutable=True)
+    m.t = ContinuousSet(bounds=(0, 1))
+    m.x = pyo.Var()
+    m.d = pyo.Param(initialize=1, mutable=True)
     m.safe = pyo.Constraint(m.t, rule=lambda m, t: m.x >= m.d * 4 * t * (1 - t))
     m.obj = pyo.Objective(expr=m.x)
     m = make_stochastic(m, {"d": DEMANDS[:, 0]}, chance={m.safe: 0.8})
@@ -258,7 +287,8 @@ def test_a_constraint_in_time_still_follows_a_discretisation():
     ],
 )
 def test_what_make_stochastic_refuses(arguments, message):
-    before = printed(m := stores())
+    m = stores()
+    before = printed(m)
     with pytest.raises(ModelError, match=message):
         make_stochastic(m, **{"samples": {"demand": DEMANDS}, **arguments})
     assert printed(m) == before

@@ -24,7 +24,8 @@ from pyomo_chance import (
 
 def stocks(demand):
     """Each product costs 1 now or 5 later, so the best stock is its 0.8 quantile."""
-    m, products = pyo.ConcreteModel(), range(demand.shape[1])
+    m = pyo.ConcreteModel()
+    products = range(demand.shape[1])
     m.x = pyo.Var(products, bounds=(0, None))
     m.d = RandomParam(products, samples=demand)
     m.day = ScenarioBlock()
@@ -36,6 +37,7 @@ def stocks(demand):
 
 @pytest.mark.parametrize("products", [1, 3, 20])
 def test_its_decisions_beat_those_of_a_random_subsample(products):
+    """The regret is the cost on the full sample, less that of the best decision there."""
     rng = np.random.default_rng(0)
     demand = np.exp(0.3 * rng.normal(size=(5000, products)) + 0.2 * rng.normal(size=(5000, 1)))
 
@@ -52,17 +54,22 @@ def test_its_decisions_beat_those_of_a_random_subsample(products):
 
 @given(st.integers(0, 10**6), st.integers(1, 30), st.booleans(), st.booleans())
 def test_the_distance_bounds_the_wasserstein_distance(seed, size, is_weighted, is_discrete):
+    """In one dimension the exact distance is known. The reported one is at most half as large again."""
     rng = np.random.default_rng(seed)
-    demand = rng.poisson(3, 60) * 1.0 if is_discrete else rng.exponential(10.0 ** rng.integers(-6, 7), 60)
+    if is_discrete:
+        demand = rng.poisson(3, 60).astype(float)
+    else:
+        demand = rng.exponential(10.0 ** rng.integers(-6, 7), 60)
     weights = rng.dirichlet(np.ones(60)) if is_weighted else None
     small = reduce_scenarios(cover(demand, 0.9, weights), size, seed)
-    kept, own = small.d.samples, small.scenarios.probabilities
+    kept = small.d.samples
     assert len(kept) == min(size, len(set(demand))) and (kept == demand[small.reduction.scenarios]).all()
-    exact = wasserstein_distance(demand, kept, weights, own)
+    exact = wasserstein_distance(demand, kept, weights, small.scenarios.probabilities)
     assert exact - 1e-12 * demand.max() <= small.reduction.distance <= 1.5 * exact + 1e-12 * demand.max()
 
 
 def test_names_labels_and_the_original_are_kept_and_the_loss_is_told(caplog):
+    """The price comes in reverse order, so only its labels pair it with the demand."""
     days = pd.date_range("2026-01-01", periods=200)
     demand = pd.Series(np.random.default_rng(0).uniform(0, 40, 200), days)
     m = newsvendor(demand, probabilities=pd.Series(1 / 200, days))
@@ -83,10 +90,12 @@ def test_names_labels_and_the_original_are_kept_and_the_loss_is_told(caplog):
 
 
 def test_the_units_of_a_param_do_not_change_the_choice():
-    data, chosen = np.random.default_rng(0).normal(size=(2, 500)), []
+    data = np.random.default_rng(0).normal(size=(2, 500))
+    chosen = []
     for unit in (1, 2.0**20):
         m = cover(data[0], 0.9)
-        m.e, m.same = RandomParam(samples=unit * data[1]), RandomParam(samples=np.full(500, 0.1 * unit))
+        m.e = RandomParam(samples=unit * data[1])
+        m.same = RandomParam(samples=np.full(500, 0.1 * unit))
         chosen.append(reduce_scenarios(m, 20, seed=0).reduction.scenarios.tolist())
     assert chosen[0] == chosen[1]
 
