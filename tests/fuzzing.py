@@ -38,93 +38,100 @@ SCENARIOS = f"""{HEAD}SCENARIOS DISCRETE
  UP BND SELL 30.0
 ENDATA
 """
+ODD_NUMBERS = ["nan", "inf", "-1e400", "1e30", "0", "-1", "1,5", "1D2"]
+CORE_KEYWORDS = ["'MARKER'", "'INTORG'", "RANGES", "OBJSENSE", "MAX", "FR", "MI", "BV", "FX", "E", "G"]
+OTHER_KEYWORDS = ["NORMAL", "UNIFORM", "ADD", "MULTIPLY", "EXPLICIT"]
+ODD_CHARACTERS = ["\0", "\u00e9", "*"]
+
+# The words that may be put into a line: those of the intact files, and some that they lack.
 WORDS = [
     *sorted(set((CORE + TIME + STOCH + BLOCKS + SCENARIOS).split())),
-    *(
-        "nan",
-        "inf",
-        "-1e400",
-        "1e30",
-        "0",
-        "-1",
-        "1,5",
-        "1D2",
-        "'MARKER'",
-        "'INTORG'",
-        "RANGES",
-        "OBJSENSE",
-        "MAX",
-    ),
-    *(
-        "FR",
-        "MI",
-        "BV",
-        "FX",
-        "E",
-        "G",
-        "NORMAL",
-        "UNIFORM",
-        "ADD",
-        "MULTIPLY",
-        "EXPLICIT",
-        "\0",
-        "\u00e9",
-        "*",
-    ),
+    *ODD_NUMBERS,
+    *CORE_KEYWORDS,
+    *OTHER_KEYWORDS,
+    *ODD_CHARACTERS,
 ]
 
 
 def damaged(text, rng):
+    """Return a file's text after one to three random changes."""
     lines = text.splitlines()
     for _ in range(rng.integers(1, 4)):
-        i, change = rng.integers(len(lines)), rng.integers(8)
-        words, indent = lines[i].split(), " " * lines[i].startswith(" ")
-        k, word = rng.integers(len(words) + 1), [rng.choice(WORDS)]
-        edits = [
-            words[:k] + word + words[k + 1 :],
-            words[:k] + word + words[k:],
-            words[:k] + words[k + 1 :],
-            words[:k],
-        ]
-        if change < 4:
-            lines[i] = indent + "  ".join(edits[change])
-        elif change < 6:
-            lines.insert(
-                rng.integers(len(lines)), lines[i] if change == 4 else lines.pop(i) if len(lines) > 2 else ""
-            )
-        else:
-            lines[i] = "" if change == 6 else " " * (not indent) + lines[i].strip()
+        damage_one_line(lines, rng)
     return "\n".join(lines)
 
 
+def damage_one_line(lines, rng):
+    """Edit the words of a random line, or copy, move, empty, indent or unindent it."""
+    index = rng.integers(len(lines))
+    change = rng.integers(8)
+    line = lines[index]
+    words = line.split()
+    position = rng.integers(len(words) + 1)
+    new_word = rng.choice(WORDS)
+
+    before = words[:position]
+    edited_words = [
+        [*before, new_word, *words[position + 1 :]],
+        [*before, new_word, *words[position:]],
+        [*before, *words[position + 1 :]],
+        before,
+    ]
+    if change < 4:
+        indent = " " if line.startswith(" ") else ""
+        lines[index] = indent + "  ".join(edited_words[change])
+    elif change == 4:
+        lines.insert(rng.integers(len(lines)), line)
+    elif change == 5:
+        destination = rng.integers(len(lines))
+        moved_line = lines.pop(index) if len(lines) > 2 else ""
+        lines.insert(destination, moved_line)
+    elif change == 6:
+        lines[index] = ""
+    elif line.startswith(" "):
+        lines[index] = line.strip()
+    else:
+        lines[index] = " " + line.strip()
+
+
 def is_read(seed, folder):
+    """Damage one file of an instance, check what `read_smps` does with it, and return whether it is read."""
     rng = np.random.default_rng(seed)
-    texts, victim = [CORE, TIME, (STOCH, BLOCKS, SCENARIOS)[seed % 3]], rng.choice([0, 0, 1, 2, 2])
-    intact, texts[victim] = texts[victim], damaged(texts[victim], rng)
+    texts = [CORE, TIME, (STOCH, BLOCKS, SCENARIOS)[seed % 3]]
+    victim = rng.choice([0, 0, 1, 2, 2])
+    intact = texts[victim]
+    texts[victim] = damaged(intact, rng)
+    only_spacing_differs = words_of(texts[victim]) == words_of(intact)
     paths = [folder / f"news.{ending}" for ending in ("cor", "tim", "sto")]
     for path, text in zip(paths, texts, strict=True):
         path.write_text(text, encoding="utf-8")
+
+    size = 5 if seed % 2 else None
     try:
-        model = read_smps(*paths, size=[None, 5][seed % 2], seed=0)
+        model = read_smps(*paths, size=size, seed=0)
     except ModelError as error:
         place = re.search(r"news\.(\w+), line (\d+): .{20}", str(error))
         assert place, f"seed {seed} names no file, line and cause: {error}"
         assert int(place[2]) <= (folder / f"news.{place[1]}").read_text().count("\n") + 1, f"seed {seed}"
-        assert words_of(texts[victim]) != words_of(intact), f"seed {seed} has only other spacing: {error}"
+        assert not only_spacing_differs, f"seed {seed} has only other spacing: {error}"
         return False
+
     program = compile_model(model).program
     assert program.scenarios.mass.sum() == pytest.approx(program.scenarios.size)
     if victim == 0:
         check_against_highs(paths[0], model, seed)
-    if words_of(texts[victim]) == words_of(intact):
+    if only_spacing_differs:
         paths[victim].write_text(intact)
-        same = read_smps(*paths, size=[None, 5][seed % 2], seed=0)
-        assert printed(model) == printed(same), f"seed {seed} has only other spacing"
+        intact_model = read_smps(*paths, size=size, seed=0)
+        assert printed(model) == printed(intact_model), f"seed {seed} has only other spacing"
     return True
 
 
 def words_of(text):
-    """Spacing means nothing, except that a heading with further words must start in the first column."""
+    """Return what matters in each line of a file: its words, and whether it is an indented heading.
+
+    Spacing means nothing, except that a heading with further words must start in the first column.
+    """
     lines = [line for line in text.splitlines() if line.strip()]
     return [(line.split(), bool(re.match(r" +(INDEP|BLOCKS|SCENARIOS|PERIODS) +\w", line))) for line in lines]
 
@@ -136,16 +143,19 @@ def check_against_highs(path, model, seed):
     if highs.readModel(str(shutil.copy(path, path.with_suffix(".mps")))) != highspy.HighsStatus.kOk:
         return
     lp = highs.getLp()
-    variables, rows = {**model.x, **model.recourse.y}, {**model.rows, **model.recourse.rows}
-    assert list(lp.col_names_) == [name for name in lp.col_names_ if name in variables], f"seed {seed}"
-    for j, name in enumerate(lp.col_names_):
-        assert (variables[name].lb if variables[name].has_lb() else -np.inf) == lp.col_lower_[j], (
-            f"seed {seed}"
-        )
-        for k in range(*lp.a_matrix_.start_[j : j + 2]):
-            body = rows[lp.row_names_[lp.a_matrix_.index_[k]]].body
-            slope = differentiate(body, wrt=variables[name], mode="reverse_symbolic")
-            assert not isinstance(slope, (int, float)) or slope == lp.a_matrix_.value_[k], f"seed {seed}"
+    variables = {**model.x, **model.recourse.y}
+    constraints = {**model.rows, **model.recourse.rows}
+    assert all(name in variables for name in lp.col_names_), f"seed {seed}"
+
+    matrix = lp.a_matrix_
+    for column, name in enumerate(lp.col_names_):
+        variable = variables[name]
+        lower_bound = variable.lb if variable.has_lb() else -np.inf
+        assert lower_bound == lp.col_lower_[column], f"seed {seed}"
+        for entry in range(matrix.start_[column], matrix.start_[column + 1]):
+            body = constraints[lp.row_names_[matrix.index_[entry]]].body
+            slope = differentiate(body, wrt=variable, mode="reverse_symbolic")
+            assert not isinstance(slope, (int, float)) or slope == matrix.value_[entry], f"seed {seed}"
 
 
 if __name__ == "__main__":

@@ -1,1 +1,1 @@
-"""Reading what users have stored: scenario tables, SMPS instances and pickles of earlier releases."""
+"""Users' files: tables of scenarios, SMPS instances, solution files, and pickles of earlier releases."""

@@ -1,4 +1,4 @@
-"""Writes the solution files of today's format version, which every later release must load."""
+"""Writes the solution files of the current format version, which every later release must load."""
 
 import sys
 from pathlib import Path

@@ -12,6 +12,8 @@ from pyomo_chance import ModelError, read_smps
 
 @pytest.fixture
 def files(tmp_path):
+    """A function that writes the three files of an instance, and returns their paths."""
+
     def write(core=CORE, time=TIME, stoch=STOCH, encode=str.encode):
         paths = [tmp_path / f"news.{ending}" for ending in ("cor", "tim", "sto")]
         for path, text in zip(paths, (core, time, stoch), strict=True):
@@ -26,6 +28,7 @@ def optimum(*paths, **options):
 
 
 def test_ways_to_name_the_files(files, tmp_path):
+    """Three paths, a list of them, their stem, one of them, a listing, and the listing's stem."""
     paths = files()
     (tmp_path / "all.smps").write_text("* a comment\nnews.cor\nnews.tim\nnews.sto")
     for arguments in (
@@ -39,6 +42,13 @@ def test_ways_to_name_the_files(files, tmp_path):
         assert optimum(*arguments) == OPTIMUM
     with pytest.raises(ModelError, match=r"no file .*other\.cor"):
         read_smps(tmp_path / "other")
+
+
+def with_objective_as_first_row_and_no_periods(text):
+    """The time file starts its first period at the objective, and the stoch file names no periods."""
+    if "PERIODS" in text or "STOCH" in text:
+        text = text.replace("BUY       LAND  ", "BUY       COST  ").replace("TWO       0.5", "0.5")
+    return text.encode()
 
 
 @pytest.mark.parametrize(
@@ -57,11 +67,7 @@ def test_ways_to_name_the_files(files, tmp_path):
             t.replace("    RHS       LAND", "    RIGHT     LAND").replace("PERIODS", "PERIODS  LP").encode()
         ),
         lambda t: t.replace("    RHS       LAND", "              LAND").replace("UP BND", "UP    ").encode(),
-        lambda t: (
-            t.replace("BUY       LAND  ", "BUY       COST  ").replace("TWO       0.5", "0.5").encode()
-            if "PERIODS" in t or "STOCH" in t
-            else t.encode()
-        ),
+        with_objective_as_first_row_and_no_periods,
     ],
 )
 def test_dialects(files, encode):
@@ -122,8 +128,10 @@ def test_an_explicit_time_file(files):
     [TIME, "TIME\nPERIODS EXPLICIT\n ONE\n TWO\nROWS\n LAND ONE\nCOLUMNS\n BUY ONE\n SELL TWO\nENDATA"],
 )
 def test_periods_whose_names_have_spaces(files, time, stoch):
-    time, stoch = (t.replace("ONE", "Year 1").replace("TWO", "Year 1 and 2") for t in (time, stoch))
-    assert optimum(*files(time=time, stoch=stoch)) == OPTIMUM
+    def renamed(text):
+        return text.replace("ONE", "Year 1").replace("TWO", "Year 1 and 2")
+
+    assert optimum(*files(time=renamed(time), stoch=renamed(stoch))) == OPTIMUM
 
 
 @pytest.mark.parametrize(
@@ -161,7 +169,8 @@ def test_the_named_file_is_read_and_not_its_sibling(files, tmp_path):
 
 
 def test_a_lone_mps_file_is_deterministic(tmp_path, caplog):
-    (path := tmp_path / "news.mps.gz").write_bytes(gzip.compress(CORE.encode()))
+    path = tmp_path / "news.mps.gz"
+    path.write_bytes(gzip.compress(CORE.encode()))
     assert optimum(path) == solve(read_smps(path), "chance").report.objective == 4 - 3 * 4
     assert "deterministic" in caplog.text
     (tmp_path / "news.sto").write_text(STOCH)

@@ -28,7 +28,8 @@ def test_files_of_version_1_load():
 
 
 def test_a_policy_decides_as_before_and_starts_the_next_solve(tmp_path, caplog):
-    m, other = POLICY.model(), POLICY.model()
+    m = POLICY.model()
+    other = POLICY.model()
     cold = solve(m, "sddp").report
     save_solution(m, tmp_path / "policy")
     load_solution(other, str(tmp_path / "policy"))
@@ -40,27 +41,32 @@ def test_a_policy_decides_as_before_and_starts_the_next_solve(tmp_path, caplog):
 def test_a_policy_for_other_numbers_is_run_but_its_cuts_are_not_trusted(caplog):
     case = replace(POLICY)
     case.data[-1]["d"] *= 0.5
-    load_solution(m := case.model(), STORED / "policy.json")
+    m = case.model()
+    load_solution(m, STORED / "policy.json")
     assert "other numbers" in caplog.text
     assert simulate(m, 20, seed=0).failures == 0
     assert solve(m, "sddp").report.objective == pytest.approx(case.optimum())
 
 
 def test_a_decision_goes_back_into_the_deterministic_model(tmp_path):
+    """The recourse Var is an ordinary one there, and a fixed Var keeps the value that it has on loading."""
     plain = pyo.ConcreteModel()
-    plain.x, plain.y, plain.k = pyo.Var(), pyo.Var(["a", "b"], bounds=(0, None)), pyo.Var()
+    plain.x = pyo.Var()
+    plain.y = pyo.Var(["a", "b"], bounds=(0, None))
+    plain.k = pyo.Var()
     plain.d = pyo.Param(initialize=1, mutable=True)
     plain.k.fix(1)
     plain.met = pyo.Constraint(expr=plain.x + plain.y["a"] >= plain.d)
     plain.obj = pyo.Objective(expr=plain.x + 3 * plain.y["a"])
-    solve(m := make_stochastic(plain, {"d": [10, 20, 30, 40]}, ["y"]), "gbd")
+    m = make_stochastic(plain, samples={"d": [10, 20, 30, 40]}, recourse=["y"])
+    solve(m, "gbd")
     save_solution(m, tmp_path / "plan")
     plain.k.fix(2)
     load_solution(plain, tmp_path / "plan")
     assert (plain.x.value, plain.k.value) == (30, 2)
 
 
-def changed(change):
+def changed_newsvendor(change):
     m = newsvendor()
     change(m)
     return m
@@ -70,32 +76,40 @@ def changed(change):
     ("name", "model", "cause"),
     [
         ("decision", lambda: cover([1, 2], 0.5), "'order', which is no first-stage Var"),
-        ("decision", lambda: changed(lambda m: m.add_component("z", pyo.Var())), "no value for 'z'"),
         (
             "decision",
-            lambda: changed(lambda m: m.day.add_component("z", pyo.Var())),
+            lambda: changed_newsvendor(lambda m: m.add_component("z", pyo.Var())),
+            "no value for 'z'",
+        ),
+        (
+            "decision",
+            lambda: changed_newsvendor(lambda m: m.day.add_component("z", pyo.Var())),
             r"recourse Var 'day\.z'",
         ),
-        ("decision", lambda: changed(lambda m: m.order.setub(20)), "'order' is 30"),
+        ("decision", lambda: changed_newsvendor(lambda m: m.order.setub(20)), "'order' is 30"),
         ("policy", lambda: replace(POLICY, stages=3).model(), r"recourse Var 'stage\[3\]"),
         ("policy", lambda: replace(POLICY, markov=False).model(), "other stages or transitions"),
         ("policy", lambda: replace(POLICY, lag=False).model(), "has the states"),
     ],
 )
 def test_a_file_of_another_model_is_refused(name, model, cause):
-    before = printed(m := model())
+    m = model()
+    before = printed(m)
     with pytest.raises(ModelError, match=f"belongs to another model: .*{cause}"):
         load_solution(m, STORED / f"{name}.json")
     assert printed(m) == before
 
 
 def test_no_damaged_file_is_read_as_something_else(tmp_path):
-    data, rng, m = (STORED / "decision.json").read_bytes(), np.random.default_rng(0), newsvendor()
-    cut = [data[:end] for end in range(len(data) - 1)]
+    """The file is cut short at each byte, and each byte has one bit flipped."""
+    data = (STORED / "decision.json").read_bytes()
+    rng = np.random.default_rng(0)
+    m = newsvendor()
+    truncated = [data[:end] for end in range(len(data) - 1)]
     flipped = [
         data[:i] + bytes([data[i] ^ 1 << int(rng.integers(8))]) + data[i + 1 :] for i in range(len(data))
     ]
-    for damaged in (*cut, *flipped, b"[" * 100_000, b"null", b"\x80\x04N."):
+    for damaged in (*truncated, *flipped, b"[" * 100_000, b"null", b"\x80\x04N."):
         (tmp_path / "file").write_bytes(damaged)
         with pytest.raises(ModelError, match=r"damaged|format version"):
             load_solution(m, tmp_path / "file")
@@ -113,24 +127,28 @@ def test_no_damaged_file_is_read_as_something_else(tmp_path):
     ],
 )
 def test_a_right_checksum_does_not_excuse_a_wrong_content(edit, tmp_path):
-    edit(content := json.loads((STORED / "policy.json").read_text())["content"])
+    content = json.loads((STORED / "policy.json").read_text())["content"]
+    edit(content)
     write_document(tmp_path / "file", content)
+    m = POLICY.model()
     with pytest.raises(ModelError, match="damaged"):
-        load_solution(m := POLICY.model(), tmp_path / "file")
+        load_solution(m, tmp_path / "file")
     assert m.capacity.value is None
 
 
 def test_a_write_that_fails_leaves_the_old_file(tmp_path, monkeypatch):
-    m, path = newsvendor(), tmp_path / "plan"
+    """A full disk leaves the earlier file readable, and no temporary file beside it."""
+    m = newsvendor()
+    path = tmp_path / "plan"
     with pytest.raises(ModelError, match="Solve it first"):
         save_solution(m, path)
     m.order.value = 3
     save_solution(m, path)
 
-    def full(_):
+    def fail_with_full_disk(_):
         raise OSError(28, "No space left on device")
 
-    monkeypatch.setattr(os, "fsync", full)
+    monkeypatch.setattr(os, "fsync", fail_with_full_disk)
     m.order.value = 4
     with pytest.raises(ModelError, match="No space left"):
         save_solution(m, path)

@@ -18,8 +18,12 @@ VALUES = [[0.5, 1200.25], [-0.125, 3]]
 
 @pytest.fixture
 def read(tmp_path):
+    """A function that writes text or bytes to a file, and reads that with `read_scenarios`."""
+
     def write_and_read(content, name="data.csv", **options):
-        (tmp_path / name).write_bytes(content.encode() if isinstance(content, str) else content)
+        if isinstance(content, str):
+            content = content.encode()
+        (tmp_path / name).write_bytes(content)
         return read_scenarios(tmp_path / name, **options)
 
     return write_and_read
@@ -67,7 +71,8 @@ def read(tmp_path):
     ],
 )
 def test_forms_of_one_table(read, content):
-    table, m = read(content), pyo.ConcreteModel()
+    table = read(content)
+    m = pyo.ConcreteModel()
     assert table.to_numpy().tolist() == VALUES
     assert table["south"].tolist() == [1200.25, 3]
     m.r = RandomParam(["south", "north"], samples=table)
@@ -85,7 +90,9 @@ def test_one_column_with_decimal_commas(read):
 
 
 def test_a_first_row_of_numbers(read):
-    m, table = pyo.ConcreteModel(), read("0.5,1200.25\n-0.125,3\n")
+    """It is a scenario, unless it could be names. Then a column of dates or `header=` must decide."""
+    table = read("0.5,1200.25\n-0.125,3\n")
+    m = pyo.ConcreteModel()
     m.r = RandomParam(["a", "b"], samples=table)
     assert m.r.samples.tolist() == VALUES
     table.columns = ["b", "a"]
@@ -193,7 +200,9 @@ def test_a_long_file_and_a_gap_far_down(read):
 
 
 def test_workbooks(tmp_path):
-    book, path = openpyxl.Workbook(), tmp_path / "data.xlsx"
+    """The only sheet with numbers is read. With two such sheets, `sheet=` must choose."""
+    book = openpyxl.Workbook()
+    path = tmp_path / "data.xlsx"
     rows = [["Scenarios"], [], [None, "day", " north", "south"]]
     rows += [
         [None, datetime.date(2031, 1, 1), 0.5, "1200,25"],
@@ -212,23 +221,28 @@ def test_workbooks(tmp_path):
     assert read_scenarios(path, sheet=0).shape == (2, 2)
 
 
-def test_parquet_and_npy(tmp_path):
+def test_parquet(tmp_path):
     frame = pd.DataFrame(VALUES, columns=["north", "south"]).assign(name=["a", "b"], weight=[0.4, 0.6])
     frame.to_parquet(tmp_path / "a.parquet")
     table = read_scenarios(tmp_path / "a.parquet")
-    assert (table.to_numpy().tolist(), table.probabilities.tolist(), list(table.index)) == (
-        VALUES,
-        [0.4, 0.6],
-        ["a", "b"],
-    )
+    assert table.to_numpy().tolist() == VALUES
+    assert table.probabilities.tolist() == [0.4, 0.6]
+    assert list(table.index) == ["a", "b"]
+
+
+def test_an_npy_file_is_mapped_and_not_loaded(tmp_path):
     np.save(tmp_path / "a.npy", np.array(VALUES, dtype=np.float32))
-    m, table = pyo.ConcreteModel(), read_scenarios(tmp_path / "a.npy")
+    table = read_scenarios(tmp_path / "a.npy")
+    m = pyo.ConcreteModel()
     m.r = RandomParam([1, 2], samples=table)
     assert m.r.samples.tolist() == VALUES
     base = m.r.samples
     while not isinstance(base, np.memmap):
         base = base.base
     assert base.filename.name == "a.npy"
+
+
+def test_a_gap_in_an_npy_file_and_a_missing_file(tmp_path):
     np.save(tmp_path / "b.npy", [[1.0, np.nan]])
     with pytest.raises(ModelError, match=r"row 1 .*column 1, is empty"):
         read_scenarios(tmp_path / "b.npy")

@@ -1,4 +1,4 @@
-"""The core file, in MPS format, and the time file that splits it into two stages."""
+"""Parsing the core file of an SMPS instance, which is a deterministic problem in the MPS format."""
 
 import math
 from dataclasses import dataclass, field
@@ -7,68 +7,115 @@ from pathlib import Path
 from ...core import ModelError
 from .lines import Line, read_lines
 
-_CORE_SECTIONS = ("NAME", "OBJSENSE", "OBJNAME", "ROWS", "COLUMNS", "RHS", "RANGES", "BOUNDS")
-_WITHOUT_VALUE = ("FR", "MI", "PL", "BV")
+# The sections that a core file may have.
+CORE_SECTIONS = ("NAME", "OBJSENSE", "OBJNAME", "ROWS", "COLUMNS", "RHS", "RANGES", "BOUNDS")
+
+# The bound types that need a value: upper, lower, fixed, and the lower and upper bound of an integer.
+BOUND_TYPES_WITH_VALUE = ("UP", "LO", "FX", "LI", "UI")
+
+# The bound types that need none: free, no lower bound, no upper bound, and binary.
+BOUND_TYPES_WITHOUT_VALUE = ("FR", "MI", "PL", "BV")
 
 
 @dataclass
 class Column:
+    """A variable of the core problem.
+
+    Attributes:
+        has_bounds: Whether a line under BOUNDS has set any of its bounds.
+        period: The period in which it is decided, from 0.
+    """
+
     lower: float = 0.0
     upper: float = math.inf
-    integer: bool = False
+    is_integer: bool = False
     has_bounds: bool = False
     period: int = 0
 
 
+class NamedSets:
+    """Tracks the named sets under RHS, RANGES and BOUNDS. Only the first set of each section is used.
+
+    Attributes:
+        first_names: The name of the first set, by section. All names are in upper case.
+        ignored: The first line of each other set, by its section and name.
+    """
+
+    def __init__(self) -> None:
+        self.first_names: dict[str, str] = {}
+        self.ignored: dict[tuple[str, str], Line] = {}
+        self._current_names: dict[str, str] = {}
+
+    def register(self, line: Line, set_name: str) -> bool:
+        """Note the set of a line, and return whether it is used. An empty name continues the set before."""
+        if set_name:
+            self._current_names[line.section] = set_name.upper()
+        name = self._current_names.get(line.section)
+        if name is None:
+            return True
+        if name == self.first_names.setdefault(line.section, name):
+            return True
+        self.ignored.setdefault((line.section, name), line)
+        return False
+
+
 @dataclass
 class Core:
-    """`rows` maps each name to its type (N, L, G or E), and `entries` to its coefficients by column."""
+    """The deterministic problem of an SMPS instance. The time file fills in its periods.
+
+    Attributes:
+        name: The problem's name.
+        maximise: Whether the objective is maximised.
+        objective: The name of the objective's row.
+        row_types: By row: "N" for no restriction, "L" for <=, "G" for >= or "E" for ==.
+        columns: The variables by name, in the order of the file.
+        entries: The coefficients, by row and then by column.
+        rhs: The right-hand sides by row. A missing one is zero.
+        ranges: The values under RANGES by row, each of which makes its row two-sided.
+        sets: Which of the named sets under RHS, RANGES and BOUNDS are used.
+        periods: The names of the periods, in order.
+        row_periods: Each row's period, from 0. It is never earlier than that of one of its columns.
+    """
 
     name: str = "smps"
     maximise: bool = False
     objective: str = ""
-    rows: dict[str, str] = field(default_factory=dict)
+    row_types: dict[str, str] = field(default_factory=dict)
     columns: dict[str, Column] = field(default_factory=dict)
     entries: dict[str, dict[str, float]] = field(default_factory=dict)
     rhs: dict[str, float] = field(default_factory=dict)
     ranges: dict[str, float] = field(default_factory=dict)
-    set_names: dict[str, str] = field(default_factory=dict)
-    other_sets: dict[tuple[str, str], Line] = field(default_factory=dict)
+    sets: NamedSets = field(default_factory=NamedSets)
     periods: list[str] = field(default_factory=list)
     row_periods: dict[str, int] = field(default_factory=dict)
-    _last_set: dict[str, str] = field(default_factory=dict)
 
-    def counts(self, line: Line, name: str) -> bool:
-        """Whether a line is of its section's first set. One without a name continues the set before it."""
-        name = self._last_set[line.section] = name.upper() or self._last_set.get(line.section, "")
-        if not name or self.set_names.setdefault(line.section, name) == name:
-            return True
-        self.other_sets.setdefault((line.section, name), line)
-        return False
+    def row_name(self, line: Line, index: int) -> str:
+        """Return a field of a line, after checking that it names a row."""
+        name = line.fields[index]
+        if name not in self.row_types:
+            raise line.error(f"row '{name}' is not under ROWS in the core file. Check its spelling.")
+        return name
 
-    def period(self, line: Line, index: int) -> int | None:
-        """That which a field names, if it names one."""
-        name, known = line.fields[index].upper(), [period.upper() for period in self.periods]
-        return known.index(name) if name in known else None
+    def column_name(self, line: Line, index: int) -> str:
+        """Return a field of a line, after checking that it names a column."""
+        name = line.fields[index]
+        if name not in self.columns:
+            raise line.error(f"column '{name}' is not under COLUMNS in the core file. Check its spelling.")
+        return name
 
-    def row(self, line: Line, index: int) -> str:
-        if line.fields[index] not in self.rows:
-            raise line.error(
-                f"row '{line.fields[index]}' is not under ROWS in the core file. Check its spelling."
-            )
-        return line.fields[index]
-
-    def column(self, line: Line, index: int) -> Column:
-        if line.fields[index] not in self.columns:
-            raise line.error(
-                f"column '{line.fields[index]}' is not under COLUMNS in the core file. Check its spelling."
-            )
-        return self.columns[line.fields[index]]
+    def find_period(self, name: str) -> int | None:
+        """Return the number of the period with this name in any letter case, or None if there is none."""
+        for number, period in enumerate(self.periods):
+            if period.upper() == name.upper():
+                return number
+        return None
 
 
-def read_core(path: Path, fixed: bool) -> Core:
-    core, integer = Core(), False
-    for line in read_lines(path, _CORE_SECTIONS, fixed):
+def read_core(path: Path, fixed_format: bool) -> Core:
+    """Parse a core file."""
+    core = Core()
+    in_integer_block = False
+    for line in read_lines(path, CORE_SECTIONS, fixed_format):
         if line.section in ("NAME", "OBJSENSE", "OBJNAME"):
             _read_setting(core, line)
         elif line.is_heading:
@@ -77,122 +124,136 @@ def read_core(path: Path, fixed: bool) -> Core:
             _read_row(core, line)
         elif line.section == "BOUNDS":
             _read_bound(core, line)
-        elif line.section != "COLUMNS":
-            _read_vector(core, line)
-        elif len(line.fields) == 3 and line.fields[1].strip("'\"‘’").upper() == "MARKER":  # noqa: RUF001
-            integer = "INTORG" in line.fields[2].upper()
+        elif line.section in ("RHS", "RANGES"):
+            _read_rhs_or_range(core, line)
+        elif len(line.fields) == 3 and line.unquoted_keyword(1) == "MARKER":
+            # Under COLUMNS, the markers INTORG and INTEND enclose the integer columns.
+            in_integer_block = "INTORG" in line.fields[2].upper()
         else:
-            _read_entries(core, line, integer)
-    if core.rows.get(core.objective) != "N" or not core.columns:
+            _read_entries(core, line, in_integer_block)
+
+    if core.row_types.get(core.objective) != "N" or not core.columns:
         raise ModelError(
             f"{path}, line 1: the core file needs an objective, which is a row of type N, and columns."
         )
     for column in core.columns.values():
-        if column.integer and not column.has_bounds:  # CPLEX, Gurobi and SCIP take it for a binary too.
-            column.upper = 1.0
+        if column.is_integer and not column.has_bounds:
+            column.upper = 1.0  # CPLEX, Gurobi and SCIP also take such a column for a binary.
     return core
 
 
 def _read_setting(core: Core, line: Line) -> None:
+    """Read a line of NAME, OBJSENSE or OBJNAME. The last two may have their value below the heading."""
     if line.section == "NAME" and not line.is_heading:
-        raise line.error(f"expected a section such as ROWS, but found '{' '.join(line.fields)}'.")
-    for word in line.fields[:1]:
-        if line.section == "OBJSENSE" and word.upper()[:3] not in ("MAX", "MIN"):
-            raise line.error(f"expected MIN or MAX, but found '{word}'.")
-        core.name = word if line.section == "NAME" else core.name
-        core.objective = word if line.section == "OBJNAME" else core.objective
-        core.maximise = word.upper().startswith("MAX") if line.section == "OBJSENSE" else core.maximise
+        raise line.error(f"expected a section such as ROWS, but found '{line.text}'.")
+    if not line.fields:
+        return
+
+    word = line.fields[0]
+    if line.section == "NAME":
+        core.name = word
+    elif line.section == "OBJNAME":
+        core.objective = word
+    elif word.upper().startswith(("MAX", "MIN")):
+        core.maximise = word.upper().startswith("MAX")
+    else:
+        raise line.error(f"expected MIN or MAX, but found '{word}'.")
 
 
 def _read_row(core: Core, line: Line) -> None:
-    line.expect((2,), "type name")
-    kind, name = line.fields[0].upper(), line.fields[1]
-    if kind not in ("N", "L", "G", "E") or name in core.rows:
-        raise line.error(f"expected a type N, L, G or E and a new name, but found '{' '.join(line.fields)}'.")
-    core.rows[name], core.entries[name] = kind, {}
-    core.objective = core.objective or (name if kind == "N" else "")
+    """Read a line under ROWS. Unless OBJNAME says otherwise, the first row of type N is the objective."""
+    line.require_num_fields((2,), "type name")
+    row_type = line.fields[0].upper()
+    name = line.fields[1]
+    if row_type not in ("N", "L", "G", "E") or name in core.row_types:
+        raise line.error(f"expected a type N, L, G or E and a new name, but found '{line.text}'.")
+    core.row_types[name] = row_type
+    core.entries[name] = {}
+    if row_type == "N" and not core.objective:
+        core.objective = name
 
 
-def _read_entries(core: Core, line: Line, integer: bool) -> None:
-    line.expect((3, 5), "column row value [row value]")
-    name = line.fields[0]
-    core.columns.setdefault(name, Column(integer=integer))
-    for at in range(1, len(line.fields), 2):
-        entries = core.entries[core.row(line, at)]
-        if name in entries:
-            raise line.error(f"column '{name}' already has an entry in row '{line.fields[at]}'. Keep one.")
-        entries[name] = line.value(at + 1)
+def _read_entries(core: Core, line: Line, is_integer: bool) -> None:
+    """Read a line under COLUMNS, which has one or two coefficients of a column."""
+    line.require_num_fields((3, 5), "column row value [row value]")
+    column = line.fields[0]
+    if column not in core.columns:
+        core.columns[column] = Column(is_integer=is_integer)
+    for index in range(1, len(line.fields), 2):
+        row = core.row_name(line, index)
+        if column in core.entries[row]:
+            raise line.error(f"column '{column}' already has an entry in row '{row}'. Keep one.")
+        core.entries[row][column] = line.value(index + 1)
 
 
-def _read_vector(core: Core, line: Line) -> None:
-    """Of several right-hand sides or ranges, the first counts."""
-    line.expect((2, 3, 4, 5), "[name] row value [row value]")
-    start = len(line.fields) % 2
-    counts = core.counts(line, line.fields[0] if start else "")
-    vector = core.rhs if line.section == "RHS" else core.ranges
-    for at in range(start, len(line.fields), 2):
-        row, value = core.row(line, at), line.value(at + 1, finite=False)
-        if counts and vector.setdefault(row, value) != value:
+def _read_rhs_or_range(core: Core, line: Line) -> None:
+    """Read a line under RHS or RANGES. One of an ignored set is only checked."""
+    line.require_num_fields((2, 3, 4, 5), "[name] row value [row value]")
+    # Rows and values come in pairs, so an odd number of fields starts with the set's name.
+    first_row_index = len(line.fields) % 2
+    set_name = line.fields[0] if first_row_index else ""
+    is_used = core.sets.register(line, set_name)
+
+    values_by_row = core.rhs if line.section == "RHS" else core.ranges
+    for index in range(first_row_index, len(line.fields), 2):
+        row = core.row_name(line, index)
+        value = line.value(index + 1, allow_infinite=True)
+        if is_used and values_by_row.setdefault(row, value) != value:
             raise line.error(f"row '{row}' already has another value under {line.section}. Keep one.")
 
 
 def _read_bound(core: Core, line: Line) -> None:
-    kind = line.fields[0].upper()
-    if kind not in (*_WITHOUT_VALUE, "UP", "LO", "FX", "LI", "UI"):
+    """Read a line under BOUNDS. One of an ignored set is only checked."""
+    bound_type = line.fields[0].upper()
+    layout = "type [name] column value"
+    if bound_type in BOUND_TYPES_WITH_VALUE:
+        line.require_num_fields((3, 4), layout)
+        has_value = True
+    elif bound_type in BOUND_TYPES_WITHOUT_VALUE:
+        # Such a line may still end in a value, which has no effect.
+        line.require_num_fields((2, 3, 4), layout)
+        has_value = len(line.fields) == 4 or line.fields[-1] not in core.columns
+    else:
         raise line.error(
             f"bound type '{line.fields[0]}' is not supported. Use UP, LO, FX, FR, MI, PL, BV, LI or UI."
         )
-    line.expect((2, 3, 4) if kind in _WITHOUT_VALUE else (3, 4), "type [name] column value")
-    has_value = kind not in _WITHOUT_VALUE or len(line.fields) == 4 or line.fields[-1] not in core.columns
-    column = core.column(line, -2 if has_value else -1)
-    value = line.value(-1, finite=False) if has_value else 0.0
-    if not core.counts(line, line.fields[1] if len(line.fields) - has_value == 3 else ""):
-        return
-    if kind in ("UP", "UI") and value < 0 and column.lower == 0 and not column.has_bounds:
+
+    column_index = len(line.fields) - 1
+    if has_value:
+        column_index -= 1
+    column = core.columns[core.column_name(line, column_index)]
+    value = 0.0
+    if has_value:
+        value = line.value(-1, allow_infinite=True)
+
+    set_name = line.fields[1] if column_index == 2 else ""
+    if core.sets.register(line, set_name):
+        _apply_bound(column, bound_type, value)
+
+
+def _apply_bound(column: Column, bound_type: str, value: float) -> None:
+    """Change a column's bounds and integrality as one line under BOUNDS says."""
+    if bound_type in ("UP", "UI"):
+        # A negative upper bound on a column without other bounds removes the default lower bound of zero.
+        if value < 0 and not column.has_bounds:
+            column.lower = -math.inf
+        column.upper = value
+    elif bound_type in ("LO", "LI"):
+        column.lower = value
+    elif bound_type == "FX":
+        column.lower = value
+        column.upper = value
+    elif bound_type == "FR":
         column.lower = -math.inf
-    lower = {"LO": value, "LI": value, "FX": value, "FR": -math.inf, "MI": -math.inf, "BV": 0.0}
-    upper = {"UP": value, "UI": value, "FX": value, "FR": math.inf, "PL": math.inf, "BV": 1.0}
-    column.lower, column.upper = lower.get(kind, column.lower), upper.get(kind, column.upper)
-    column.integer, column.has_bounds = column.integer or kind in ("BV", "LI", "UI"), True
+        column.upper = math.inf
+    elif bound_type == "MI":
+        column.lower = -math.inf
+    elif bound_type == "PL":
+        column.upper = math.inf
+    elif bound_type == "BV":
+        column.lower = 0.0
+        column.upper = 1.0
 
-
-def _names_before_period(line: Line, core: Core) -> int:
-    """The rest of the line is the period's name, which may hold spaces."""
-    if line.section in ("ROWS", "COLUMNS"):
-        names, layout = 1, "name period"
-    elif len(line.fields) == 1 or ("EXPLICIT" in line.heading and line.fields[0] not in core.columns):
-        names, layout = 0, "period"
-    else:
-        names, layout = 2, "column row period"
-    if len(line.fields) <= names:
-        line.expect((), layout)
-    return names
-
-
-def read_time(path: Path, core: Core, fixed: bool) -> None:
-    """Give each column and row its period. One that is not listed follows the one before it."""
-    periods, columns, rows = core.periods, dict[str, int](), dict[str, int]()
-    for line in read_lines(path, ("TIME", "NAME", "PERIODS", "ROWS", "COLUMNS"), fixed):
-        if line.is_heading:
-            continue
-        names = _names_before_period(line, core)
-        period = " ".join(line.fields[names:])
-        periods += [period] if period not in periods else []
-        if line.section == "ROWS" or names == 2:
-            rows[core.row(line, names - 1)] = periods.index(period)
-        if line.section == "COLUMNS" or names == 2:
-            core.column(line, 0)
-            columns[line.fields[0]] = periods.index(period)
-    if len(periods) < 2 or not set(range(1, len(periods))) <= set(columns.values()):
-        raise ModelError(
-            f"{path}, line 1: the time file must name two or more periods, each with its first column."
-        )
-    number = 0
-    for name, column in core.columns.items():
-        number = column.period = columns.get(name, number)
-    number = 0
-    for name in core.rows:
-        number = rows.get(name, number)
-        core.row_periods[name] = max(
-            [number, *(core.columns[column].period for column in core.entries[name])]
-        )
+    if bound_type in ("BV", "LI", "UI"):
+        column.is_integer = True
+    column.has_bounds = True

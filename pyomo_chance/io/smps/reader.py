@@ -1,103 +1,121 @@
-"""Stochastic programs in the SMPS format."""
+"""`read_smps`, which reads a stochastic program in the SMPS format as a Pyomo model."""
 
 import logging
 import os
 from collections.abc import Sequence
 from pathlib import Path
-from typing import Any
 
+import numpy as np
 import pyomo.environ as pyo
 
 from ...core import ModelError
 from ...core.arguments import whole_number
-from .core import Core, read_core, read_time
-from .lines import read_text
-from .models import model_of
-from .stoch import Factor, read_stoch
+from .core import Core, read_core
+from .models import build_model
+from .paths import locate_files
+from .periods import read_time
+from .stoch import RandomElement, read_stoch
 
-_ENDINGS = ((".cor", ".core", ".mps"), (".tim", ".time"), (".sto", ".stoch", ".stoc"))
+logger = logging.getLogger("pyomo_chance")
 
 
-def read_smps(*paths: Any, size: int | None = None, seed: Any = None) -> pyo.ConcreteModel:
-    """An SMPS instance as a model.
+def read_smps(
+    *paths: str | os.PathLike[str] | Sequence[str | os.PathLike[str]],
+    size: int | None = None,
+    seed: int | np.random.Generator | None = None,
+) -> pyo.ConcreteModel:
+    """Read a stochastic linear or mixed-integer program in the SMPS format.
+
+    The files may be in the free or the fixed format, and compressed with gzip. By default all scenarios are
+    enumerated with their probabilities, up to 2,000,000 of them.
 
     Args:
-        *paths: The core, time and stoch files, separately or as one sequence. Or one path: a
-            `.smps` file that lists them, their common stem, or one of them. An `.mps` file
-            that has neither of the others is a deterministic problem.
-        size: Sample this many equally likely scenarios instead of enumerating all. With independent
-            stages, it is the number of outcomes in each.
-        seed: Makes that sample repeatable.
+        *paths: The core, time and stoch files, separately or as one list or tuple. Or one path: a `.smps`
+            file that lists them, their common stem, or any one of them. An `.mps` file that has neither of
+            the others beside it is read as a deterministic problem, with a warning.
+        size: Sample this many equally likely scenarios instead of enumerating all. With more than two
+            periods, it is the number of outcomes in each stage.
+        seed: An integer or a NumPy Generator that makes the sample repeatable.
 
     Returns:
-        A model with the first-stage Var `x` and Constraint `rows`, the ScenarioBlock `recourse`
-        with its Var `y` and Constraint `rows`, the RandomParam `data` and the Objective `obj`.
-        Vars and Constraints are indexed by the names in the core file. With more than two periods,
-        the StageBlock `stage` has `y`, `rows` and `data` instead; a tree of SCENARIOS has the
-        ScenarioBlocks `stage1`, `stage2` and so on before `recourse`.
+        A model with the first-stage Var `x` and Constraint `rows`, the ScenarioBlock `recourse` with its Var
+        `y` and Constraint `rows`, the RandomParam `data` and the Objective `obj`. Vars and Constraints are
+        indexed by the names in the core file. With more than two periods, each stage of the StageBlock
+        `stage` has `y`, `rows` and `data` instead. A tree of SCENARIOS has the ScenarioBlocks `stage1`,
+        `stage2` and so on before `recourse`.
+
+    Raises:
+        ModelError: If a file is missing. If one is malformed or uses a feature that is not supported, with
+            the file and the line. If `size` is not given and the scenarios are too many or continuous.
+
+    Example:
+        Order at a cost of 1, or make up for a shortage at a cost of 3. The demand is 10 or 20.
+
+        >>> from pathlib import Path
+        >>> import pyomo.environ as pyo
+        >>> from pyomo_chance import read_smps
+        >>> _ = Path("news.cor").write_text('''NAME news
+        ... ROWS
+        ...  N cost
+        ...  G demand
+        ... COLUMNS
+        ...  order cost 1 demand 1
+        ...  short cost 3 demand 1
+        ... ENDATA''')
+        >>> _ = Path("news.tim").write_text('''TIME news
+        ... PERIODS
+        ...  order cost first
+        ...  short demand second
+        ... ENDATA''')
+        >>> _ = Path("news.sto").write_text('''STOCH news
+        ... INDEP DISCRETE
+        ...  RHS demand 10 0.5
+        ...  RHS demand 20 0.5
+        ... ENDATA''')
+        >>> m = read_smps("news")
+        >>> results = pyo.SolverFactory("chance").solve(m)
+        >>> round(m.x["order"].value, 6)
+        20.0
     """
-    size = None if size is None else whole_number(size, "size", 1)
-    files = _locate(paths[0] if len(paths) == 1 and isinstance(paths[0], (list, tuple)) else paths)
-    try:
-        core, factors = _read(files, fixed=False)
-    except ModelError as error:
-        try:
-            core, factors = _read(files, fixed=True)
-        except (ModelError, IndexError):
-            raise error from None
-    for (section, _), line in list(core.other_sets.items())[:3]:
-        first = core.set_names[section]
-        _warn(str(line.error(f"this set was left out, as only the first {section} set, '{first}', counts.")))
+    if size is not None:
+        size = whole_number(size, "size", 1)
+    files = locate_files(paths)
+    core, elements = _parse_in_either_format(files)
+
+    _warn_of_ignored_sets(core)
     if len(files) == 1:
-        _warn(f"{files[0]} has no time and stoch files beside it, so it was read as a deterministic problem.")
-    return model_of(core, factors, size, seed)
+        logger.warning(
+            "%s has no time and stoch files beside it, so it was read as a deterministic problem.", files[0]
+        )
+    return build_model(core, elements, size, np.random.default_rng(seed))
 
 
-def _warn(message: str) -> None:
-    logging.getLogger("pyomo_chance").warning("%s", message)
+def _parse_in_either_format(files: Sequence[Path]) -> tuple[Core, list[RandomElement]]:
+    """Parse the files in the free format, or else in the fixed one. If both fail, raise the first error."""
+    try:
+        return _parse(files, fixed_format=False)
+    except ModelError as free_format_error:
+        try:
+            return _parse(files, fixed_format=True)
+        except (ModelError, IndexError):  # In the fixed format, a line may turn out to have no fields.
+            raise free_format_error from None
 
 
-def _read(files: Sequence[Path], fixed: bool) -> tuple[Core, list[Factor]]:
-    core = read_core(files[0], fixed)
+def _parse(files: Sequence[Path], fixed_format: bool) -> tuple[Core, list[RandomElement]]:
+    core = read_core(files[0], fixed_format)
     if len(files) == 1:
         return core, []
-    read_time(files[1], core, fixed)
-    return core, read_stoch(files[2], core, fixed)
+    read_time(files[1], core, fixed_format)
+    return core, read_stoch(files[2], core, fixed_format)
 
 
-def _locate(paths: Sequence[Any]) -> list[Path]:
-    if len(paths) not in (1, 3) or not all(isinstance(p, (str, os.PathLike)) for p in paths):
-        raise ModelError(
-            "read_smps takes one path, or the core, time and stoch files. Pass size= and seed= by name."
+def _warn_of_ignored_sets(core: Core) -> None:
+    """Warn of the first three sets under RHS, RANGES or BOUNDS that were ignored."""
+    for line in list(core.sets.ignored.values())[:3]:
+        logger.warning(
+            "%s, line %d: this set was left out, as only the first %s set, '%s', counts.",
+            line.path,
+            line.number,
+            line.section,
+            core.sets.first_names[line.section],
         )
-    if len(paths) == 3:
-        return [Path(p) for p in paths]
-    path = Path(paths[0])
-    plain = path.with_suffix("") if path.suffix.lower() == ".gz" else path
-    ending = plain.suffix.lower()
-    if listing := (path if ending == ".smps" else _existing(path, (".smps",))):
-        return _listed(listing)
-    stem = plain.with_suffix("") if any(ending in kind for kind in _ENDINGS) else path
-    files = [path if ending in kind and path.is_file() else _existing(stem, kind) for kind in _ENDINGS]
-    if files == [path, None, None] and ending == ".mps":
-        return [path]
-    for kind in (kind for kind, file in zip(_ENDINGS, files, strict=True) if file is None):
-        raise ModelError(
-            f"There is no file {stem}{kind[0]}. Pass the paths of the core, time and stoch files."
-        )
-    return [file for file in files if file is not None]
-
-
-def _existing(stem: Path, endings: Sequence[str]) -> Path | None:
-    names = (case + zipped for e in endings for case in (e, e.upper()) for zipped in ("", ".gz", ".GZ"))
-    return next((file for name in names if (file := Path(f"{stem}{name}")).is_file()), None)
-
-
-def _listed(listing: Path) -> list[Path]:
-    names = [name for name in map(str.strip, read_text(listing).splitlines()) if name and name[0] != "*"]
-    if len(names) != 3:
-        raise ModelError(
-            f"{listing}, line 1: expected the names of the core, time and stoch files, one per line."
-        )
-    files = [listing.parent / name.replace("\\", "/") for name in names]
-    return [_existing(file, ("",)) or file for file in files]

@@ -1,19 +1,23 @@
-"""The stoch file: independent entries, blocks and scenarios."""
+"""Parsing the stoch file of an SMPS instance, which says how the core's numbers are distributed.
+
+Under INDEP, each number has a distribution of its own. Under BLOCKS, the numbers of a block take their values
+together. Under SCENARIOS, each scenario sets any numbers, and branches from an earlier one. All three are
+read into the same form: a list of independent RandomElements.
+"""
 
 import math
 from dataclasses import dataclass, field
 from pathlib import Path
-from typing import Any
+from typing import NamedTuple
 
 import numpy as np
 
-from ...core import Floats, ModelError, tolerances as tol
+from ...core import Floats, tolerances as tol
 from .core import Core
 from .lines import Line, read_lines
 
-MOST_SCENARIOS = 2_000_000
-_MOST_NUMBERS = 500_000_000
-_BOUND_SIDES = {
+# The bound types that may be random, and the bounds that each one sets.
+SIDES_BY_BOUND_TYPE = {
     "UP": ("upper",),
     "UI": ("upper",),
     "LO": ("lower",),
@@ -21,29 +25,72 @@ _BOUND_SIDES = {
     "FX": ("lower", "upper"),
 }
 
-Key = tuple[str, str, str]
-"""("entry", column, row), ("rhs", "", row), ("lower", column, "") or ("upper", column, "")."""
+# The keyword of the line that starts a new outcome, in the sections that have such lines.
+OUTCOME_KEYWORDS = {"BLOCKS": "BL", "SCENARIOS": "SC"}
+
+
+class Location(NamedTuple):
+    """The place of one number in the core problem.
+
+    Attributes:
+        kind: "entry" for a coefficient, "rhs" for a right-hand side, or "lower" or "upper" for a bound.
+        column: The column's name, which is empty for a right-hand side.
+        row: The row's name, which is empty for a bound.
+    """
+
+    kind: str
+    column: str = ""
+    row: str = ""
+
+    def __str__(self) -> str:
+        if self.kind == "entry":
+            return f"the entry of column '{self.column}' in row '{self.row}'"
+        if self.kind == "rhs":
+            return f"the right-hand side of '{self.row}'"
+        return f"the {self.kind} bound of '{self.column}'"
+
+
+# The values that some numbers take together. Any other number keeps its value from the core file.
+Outcome = dict[Location, float]
+
+
+class Branch(NamedTuple):
+    """Where a scenario leaves its parent: the parent's number, or -1 for the root, and the period."""
+
+    parent: int
+    period: int
 
 
 @dataclass
-class Factor:
-    """Something random that is independent of all else: outcomes that each set some data.
-
-    A continuous one has a `law` and one outcome, which holds the law's first parameter.
+class RandomElement:
+    """A source of randomness that is independent of all others: an INDEP entry, a block, or all SCENARIOS.
 
     Attributes:
-        period: The one in which the file says that it becomes known, if it says so.
-        branches: For scenarios: each one's parent, or -1 for the root, and the period in which it leaves.
+        line: The first line that describes it, for error messages.
+        outcomes: Its possible values. A continuous distribution has one, which holds its first parameter.
+        probabilities: One for each outcome, as written. For a continuous distribution it is the second
+            parameter, which the file has in the same field.
+        distribution: "DISCRETE", "UNIFORM" or "NORMAL".
+        period: The period in which it is observed, if the file says so.
+        branches: For SCENARIOS, one for each outcome. Otherwise empty.
     """
 
     line: Line
-    outcomes: list[dict[Key, float]] = field(default_factory=list)
+    outcomes: list[Outcome] = field(default_factory=list)
     probabilities: list[float] = field(default_factory=list)
-    law: str = "DISCRETE"
+    distribution: str = "DISCRETE"
     period: int | None = None
-    branches: list[tuple[int, int]] = field(default_factory=list)
+    branches: list[Branch] = field(default_factory=list)
 
-    def weights(self) -> Floats:
+    def locations(self) -> list[Location]:
+        """Return the numbers that any outcome sets, in the order of their first mention."""
+        merged: Outcome = {}
+        for outcome in self.outcomes:
+            merged.update(outcome)
+        return list(merged)
+
+    def checked_probabilities(self) -> Floats:
+        """Return the probabilities scaled to sum to one, after checking that they nearly do."""
         total = math.fsum(self.probabilities)
         if min(self.probabilities) < 0 or abs(total - 1) > tol.WEIGHT_SUM:
             raise self.line.error(
@@ -52,181 +99,219 @@ class Factor:
         return np.array(self.probabilities) / total
 
 
-def core_value(core: Core, key: Key) -> float:
-    kind, column, row = key
-    if kind in ("lower", "upper"):
-        return float(getattr(core.columns[column], kind))
-    return core.rhs.get(row, 0.0) if kind == "rhs" else core.entries[row].get(column, 0.0)
+def core_value(core: Core, location: Location) -> float:
+    """Return the value that a number has in the core file."""
+    if location.kind == "lower":
+        return core.columns[location.column].lower
+    if location.kind == "upper":
+        return core.columns[location.column].upper
+    if location.kind == "rhs":
+        return core.rhs.get(location.row, 0.0)
+    return core.entries[location.row].get(location.column, 0.0)
 
 
-def period_of(core: Core, key: Key) -> int:
-    """The first in which a number is needed."""
-    kind, column, row = key
-    if kind != "rhs" and row in ("", core.objective):
-        return core.columns[column].period
-    return len(core.periods) - 1 if row == core.objective else core.row_periods[row]
+def read_stoch(path: Path, core: Core, fixed_format: bool) -> list[RandomElement]:
+    """Parse a stoch file. No number of the core belongs to two of the returned elements."""
+    parser = _StochParser(core)
+    for line in read_lines(path, ("STOCH", "NAME", "INDEP", "BLOCKS", "SCENARIOS"), fixed_format):
+        parser.read(line)
+    elements = list(parser.elements.values())
+
+    owners: dict[Location, RandomElement] = {}
+    for element in elements:
+        for location in element.locations():
+            owner = owners.setdefault(location, element)
+            if owner is not element:
+                raise element.line.error(
+                    f"{location} is already random from line {owner.line.number} on. Keep one distribution."
+                )
+    return elements
 
 
-class _Reader:
+class _StochParser:
+    """Collects the RandomElements of a stoch file, one line at a time.
+
+    Attributes:
+        elements: The key of an INDEP entry is the tuple of its locations, that of a block is its name, and
+            that of the scenarios is None.
+    """
+
     def __init__(self, core: Core) -> None:
         self._core = core
-        self.factors: dict[object, Factor] = {}
-        self._scenarios: dict[str, dict[Key, float]] = {}
-        self._numbers: dict[str, int] = {}
-        self._outcome: dict[Key, float] | None = None
+        self.elements: dict[object, RandomElement] = {}
+        self._scenario_outcomes: dict[str, Outcome] = {}
+        self._scenario_numbers: dict[str, int] = {}
+        # The outcome of a block, or the scenario, to which the next data lines belong.
+        self._current_outcome: Outcome | None = None
 
     def read(self, line: Line) -> None:
-        law = next((word for word in line.heading if word not in ("REPLACE", "ADD", "MULTIPLY")), "DISCRETE")
-        marker = {"BLOCKS": "BL", "SCENARIOS": "SC"}.get(line.section)
+        """Read the next line of the file."""
         if line.is_heading:
-            self._outcome = None
-            allowed = ("DISCRETE", "UNIFORM", "NORMAL") if line.section == "INDEP" else ("DISCRETE",)
-            if line.section not in ("STOCH", "NAME") and law not in allowed:
-                raise line.error(f"{line.section} {law} is not supported. Use {' or '.join(allowed)}.")
+            self._current_outcome = None
+            _require_supported_distribution(line)
         elif line.section == "INDEP":
-            self._read_independent(line, law)
-        elif line.fields[0].upper() == marker and (
-            len(line.fields) != 3 or line.fields[1] not in self._core.rows
-        ):
-            self._start_outcome(line)
-        elif self._outcome is None:
-            raise line.error(f"expected {marker or 'INDEP, BLOCKS or SCENARIOS'} before these data.")
-        elif self._is_bound(line):
-            line.expect((4,), "type name column value")
-            self._outcome.update(self._data(line, 2))
+            self._read_independent(line)
+        elif not self._starts_outcome(line):
+            self._read_outcome_data(line)
+        elif line.section == "BLOCKS":
+            self._start_block_outcome(line)
         else:
-            line.expect((3, 5), "column row value [row value]")
-            for at in range(1, len(line.fields), 2):
-                self._outcome.update(self._data(line, at))
+            self._start_scenario(line)
 
-    def _read_independent(self, line: Line, law: str) -> None:
-        at = 2 if self._is_bound(line) else 1
-        line = line.with_period(at + 2, self._core.periods)
-        line.expect((at + 3, at + 4), "column row value [period] probability")
-        if law != "DISCRETE" and {"ADD", "MULTIPLY"} & set(line.heading):
-            raise line.error("ADD and MULTIPLY are supported for DISCRETE entries only. Use REPLACE.")
-        data = self._data(line, at)
-        factor = self.factors.setdefault(tuple(data), Factor(line, law=law))
-        if factor.outcomes and not law == factor.law == "DISCRETE":
-            raise line.error("this entry already has a distribution. Keep one.")
-        factor.period = self._core.period(line, -2) if len(line.fields) == at + 4 else None
-        factor.outcomes.append(data)
-        factor.probabilities.append(line.value(-1))
-
-    def _start_outcome(self, line: Line) -> None:
-        """A block's later outcomes start from its first, and a scenario from its parent."""
-        line = line.with_period(2 if line.section == "BLOCKS" else 4, self._core.periods)
-        if line.section == "BLOCKS":
-            line.expect((3, 4), "BL block [period] probability")
-            factor = self.factors.setdefault(line.fields[1], Factor(line))
-            factor.period = self._core.period(line, 2) if len(line.fields) == 4 else None
-            self._outcome = dict(factor.outcomes[0]) if factor.outcomes else {}
-        else:
-            line.expect((4, 5), "SC scenario parent probability [period]")
-            factor, parent = self.factors.setdefault(None, Factor(line)), line.fields[2]
-            if parent not in self._scenarios and parent.strip("'\"‘’").upper() != "ROOT":  # noqa: RUF001
-                raise line.error(f"the parent '{parent}' is neither ROOT nor an earlier scenario.")
-            period = self._core.period(line, 4) if len(line.fields) == 5 else None
-            if period is None and len(self._core.periods) > 2:
-                raise line.error(
-                    "this scenario names no period of the time file. End the line with that in which it "
-                    "branches."
-                )
-            factor.branches.append((self._numbers.get(parent, -1), period or 0))
-            self._numbers[line.fields[1]] = len(factor.outcomes)
-            self._outcome = self._scenarios[line.fields[1]] = dict(self._scenarios.get(parent, {}))
-        factor.outcomes.append(self._outcome)
-        factor.probabilities.append(line.value(-1 if line.section == "BLOCKS" else 3))
+    def _starts_outcome(self, line: Line) -> bool:
+        """Whether a line is a BL or SC line, and not the data of a column that has such a name."""
+        if line.fields[0].upper() != OUTCOME_KEYWORDS.get(line.section):
+            return False
+        return len(line.fields) != 3 or line.fields[1] not in self._core.row_types
 
     def _is_bound(self, line: Line) -> bool:
+        """Whether a data line starts with a bound's type, its set's name and a column."""
         fields = line.fields
-        return fields[0].upper() in _BOUND_SIDES and len(fields) > 3 and fields[2] in self._core.columns
+        return (
+            fields[0].upper() in SIDES_BY_BOUND_TYPE and len(fields) > 3 and fields[2] in self._core.columns
+        )
 
-    def _data(self, line: Line, at: int) -> dict[Key, float]:
-        """What the name in field `at` and the value after it set."""
-        core, name, value = self._core, line.fields[0], line.value(at + 1)
-        section, own = ("BOUNDS", line.fields[1]) if self._is_bound(line) else ("RHS", name)
-        if (section, own.upper()) in core.other_sets and name not in core.columns:
+    def _read_independent(self, line: Line) -> None:
+        """Read a line under INDEP: one outcome of a number, or its continuous distribution."""
+        distribution = _distribution(line)
+        name_index = 2 if self._is_bound(line) else 1
+        period_index = name_index + 2
+        line = line.with_period_joined(period_index, self._core.periods)
+        line.require_num_fields((period_index + 1, period_index + 2), "column row value [period] probability")
+        if distribution != "DISCRETE" and ("ADD" in line.heading or "MULTIPLY" in line.heading):
+            raise line.error("ADD and MULTIPLY are supported for DISCRETE entries only. Use REPLACE.")
+
+        outcome = self._read_values(line, name_index)
+        element = self.elements.setdefault(tuple(outcome), RandomElement(line, distribution=distribution))
+        if element.outcomes and (distribution != "DISCRETE" or element.distribution != "DISCRETE"):
+            raise line.error("this entry already has a distribution. Keep one.")
+        element.period = None
+        if len(line.fields) == period_index + 2:
+            element.period = self._core.find_period(line.fields[period_index])
+        element.outcomes.append(outcome)
+        element.probabilities.append(line.value(-1))
+
+    def _start_block_outcome(self, line: Line) -> None:
+        """Read a BL line. A block's later outcomes start as copies of its first."""
+        line = line.with_period_joined(2, self._core.periods)
+        line.require_num_fields((3, 4), "BL block [period] probability")
+        element = self.elements.setdefault(line.fields[1], RandomElement(line))
+        element.period = None
+        if len(line.fields) == 4:
+            element.period = self._core.find_period(line.fields[2])
+
+        outcome: Outcome = {}
+        if element.outcomes:
+            outcome.update(element.outcomes[0])
+        element.outcomes.append(outcome)
+        element.probabilities.append(line.value(-1))
+        self._current_outcome = outcome
+
+    def _start_scenario(self, line: Line) -> None:
+        """Read an SC line. A scenario starts as a copy of its parent."""
+        line = line.with_period_joined(4, self._core.periods)
+        line.require_num_fields((4, 5), "SC scenario parent probability [period]")
+        name = line.fields[1]
+        parent = line.fields[2]
+        if parent not in self._scenario_outcomes and line.unquoted_keyword(2) != "ROOT":
+            raise line.error(f"the parent '{parent}' is neither ROOT nor an earlier scenario.")
+        branch = Branch(parent=self._scenario_numbers.get(parent, -1), period=self._branching_period(line))
+        outcome = dict(self._scenario_outcomes.get(parent, {}))
+
+        element = self.elements.setdefault(None, RandomElement(line))
+        self._scenario_numbers[name] = len(element.outcomes)
+        self._scenario_outcomes[name] = outcome
+        element.branches.append(branch)
+        element.outcomes.append(outcome)
+        element.probabilities.append(line.value(3))
+        self._current_outcome = outcome
+
+    def _branching_period(self, line: Line) -> int:
+        """Return the period in which the scenario of an SC line branches. With two periods it is optional."""
+        if len(line.fields) == 5:
+            period = self._core.find_period(line.fields[4])
+            if period is not None:
+                return period
+        if len(self._core.periods) > 2:
             raise line.error(
-                f"'{own}' is not the first {section} set of the core file, and only the first counts. "
+                "this scenario names no period of the time file. End the line with the period in which it "
+                "branches."
+            )
+        return 0
+
+    def _read_outcome_data(self, line: Line) -> None:
+        """Read a data line below a BL or SC line."""
+        if self._current_outcome is None:
+            expected = OUTCOME_KEYWORDS.get(line.section, "INDEP, BLOCKS or SCENARIOS")
+            raise line.error(f"expected {expected} before these data.")
+        if self._is_bound(line):
+            line.require_num_fields((4,), "type name column value")
+            self._current_outcome.update(self._read_values(line, name_index=2))
+            return
+        line.require_num_fields((3, 5), "column row value [row value]")
+        for name_index in range(1, len(line.fields), 2):
+            self._current_outcome.update(self._read_values(line, name_index))
+
+    def _read_values(self, line: Line, name_index: int) -> Outcome:
+        """Return what one name and the number after it set. The name is a row's or, for a bound, a column's.
+
+        The number replaces the core's value, unless the section's heading says ADD or MULTIPLY.
+        """
+        value = line.value(name_index + 1)
+        locations = self._locations(line, name_index)
+        if "ADD" in line.heading:
+            return {location: core_value(self._core, location) + value for location in locations}
+        if "MULTIPLY" in line.heading:
+            return {location: core_value(self._core, location) * value for location in locations}
+        return dict.fromkeys(locations, value)
+
+    def _locations(self, line: Line, name_index: int) -> list[Location]:
+        """Return the numbers that a line refers to with one name. Only a fixed bound has two."""
+        core = self._core
+        first_field = line.fields[0]
+        if self._is_bound(line):
+            self._require_set_is_used(line, "BOUNDS", set_name=line.fields[1])
+            sides = SIDES_BY_BOUND_TYPE[first_field.upper()]
+            return [Location(side, column=line.fields[name_index]) for side in sides]
+        if first_field in core.columns:
+            return [Location("entry", column=first_field, row=core.row_name(line, name_index))]
+
+        self._require_set_is_used(line, "RHS", set_name=first_field)
+        set_name = first_field.upper()
+        if set_name.startswith(("RHS", "RIGHT")) or set_name == core.sets.first_names.get("RHS"):
+            return [Location("rhs", row=core.row_name(line, name_index))]
+        raise line.error(
+            f"'{first_field}' is neither a column of the core file nor its right-hand side. "
+            "Check its spelling."
+        )
+
+    def _require_set_is_used(self, line: Line, section: str, set_name: str) -> None:
+        """Raise a ModelError if a line refers to a set that was ignored in the core file."""
+        is_ignored = (section, set_name.upper()) in self._core.sets.ignored
+        if is_ignored and line.fields[0] not in self._core.columns:
+            raise line.error(
+                f"'{set_name}' is not the first {section} set of the core file, and only the first counts. "
                 "Delete the sets that do not apply."
             )
-        if self._is_bound(line):
-            keys = [(side, line.fields[at], "") for side in _BOUND_SIDES[name.upper()]]
-        elif name in core.columns:
-            keys = [("entry", name, core.row(line, at))]
-        elif (
-            name.upper().startswith(("RHS", "RIGHT")) or name.upper() == core.set_names.get("RHS", "").upper()
-        ):
-            keys = [("rhs", "", core.row(line, at))]
-        else:
-            raise line.error(
-                f"'{name}' is neither a column of the core file nor its right-hand side. Check its spelling."
-            )
-        known = {key: core_value(core, key) for key in keys}
-        if {"ADD", "MULTIPLY"}.isdisjoint(line.heading):
-            return dict.fromkeys(keys, value)
-        return {key: old + value if "ADD" in line.heading else old * value for key, old in known.items()}
 
 
-def read_stoch(path: Path, core: Core, fixed: bool) -> list[Factor]:
-    reader = _Reader(core)
-    for line in read_lines(path, ("STOCH", "NAME", "INDEP", "BLOCKS", "SCENARIOS"), fixed):
-        reader.read(line)
-    owners: dict[Key, Factor] = {}
-    for factor in reader.factors.values():
-        for key in {key for outcome in factor.outcomes for key in outcome}:
-            if owners.setdefault(key, factor) is not factor:
-                raise factor.line.error(
-                    f"{' '.join(key)} is already random from line {owners[key].line.number} on. Keep one."
-                )
-    return list(reader.factors.values())
+def _distribution(line: Line) -> str:
+    """Return the distribution that the heading of a line's section names, by default "DISCRETE"."""
+    for word in line.heading:
+        if word not in ("REPLACE", "ADD", "MULTIPLY"):
+            return word
+    return "DISCRETE"
 
 
-def scenarios(
-    factors: list[Factor], core: Core, size: int | None, seed: Any
-) -> tuple[list[Key], Floats, Floats | None]:
-    """The random data's keys, their values in each scenario, and the probabilities unless sampled."""
-    keys = [list(dict.fromkeys(key for outcome in f.outcomes for key in outcome)) for f in factors]
-    width, count = sum(map(len, keys)), size or math.prod(len(f.outcomes) for f in factors)
-    for factor in (f for f in factors if f.law != "DISCRETE" and size is None):
-        raise factor.line.error(
-            f"a {factor.law} entry has infinitely many scenarios. Pass size= to sample them."
+def _require_supported_distribution(heading: Line) -> None:
+    """Raise a ModelError if a heading names a distribution that its section cannot have."""
+    if heading.section in ("STOCH", "NAME"):
+        return
+    supported = ["DISCRETE"]
+    if heading.section == "INDEP":
+        supported += ["UNIFORM", "NORMAL"]
+    distribution = _distribution(heading)
+    if distribution not in supported:
+        raise heading.error(
+            f"{heading.section} {distribution} is not supported. Use {' or '.join(supported)}."
         )
-    if size is None and (count > MOST_SCENARIOS or count * width > _MOST_NUMBERS):
-        shown = f"{count:,}" if count < 10**15 else f"about 1e{math.log10(count):.0f}"
-        raise ModelError(
-            f"{factors[0].line.path} describes {shown} scenarios of {width:,} numbers; "
-            f"at most {MOST_SCENARIOS:,} scenarios and {_MOST_NUMBERS:,} numbers are enumerated. "
-            "Pass size= to sample them, for example size=10_000."
-        )
-    rng, values, weights = np.random.default_rng(seed), np.empty((count, width)), np.ones(count)
-    start, period = 0, count
-    for factor, own in zip(factors, keys, strict=True):
-        table = np.array([[outcome.get(k, core_value(core, k)) for k in own] for outcome in factor.outcomes])
-        for _, column in np.argwhere(~np.isfinite(table))[:1]:
-            raise factor.line.error(
-                f"the {own[column][0]} bound of '{own[column][1]}' is random, but infinite in some "
-                "outcome. Give it a finite value there, or in the core file."
-            )
-        if factor.law != "DISCRETE":
-            drawn = _draw(factor, table[0, 0], count, rng)[:, None]
-        elif size is None:
-            period //= len(table)
-            chosen = np.arange(count) // period % len(table)
-            drawn, weights = table[chosen], weights * factor.weights()[chosen]
-        else:
-            drawn = table[rng.choice(len(table), count, p=factor.weights())]
-        values[:, start : start + len(own)] = drawn
-        start += len(own)
-    return [key for own in keys for key in own], values, weights if size is None else None
-
-
-def _draw(factor: Factor, first: float, count: int, rng: np.random.Generator) -> Floats:
-    """UNIFORM gives the two ends, and NORMAL the mean and the variance."""
-    second = factor.probabilities[0]
-    if second < (first if factor.law == "UNIFORM" else 0):
-        raise factor.line.error(f"the second parameter, {second:g}, is too small for {factor.law}.")
-    if factor.law == "UNIFORM":
-        return rng.uniform(first, second, count)
-    return rng.normal(first, math.sqrt(second), count)

@@ -1,1 +1,1 @@
-"""Decisions and policies in files. docs/answers.md describes the format."""
+"""Saving first-stage decisions and policies as JSON files. docs/answers.md describes the format."""

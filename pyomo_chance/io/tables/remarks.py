@@ -1,95 +1,140 @@
-"""Rows that hold no data: empty ones, comments and units."""
+"""Recognising the rows that hold no data: empty rows, comments and rows of units."""
 
 import logging
 import re
 from collections import Counter
+from collections.abc import Iterable
 from typing import Any
 
-from . import cells
+from .cells import Row, clean_cell, has_number, is_missing, is_number, looks_like_data
 
-Row = tuple[int, list[Any]]
-"""Its number in the file, from 1, and its cells."""
+logger = logging.getLogger("pyomo_chance")
 
-_COMMENT = re.compile(r"#(?![A-Z/0]+[!?]?$)|//|```")
-_PROSE = re.compile(r"(in|per|of|from|by|for|as|at|on|with|and|the|one|all) ")
-_UNIT = (
-    r"[kKMGT]?(?:Wh?|WH|Wp|VAr?|var|J|t|T|Hz|Pa)|k?[VAN]|[kmµ]?g|[kcmhd]?m\^?[23²³]?|[mhM]?[lL]|[°º][CF]?|K|%|p\.?u\.?"
-    r"|[kM]?(?:EUR|USD|GBP|CHF|[$€£¥])|m?s|min|h|d|a|ha|bar|bbl|gal|lbs?|ft|mi|[cm]fs|mph|ppm|MMBtu|MWmed|MWe"
+# The start of a comment or of a Markdown code fence. A spreadsheet's error, such as #N/A, is not a comment.
+COMMENT_PATTERN = re.compile(r"#(?![A-Z/0]+[!?]?$)|//|```")
+
+# A cell that starts with one of these words continues a sentence, and does not name a column.
+PROSE_PATTERN = re.compile(r"(in|per|of|from|by|for|as|at|on|with|and|the|one|all) ")
+
+# The pattern of a single unit: a physical symbol, a currency, a unit of time or of trade, or a word.
+SINGLE_UNIT = (
+    r"[kKMGT]?(?:Wh?|WH|Wp|VAr?|var|J|t|T|Hz|Pa)|k?[VAN]"
+    r"|[kmµ]?g|[kcmhd]?m\^?[23²³]?|[mhM]?[lL]|[°º][CF]?|K|%|p\.?u\.?"
+    r"|[kM]?(?:EUR|USD|GBP|CHF|[$€£¥])"
+    r"|m?s|min|h|d|a|ha|bar|bbl|gal|lbs?|ft|mi|[cm]fs|mph|ppm|MMBtu|MWmed|MWe"
     r"|(?i:(?:unit|piece|item|ton|tonne|second|minute|hour|day|week|month|year|euro|dollar|lit(?:re|er))s?"
     r"|[kmg]wh?|pcs|percent|ct|yr|hr|degc)"
 )
-_UNITS = re.compile(rf"\[.*\]|\(.*\)|(?:in )?(?:1000 )?(?:{_UNIT})(?:(?: ?[/*·] ?| per )(?:{_UNIT}))*")
+
+# A cell in a row of units: anything in brackets, or a product or quotient of units such as "in 1000 EUR/t".
+UNIT_PATTERN = re.compile(
+    rf"\[.*\]|\(.*\)|(?:in )?(?:1000 )?(?:{SINGLE_UNIT})(?:(?: ?[/*·] ?| per )(?:{SINGLE_UNIT}))*"
+)
 
 
-def without_blanks(rows: list[Row]) -> list[Row]:
-    """Without empty rows and comments, and all of one length."""
-    rows = [(n, [cells.cleaned(cell) for cell in row]) for n, row in rows]
-    rows = _without_comments([(n, row) for n, row in rows if any(cell is not None for cell in row)])
-    width = max((len(row) for _, row in rows), default=0)
-    return [(n, row + [None] * (width - len(row))) for n, row in rows]
+def clean_rows(raw_rows: list[Row]) -> list[Row]:
+    """Clean all cells, drop empty rows and comments, and pad the other rows with None to one length."""
+    rows = []
+    for raw_row in raw_rows:
+        cells = [clean_cell(cell) for cell in raw_row.cells]
+        if any(cell is not None for cell in cells):
+            rows.append(Row(raw_row.number, cells))
+    rows = _without_comments(rows)
+
+    width = max((len(row.cells) for row in rows), default=0)
+    return [Row(row.number, row.cells + [None] * (width - len(row.cells))) for row in rows]
 
 
-def _length(row: list[Any]) -> int:
-    return max(j for j, cell in enumerate(row) if cell is not None) + 1
+def are_units(cells: Iterable[Any]) -> bool:
+    """Whether some cells have units such as MW or EUR/t, and the others are missing."""
+    present_cells = [cell for cell in cells if not is_missing(cell)]
+    return bool(present_cells) and all(map(_is_unit, present_cells))
+
+
+def _is_unit(cell: Any) -> bool:
+    return not is_number(cell) and not looks_like_data(cell) and bool(UNIT_PATTERN.fullmatch(cell))
+
+
+def _filled_width(row: Row) -> int:
+    """Return the number of cells up to the last one that is not empty."""
+    return max(column for column, cell in enumerate(row.cells) if cell is not None) + 1
+
+
+def _has_comment_mark(row: Row) -> bool:
+    return isinstance(row.cells[0], str) and bool(COMMENT_PATTERN.match(row.cells[0]))
 
 
 def _without_comments(rows: list[Row]) -> list[Row]:
-    """A comment may hold delimiters. A header or a label may start with # too, but fills its row."""
-    marked = {n for n, row in rows if isinstance(row[0], str) and _COMMENT.match(row[0])}
-    if not marked:
+    """Drop the comments among some rows, none of which is empty.
+
+    A comment may contain delimiters, and so have several cells. But not each row with a comment mark is a
+    comment: the header, or a scenario with a label such as "#1", may start with one too. These are told
+    from comments by being as wide as the table.
+    """
+    marked_numbers = {row.number for row in rows if _has_comment_mark(row)}
+    if not marked_numbers:
         return rows
-    plain = [(n, row) for n, row in rows if n not in marked and any(map(cells.marks, row))]
-    if not plain:  # Each scenario has a label such as #1.
-        return [(n, row) for n, row in rows if n not in marked or _length(row) > 1]
-    width = Counter(_length(row) for _, row in plain[-50:]).most_common(1)[0][0]
-    above = [(n, row) for n, row in rows if n < plain[0][0]]
-    worded = (row for n, row in above if n not in marked and _length(row) == width)
-    headers = (
-        {} if any(not is_units(row, [True] * len(row)) for row in worded) else _headers(above, marked, width)
-    )
-    kept = []
-    for n, row in rows:
-        if n in headers:
-            kept.append((n, headers[n]))
-        elif n not in marked:
-            kept.append((n, row))
-        elif _length(row) == width and any(map(cells.marks, row[1:])):
-            if row[0].startswith("#") and not row[0].startswith("# "):
-                kept.append((n, row))
-            elif n > plain[0][0] or all(map(cells.marks, row[1:width])):
-                _warn_skipped(n)
-    return kept
+    data_rows = [row for row in rows if row.number not in marked_numbers and has_number(row.cells)]
+    if not data_rows:  # Each scenario has a label such as "#1".
+        return [row for row in rows if row.number not in marked_numbers or _filled_width(row) > 1]
+
+    width, _ = Counter(_filled_width(row) for row in data_rows[-50:]).most_common(1)[0]
+    first_data_number = data_rows[0].number
+    header = _header_among_comments([row for row in rows if row.number < first_data_number], width)
+
+    kept_rows = []
+    for row in rows:
+        if header is not None and row.number == header.number:
+            kept_rows.append(header)
+        elif row.number not in marked_numbers:
+            kept_rows.append(row)
+        elif _filled_width(row) == width and has_number(row.cells[1:]):
+            first_cell = row.cells[0]
+            if first_cell.startswith("#") and not first_cell.startswith("# "):  # It is a label.
+                kept_rows.append(row)
+            elif row.number > first_data_number or all(map(is_number, row.cells[1:width])):
+                _warn_of_skipped_row(row)
+    return kept_rows
 
 
-def _headers(above: list[Row], marked: set[int], width: int) -> dict[int, list[Any]]:
-    """The last comment that names the columns, by its row number, if there is one."""
-    for n, row in reversed(above):
-        if n in marked and (names := _commented_header(n, row, width)):
-            return {n: names}
-    return {}
+def _header_among_comments(rows_above_data: list[Row], width: int) -> Row | None:
+    """Return the last comment that names the columns, unless there is an ordinary header."""
+    for row in rows_above_data:
+        if not _has_comment_mark(row) and _filled_width(row) == width and not are_units(row.cells):
+            return None
+
+    for row in reversed(rows_above_data):
+        if _has_comment_mark(row):
+            names = _names_in_comment(row, width)
+            if names is not None:
+                return Row(row.number, names)
+    return None
 
 
-def _commented_header(number: int, row: list[Any], width: int) -> list[Any] | None:
-    """The names in a comment, as NumPy writes them, unless it reads as a sentence."""
-    if row[0] == "#" and _length(row) == width > 1:  # The mark heads a column of row numbers.
-        return row
-    names = [row[0].lstrip("#/ "), *row[1 : _length(row)]]
-    names = names if names[0] else names[1:]
-    if len(names) != width or width == 1 or any(map(cells.is_data, names)):
+def _names_in_comment(row: Row, width: int) -> list[Any] | None:
+    """Return the columns' names if a comment has one for each, as NumPy writes them, and is no sentence."""
+    if width == 1:
         return None
-    if len(str(names[0]).split()) > 2 or any(_PROSE.match(str(name)) for name in names[1:]):
-        _warn_skipped(number)
+    if row.cells[0] == "#" and _filled_width(row) == width:  # The mark heads a column of row numbers.
+        return row.cells
+
+    names = row.cells[1 : _filled_width(row)]
+    first_name = row.cells[0].lstrip("#/ ")
+    if first_name:
+        names = [first_name, *names]
+    if len(names) != width or any(map(looks_like_data, names)):
+        return None
+
+    is_sentence = len(str(names[0]).split()) > 2 or any(PROSE_PATTERN.match(str(name)) for name in names[1:])
+    if is_sentence:
+        _warn_of_skipped_row(row)
         return None
     return names
 
 
-def _warn_skipped(number: int) -> None:
-    logging.getLogger("pyomo_chance").warning(
-        "Row %d was skipped as a comment, though it fills all columns. If it counts, delete its mark.", number
+def _warn_of_skipped_row(row: Row) -> None:
+    logger.warning(
+        "Row %d was skipped as a comment, though it fills all columns. If it belongs to the table, delete "
+        "its comment mark.",
+        row.number,
     )
-
-
-def is_units(row: list[Any], numeric: Any) -> bool:
-    """Whether the columns of numbers have only units here, such as MW, EUR/t or anything in brackets."""
-    own = [cell for cell, counts in zip(row, numeric, strict=True) if counts and not cells.is_missing(cell)]
-    return bool(own) and all(not cells.marks(c) and not cells.is_data(c) and _UNITS.fullmatch(c) for c in own)
