@@ -51,17 +51,19 @@ def test_a_pool_drops_slack_rows_but_neither_binding_nor_lasting_ones():
     assert (session.solve().cost, len(session.solve().duals)) == (39, 2)
 
 
-@pytest.mark.parametrize(("floor", "status"), [(-3e7, Status.OPTIMAL), (-np.inf, Status.UNBOUNDED)])
-def test_the_box_grows_until_a_cut_is_found_and_leaves_the_bounds_as_they_were(floor, status):
-    session, box = open_linear(free([1.0]), Settings()), SearchBox(np.arange(1))
+@pytest.mark.parametrize(("optimum", "status"), [(-3e7, Status.OPTIMAL), (-np.inf, Status.UNBOUNDED)])
+def test_the_box_grows_until_a_cut_is_found_and_leaves_the_bounds_as_they_were(optimum, status):
+    session = open_linear(free([1.0]), Settings())
+    box = SearchBox(np.arange(1))
 
-    def separate(found):
-        if violated := found.x[0] < floor:
-            session.add_rows(at_least([floor]))
+    def separate(solution):
+        violated = solution.x[0] < optimum
+        if violated:
+            session.add_rows(at_least([optimum]))
         return violated
 
-    found = box.refine(lambda: box.solve(session), separate)
-    assert (found.status, found.bound, session.lower[0]) == (status, floor, -np.inf)
+    solution = box.refine(lambda: box.solve(session), separate)
+    assert (solution.status, solution.bound, session.lower[0]) == (status, optimum, -np.inf)
 
 
 def test_tangents_are_finite_valid_and_in_order_where_some_functions_are_undefined():
@@ -82,14 +84,16 @@ class Parabola:
     """Minimises `(x - 300)**2` by its tangents, in the columns x and the cost."""
 
     def __init__(self):
-        self.session, self.best = open_linear(free([0.0, 1.0]), Settings()), Incumbent()
+        self.session = open_linear(free([0.0, 1.0]), Settings())
+        self.best = Incumbent()
 
     def solve(self, within, box):
         set_first_bounds(self.session, within.lower, within.upper)
         return box.solve(self.session)
 
     def refine(self, point, within):
-        x, cost = point[0], (point[0] - 300) ** 2 + 1
+        x = point[0]
+        cost = (x - 300) ** 2 + 1
         self.session.add_rows(Functions.affine(np.array([2 * (x - 300), -1.0]), cost - 2 * (x - 300) * x))
         self.best.offer(cost, point)
         return Refinement(cost > point[1] + 1e-9, np.array([x, cost]), cost)
@@ -100,7 +104,9 @@ class Parabola:
 
 @pytest.mark.parametrize("stabilised", [None, "box", "in-out"])
 def test_the_benders_loop_proves_a_minimum_from_an_unbounded_start(stabilised):
-    parabola, within, clock = Parabola(), free([0.0, 1.0]), Clock()
+    parabola = Parabola()
+    within = free([0.0, 1.0])
+    clock = Clock()
     loop = BendersLoop(parabola, parabola.best, clock, 1e-6, (np.arange(2),))
     region = {"box": TrustRegion(within, np.array([True, False]), 0.5), "in-out": InOut()}.get(stabilised)
     assert loop.converge(within, 1e-6, np.zeros(2), region).status is Status.OPTIMAL
@@ -112,30 +118,34 @@ def test_the_benders_loop_proves_a_minimum_from_an_unbounded_start(stabilised):
 def test_a_row_maximum_and_a_scaled_solve_agree_with_scipy(seed):
     rng = np.random.default_rng(seed)
     a = rng.uniform(0.1, 1, (4, 3)) * 10.0 ** rng.integers(-4, 5, (4, 1))
-    b, row = a.sum(axis=1) * rng.uniform(1, 2, 4), rng.uniform(0.1, 1, 3)
+    b = a.sum(axis=1) * rng.uniform(1, 2, 4)
+    row = rng.uniform(0.1, 1, 3)
     problem = Problem.box(np.zeros(3), np.full(3, 9.0)).with_rows(Functions.affine(a, -b))
     expected = linprog(-row, a, b, bounds=(0, 9))
     limit = row_maximum(open_linear(problem, Settings()), Functions.affine(row, 2.0), 0)
     assert 0 <= limit - (2 - expected.fun) < 1e-7
     problem = problem.with_costs(-row * 1e-6)
     scaling = Scaling.of(problem)
-    found = scaling.solve(problem, lambda scaled: open_linear(scaled, Settings()).solve())
-    assert found.x == pytest.approx(expected.x)
-    assert found.duals * 1e6 == pytest.approx(-expected.ineqlin.marginals)
-    assert found.values == pytest.approx(a @ expected.x - b, abs=1e-6)
+    solution = scaling.solve(problem, lambda scaled: open_linear(scaled, Settings()).solve())
+    assert solution.x == pytest.approx(expected.x)
+    assert solution.duals * 1e6 == pytest.approx(-expected.ineqlin.marginals)
+    assert solution.values == pytest.approx(a @ expected.x - b, abs=1e-6)
 
 
 @pytest.mark.parametrize("by_rank", [False, True])
 @pytest.mark.parametrize("is_cvar", [False, True])
 def test_smoothed_tails_of_a_normal_loss_match_its_closed_form(by_rank, is_cvar):
     """The loss `x @ xi` has the tail `k * |x|`, whose Hessian at a unit vector is k across that vector."""
-    size, z = 400_000, norm.ppf(0.9)
-    xi, scenarios = np.random.default_rng(0).normal(size=(size, 2)), Scenarios(size, ())
+    size = 400_000
+    z = norm.ppf(0.9)
+    xi = np.random.default_rng(0).normal(size=(size, 2))
+    scenarios = Scenarios(size, ())
     if by_rank:
         tail = (ranked_cvar if is_cvar else ranked_quantile)(xi[:, 0], scenarios, 0.1 * size, 2)
     else:
         tail = (smooth_cvar if is_cvar else smooth_quantile)(xi[:, 0], scenarios, 0.9, 0.3)
-    k, gradients = norm.pdf(z) / 0.1 if is_cvar else z, Functions.affine(xi[tail.scenarios]).linear
+    k = norm.pdf(z) / 0.1 if is_cvar else z
+    gradients = Functions.affine(xi[tail.scenarios]).linear
     assert tail.value == pytest.approx(k, abs=0.02)
     assert tail.slopes @ gradients == pytest.approx([k, 0], abs=0.03)
     # A ranked quantile takes the hazard rate for its curvature, which is that of the CVaR.

@@ -1,4 +1,4 @@
-"""The checks of a linear engine's claims, and the engines' own habits."""
+"""The checks of what a linear engine reports, and the quirks of single engines."""
 
 import subprocess
 import sys
@@ -22,15 +22,18 @@ from pyomo_chance.engines.scip import ScipEngine
 from pyomo_chance.program import Functions, Problem
 
 
-def packing(seed, room=1.0):
+def packing(seed, capacity=1.0):
+    """A small packing problem and its optimum. It is infeasible if the capacity is negative."""
     rng = np.random.default_rng(seed)
-    a, b, c = rng.uniform(0.1, 1, (5, 3)), room * rng.uniform(1, 2, 5), -rng.uniform(0.1, 1, 3)
+    a = rng.uniform(0.1, 1, (5, 3))
+    b = capacity * rng.uniform(1, 2, 5)
+    c = -rng.uniform(0.1, 1, 3)
     problem = Problem.box(np.zeros(3), np.array([9, 9, np.inf])).with_rows(Functions.affine(a, -b))
     return problem.with_costs(c), linprog(c, a, b, bounds=[(0, 9), (0, 9), (0, None)]).fun
 
 
 @given(seed=st.integers(0, 999), error=st.floats(0.01, 1))
-def test_wrong_multipliers_cannot_give_a_bound_above_the_optimum(seed, error):
+def test_wrong_duals_cannot_give_a_bound_above_the_optimum(seed, error):
     problem, optimum = packing(seed)
     session = HighsSession(problem, Settings(), checked=True)
     honest = session._run()
@@ -43,11 +46,12 @@ def test_wrong_multipliers_cannot_give_a_bound_above_the_optimum(seed, error):
 @pytest.mark.parametrize("engine", ["highs", "gurobi"])
 def test_infeasibility_needs_a_certificate(engine, optional):
     optional("gurobipy" if engine == "gurobi" else "highspy")
-    session = open_linear(packing(0, room=-1.0)[0], Settings(lp_solver=engine), checked=True)
+    session = open_linear(packing(0, capacity=-1.0)[0], Settings(lp_solver=engine), checked=True)
     assert session.solve().status is Status.INFEASIBLE
     ray = session._dual_ray()
     session.set_row_bounds(np.arange(5), -np.inf, 5.0)
-    session._run, session._dual_ray = lambda: Solution(Status.INFEASIBLE), lambda: ray
+    session._run = lambda: Solution(Status.INFEASIBLE)
+    session._dual_ray = lambda: ray
     assert session.solve().status is Status.FAILED
 
 
@@ -62,13 +66,14 @@ def test_the_check_follows_rows_that_come_and_go():
 
 def test_a_coefficient_that_highs_drops_gives_no_false_bound():
     problem = Problem.box(np.zeros(2), np.array([np.inf, 1e14])).with_costs(np.array([1.0, 0.0]))
-    found = solve(problem.with_rows(Functions.affine(np.array([-1.0, -1e-13]), 4.0)), Settings())
-    assert found.bound <= 1e-9
+    solution = solve(problem.with_rows(Functions.affine(np.array([-1.0, -1e-13]), 4.0)), Settings())
+    assert solution.bound <= 1e-9
 
 
 def exponential(equations):
     m = pyo.ConcreteModel()
-    m.x, m.y = pyo.Var(), pyo.Var()
+    m.x = pyo.Var()
+    m.y = pyo.Var()
     m.rows = pyo.Constraint(range(1, 1 + equations), rule=lambda m, k: k * m.x + k * m.y == k)
     m.obj = pyo.Objective(expr=pyo.exp(m.x) + 2 * pyo.exp(m.y))
     return compile_model(m).program.core
@@ -82,8 +87,8 @@ def test_ipopt_takes_redundant_equations_and_no_options_file(
     optional("casadi" if engine == "ipopt" else engine)
     (tmp_path / "ipopt.opt").write_text("max_iter 0\n")
     monkeypatch.chdir(tmp_path)
-    found = solve_locally(exponential(equations), Settings(nlp_solver=engine), None)
-    assert (found.status, found.cost) == (Status.LOCAL, pytest.approx(2 * np.sqrt(2 * np.e)))
+    solution = solve_locally(exponential(equations), Settings(nlp_solver=engine), None)
+    assert (solution.status, solution.cost) == (Status.LOCAL, pytest.approx(2 * np.sqrt(2 * np.e)))
 
 
 def test_what_casadi_raises_becomes_an_engine_error():
@@ -91,12 +96,12 @@ def test_what_casadi_raises_becomes_an_engine_error():
         IpoptEngine().solve_nlp(exponential(1), Settings(), np.zeros(5), np.ones(1))
 
 
-def test_a_search_gives_no_multipliers_and_no_bound_at_scips_infinity():
+def test_a_search_gives_no_duals_and_no_bound_at_scips_infinity():
     problem = replace(packing(2)[0], integer=np.ones(3, dtype=bool))
     assert not HighsSession(problem, Settings()).solve().has_duals
     loose = problem.with_rows(Functions.affine(np.ones(3)), -1e30, 1e30).within(np.zeros(3), np.full(3, 1e25))
-    found = ScipEngine().solve_minlp(loose, Settings(), convex=False)
-    assert (found.cost, found.has_duals) == (pytest.approx(solve(problem, Settings()).cost), False)
+    solution = ScipEngine().solve_minlp(loose, Settings(), convex=False)
+    assert (solution.cost, solution.has_duals) == (pytest.approx(solve(problem, Settings()).cost), False)
     assert scip_model.dual_bound(type("Unsolved", (), {"getDualbound": lambda: -1e20})) == -np.inf
 
 

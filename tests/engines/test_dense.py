@@ -16,7 +16,8 @@ from pyomo_chance.program import Functions, Problem
 
 def dense_problem(seed, n=20, m=60):
     """Free, fixed and boxed columns; rows with a slack of their own, an equation and a range."""
-    rng, soft = np.random.default_rng(seed), m // 2
+    rng = np.random.default_rng(seed)
+    soft = m // 2
     lower = np.r_[-np.inf, 1.0, rng.choice([-1.0, 0.0], n - 2), np.zeros(soft)]
     upper = np.r_[np.inf, 1.0, rng.choice([2.0, np.inf], n - 2), rng.choice([3.0, np.inf], soft)]
     rows = Functions.affine(
@@ -28,13 +29,13 @@ def dense_problem(seed, n=20, m=60):
 
 
 @pytest.mark.parametrize("seed", range(20))
-def test_the_optimum_its_bound_and_its_multipliers(seed):
+def test_the_optimum_its_bound_and_its_duals(seed):
     problem = dense_problem(seed)
-    found = DenseEngine().solve_dense_lp(problem, Settings())
+    solution = DenseEngine().solve_dense_lp(problem, Settings())
     simplex = HighsSession(problem, Settings()).solve()
-    assert (found.cost, found.bound) == pytest.approx((simplex.cost, simplex.cost), rel=1e-8)
-    assert found.duals == pytest.approx(simplex.duals, abs=1e-5)
-    assert problem.holds(found.x)
+    assert (solution.cost, solution.bound) == pytest.approx((simplex.cost, simplex.cost), rel=1e-8)
+    assert solution.duals == pytest.approx(simplex.duals, abs=1e-5)
+    assert problem.holds(solution.x)
 
 
 def test_what_it_cannot_solve_goes_to_the_simplex_method():

@@ -1,21 +1,28 @@
+"""Deterministic problems of every kind, solved through each choice of engine."""
+
+import ast
+from pathlib import Path
+
 import highspy
 import numpy as np
 import pyomo.environ as pyo
 import pytest
 
+import pyomo_chance
 from pyomo_chance.algorithms.deterministic.integers import solve_exactly
 from pyomo_chance.algorithms.deterministic.solving import open_session, solve
 from pyomo_chance.compiler.model import compile_model
 from pyomo_chance.core.clock import Clock
 from pyomo_chance.core.errors import NotConvexError
 from pyomo_chance.core.status import Status
-from pyomo_chance.engines import Settings, Solution
+from pyomo_chance.engines import Settings, Solution, registry
 from pyomo_chance.engines.highs import HighsSession
 
 
 def problem(objective, *rows, bounds=(None, None), domain=pyo.Reals):
     m = pyo.ConcreteModel()
-    m.x, m.y = pyo.Var(bounds=bounds), pyo.Var(bounds=bounds, domain=domain)
+    m.x = pyo.Var(bounds=bounds)
+    m.y = pyo.Var(bounds=bounds, domain=domain)
     m.obj = pyo.Objective(expr=objective(m.x, m.y))
     m.rows = pyo.Constraint(range(len(rows)), rule=lambda m, i: rows[i](m.x, m.y))
     return compile_model(m).program.core
@@ -43,18 +50,20 @@ def settings(request, optional):
     ],
 )
 def test_duals_have_one_sign_convention(case, settings, cuts):
-    found = open_session(case, settings, case.is_linear, cuts).solve()
-    assert found.status is Status.OPTIMAL
-    slope = case.objective.jacobian(found.x).toarray()[0]
-    assert -found.duals @ case.rows.jacobian(found.x).toarray() == pytest.approx(slope, rel=2e-3, abs=2e-3)
-    assert found.values == pytest.approx(case.rows.values(found.x), abs=1e-9)
+    solution = open_session(case, settings, case.is_linear, cuts).solve()
+    assert solution.status is Status.OPTIMAL
+    slope = case.objective.jacobian(solution.x).toarray()[0]
+    assert -solution.duals @ case.rows.jacobian(solution.x).toarray() == pytest.approx(
+        slope, rel=2e-3, abs=2e-3
+    )
+    assert solution.values == pytest.approx(case.rows.values(solution.x), abs=1e-9)
 
 
 @pytest.mark.parametrize("domain", [pyo.Reals, pyo.Integers])
-@pytest.mark.parametrize("curve", [0, 1])
-def test_infeasible_and_unbounded_are_told_apart(settings, domain, curve):
+@pytest.mark.parametrize("curvature", [0, 1])
+def test_infeasible_and_unbounded_are_told_apart(settings, domain, curvature):
     def cost(x, y):
-        return curve * x**2 + x - y
+        return curvature * x**2 + x - y
 
     assert solve(problem(cost, lambda x, y: x <= y, domain=domain), settings).status is Status.UNBOUNDED
     clash = problem(cost, lambda x, y: x <= 0, lambda x, y: x >= 1, lambda x, y: x <= y, domain=domain)
@@ -81,7 +90,7 @@ def test_a_cut_above_its_function_is_noticed():
         open_session(wavy, Settings(), False, cuts=True).solve()
 
 
-def test_a_nearly_whole_binary_cannot_hide_a_violation():
+def test_a_nearly_integer_binary_cannot_hide_a_violation():
     case = problem(lambda x, y: -x + 5 * y, lambda x, y: x <= 1e9 * y, bounds=(0, 1), domain=pyo.Integers)
 
     def sloppy_search(part):
@@ -89,8 +98,8 @@ def test_a_nearly_whole_binary_cannot_hide_a_violation():
             return Solution.at(part, Status.OPTIMAL, np.array([1, 1e-9]))
         return solve(part.relaxed(), Settings())
 
-    found = solve_exactly(case, sloppy_search, lambda fixed, _: solve(fixed, Settings()))
-    assert (found.status, found.cost, found.bound) == (Status.OPTIMAL, 0, 0)
+    solution = solve_exactly(case, sloppy_search, lambda fixed, _: solve(fixed, Settings()))
+    assert (solution.status, solution.cost, solution.bound) == (Status.OPTIMAL, 0, 0)
 
 
 def test_highs_after_another_highs_with_other_threads():
@@ -102,7 +111,8 @@ def test_highs_after_another_highs_with_other_threads():
 
 
 def test_a_failed_warm_start_is_retried_cold(monkeypatch):
-    run, calls = HighsSession._run_once, []
+    run = HighsSession._run_once
+    calls = []
 
     def fail_first(self):
         calls.append(self)
@@ -111,3 +121,15 @@ def test_a_failed_warm_start_is_retried_cold(monkeypatch):
     monkeypatch.setattr(HighsSession, "_run_once", fail_first)
     assert solve(problem(lambda x, y: x + y, bounds=(1, 2)), Settings(Clock(100))).cost == 2
     assert len(calls) == 2
+
+
+def test_only_the_engines_package_imports_an_engines_module():
+    package = Path(pyomo_chance.__file__).parent
+    modules = {type(engine).__module__.rpartition(".")[2] for engine in registry.registered_engines()}
+    for path in package.rglob("*.py"):
+        if path.parent == package / "engines":
+            continue
+        for node in ast.walk(ast.parse(path.read_text())):
+            if isinstance(node, ast.ImportFrom) and "engines" in (node.module or ""):
+                imported = {*node.module.split("."), *(alias.name for alias in node.names)}
+                assert not imported & modules, path
