@@ -11,5 +11,5 @@ from .errors import (
     UnsupportedModelError,
 )
 from .gap import cutoff, gap_closed, tree_gap_closed
-from .report import Report
+from .report import Attempt, Report
 from .status import Ended, Status, status_of

@@ -2,9 +2,9 @@
 
 import numbers
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass, field, replace
+from dataclasses import dataclass, field, fields, replace
 from enum import Enum
-from typing import Any, NamedTuple, Protocol
+from typing import Any, NamedTuple, Protocol, TypeVar
 
 from ..algorithms.cutting_planes.convexity import convexity_guard
 from ..core import Clock, Floats, Refusal, arguments, tolerances as tol
@@ -15,6 +15,8 @@ from ..program.requirements import require_all_scenarios, require_no_nested_risk
 from ..reductions.base import Reduced, Reduction
 from ..reductions.expectations import with_expectations, write_expectations
 from ..reductions.quantiles import write_quantiles
+
+OptionsT = TypeVar("OptionsT", bound="Options")
 
 
 def option(default: Any, doc: str) -> Any:
@@ -107,6 +109,11 @@ class Options:
         """The keywords with which the model must be compiled for these options."""
         return {"with_holding": self.held_out is not None}
 
+    def converted(self, kind: type[OptionsT]) -> OptionsT:
+        """Return options of another class, with these values for the fields that both classes have."""
+        shared = {option.name for option in fields(self)} & {option.name for option in fields(kind)}
+        return kind(**{name: getattr(self, name) for name in shared})
+
     def settings(self, clock: Clock, workers: WorkerPool | None = None) -> Settings:
         """Return the part of these options that concerns the engines."""
         gap = tol.GAP if self.rel_gap is None else float(self.rel_gap)
@@ -150,6 +157,10 @@ class GuaranteeOptions(ValidationOptions):
     def guaranteed_confidence(self) -> float | None:
         return self.confidence
 
+    def in_sample(self) -> "GuaranteeOptions":
+        """Return these options for a solve that only has to meet the probabilities in its own scenarios."""
+        return replace(self, validation=None, confidence=None)
+
 
 class Validator(Protocol):
     """Judges solutions on the scenarios of `program`, which the method has not seen."""
@@ -186,6 +197,20 @@ class RunOther(Protocol):
 
     def __call__(self, name: str, effort: float = 1.0, **options: Any) -> Outcome:
         """Run the method with this solver name and these options of its own. It may raise a `Refusal`."""
+
+
+class Retry(Exception):
+    """Raised by a method that has failed with its options, and asks for one more attempt with others.
+
+    Attributes:
+        reason: A sentence on what has failed, for `report.attempts`.
+        options: The options to change.
+    """
+
+    def __init__(self, reason: str, **options: Any) -> None:
+        super().__init__(reason)
+        self.reason = reason
+        self.options = options
 
 
 class Promise(Enum):
@@ -250,7 +275,6 @@ class Method:
             or None if this method solves the task itself.
         is_late: Says whether the method may work for long before it has any solution. Under a time limit,
             a heuristic then looks for one first.
-        always_delegates: Whether `run` only chooses among other methods, which have their own heuristics.
     """
 
     name: str
@@ -264,7 +288,6 @@ class Method:
     start: Callable[[Task, RunOther], Outcome | None] = lambda task, run_other: None
     delegate: Callable[[Task, RunOther], Outcome | None] = lambda task, run_other: None
     is_late: Callable[[Task], bool] = lambda task: False
-    always_delegates: bool = False
 
     def presolved(self, program: Program, options: Options) -> Reduced:
         """Return the program with quantile rows in place of the chance constraints that allow it."""
@@ -272,13 +295,17 @@ class Method:
             return write_quantiles(program)
         return Reduced(program)
 
+    def require_fit(self, program: Program, options: Options) -> Promise:
+        """Return what the method promises for a program, or raise its `Refusal`."""
+        for require in self.needs:
+            require(program)
+        return self.promise(self.presolved(program, options).program, options)
+
     def accepts(self, program: Program, options: Options | None = None) -> Fit:
         """Say whether the method fits a program, with these options or else with its defaults."""
         if options is None:
             options = self.options()
         try:
-            for require in self.needs:
-                require(program)
-            return Fit(self.promise(self.presolved(program, options).program, options))
+            return Fit(self.require_fit(program, options))
         except Refusal as refusal:
             return Fit(refusal=refusal)

@@ -6,6 +6,7 @@ from .model import Program
 
 
 def require_single_stage(program: Program) -> None:
+    """Refuse recourse variables."""
     if program.recourse is not None:
         raise Refusal(
             f"cannot handle recourse, and variable '{program.recourse.names[0]}' lies in a ScenarioBlock",
@@ -14,25 +15,34 @@ def require_single_stage(program: Program) -> None:
 
 
 def require_all_scenarios(program: Program) -> None:
+    """Refuse a StageBlock that has too many paths to list."""
     if program.horizon is not None and not program.horizon.is_whole:
-        name, paths = program.horizon.name, described_paths(program.horizon.chain)
+        name = program.horizon.name
+        paths = described_paths(program.horizon.chain)
         raise Refusal(f"would need the whole tree of StageBlock '{name}', and with {paths} that is too large")
 
 
 def require_no_nested_risk(program: Program) -> None:
-    for risk in (risk for risk in program.risks if risk.is_nested):
-        raise Refusal(f"cannot handle the {risk.name}, which judges each node of the tree by itself")
+    """Refuse a risk measure whose value depends on the scenario tree."""
+    for risk in program.risks:
+        if risk.is_nested:
+            raise Refusal(f"cannot handle the {risk.name}, which judges each node of the tree by itself")
 
 
 def require_means_and_cvars(program: Program) -> None:
+    """Refuse any risk measure but the expectation and the CVaR."""
     for risk in program.risks:
         if not (risk.is_mean or risk.is_cvar):
             raise Refusal(f"takes only expectation and cvar as risk measures, and not the {risk.name}")
 
 
 def require_decomposable(program: Program, integer_recourse: bool = False) -> None:
-    """Once the first stage is fixed, each scenario must be a problem of its own."""
-    recourse, cause = program.recourse, None
+    """Refuse a program whose scenarios are not separate problems once the first stage is fixed.
+
+    Args:
+        integer_recourse: Whether those problems may have integer variables.
+    """
+    recourse = program.recourse
     if program.chances:
         cause = f"it has ChanceConstraint '{program.chances[0].name}'"
     elif recourse is not None and recourse.coupling:
@@ -40,12 +50,13 @@ def require_decomposable(program: Program, integer_recourse: bool = False) -> No
     elif recourse is not None and recourse.stage.integer.any() and not integer_recourse:
         name = recourse.names[recourse.stage.integer.argmax()]
         cause = f"recourse variable '{name}' is integer, and cuts would solve only its relaxation"
-    if cause is not None:
-        raise Refusal(f"cannot decompose this model: {cause}")
+    else:
+        return
+    raise Refusal(f"cannot decompose this model: {cause}")
 
 
 def require_separate_scenarios(program: Program) -> None:
-    """Held-out scenarios are judged one by one."""
+    """Refuse a chance constraint on recourse that ties scenarios, as held-out ones are judged one by one."""
     if program.chances_with_recourse and program.recourse is not None and program.recourse.coupling:
         raise Refusal(
             f"cannot judge recourse on held-out samples: {program.recourse.coupling}",

@@ -1,1 +1,6 @@
-"""The one pipeline of a solve, and all that involves more than one method: choosing, chaining, refusing."""
+"""What happens around a method: choosing it, preparing its task, checking its result, and trying again.
+
+`attempts.solve_certified` is the entry point. For each scaling that `rescaling` proposes, it runs the method
+through `pipeline`, or for the solver `chance` the methods that `ranking` lists. `certification` checks each
+result, `conclusion` says what the results prove together, and `reporting` completes the report.
+"""

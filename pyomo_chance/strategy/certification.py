@@ -1,4 +1,4 @@
-"""The checks of what one run of a method claims. They are made on the user's own program."""
+"""The checks of one run of a method. They are made on the user's own program, in the user's units."""
 
 import math
 from collections.abc import Iterator, Sequence
@@ -13,130 +13,186 @@ from ..program import Outcome, Program
 from ..program.check import Check, clean_answer, recheck
 from ..reductions.scaling.program import Scaled
 
-_TINY_UNIT = 2.0**-10
-"""For a variable with a smaller unit, the user's own program tolerates too much."""
-_FAINT = 1e-3
-"""Where the scaled cost's terms are smaller than this at an answer, the scaling has misjudged them."""
+# For a variable with a smaller unit than this, the tolerances of the user's own program are too loose.
+MIN_UNIT_FOR_USER_TOLERANCES = 2.0**-10
+# If the terms of the scaled cost add up to less than this at a solution, the scaling has misjudged them.
+MIN_SCALED_COST_TERMS = 1e-3
 
 
 @dataclass(frozen=True)
-class Attempt:
-    """One run of a method. Its outcome is in the user's units, and has a point only if that holds.
+class CheckedRun:
+    """The result of a method in one scaling, after its checks.
 
     Attributes:
-        found: The outcome as the method gave it, be its point feasible or not.
-        doubt: A sentence on the check that the run has failed, if any.
+        scaled: The program that the method has seen.
+        raw: The outcome as the method gave it, in scaled units, be its solution feasible or not.
+        outcome: The outcome in the user's units. It has a solution only if that is feasible.
+        cost: The cost of that solution, recomputed from its values.
+        reliability: For each chance constraint, the probability of the scenarios that hold.
+        failure: A sentence on the check that the run has failed, if any.
         history: Its objective and bound over time.
     """
 
     scaled: Scaled
-    found: Outcome
+    raw: Outcome
     outcome: Outcome
     cost: float = math.inf
     reliability: dict[str, float] = field(default_factory=dict)
-    doubt: str = ""
+    failure: str = ""
     history: list[Progress] = field(default_factory=list)
 
     @property
-    def terms(self) -> float:
-        """The size of the objective's terms at the point."""
-        if self.found.x is None:
+    def size_of_terms(self) -> float:
+        """The sum of the absolute values of the scaled objective's terms at the solution."""
+        x = self.raw.x
+        if x is None:
             return 0.0
-        objective, x = self.scaled.program.core.objective, self.found.x
-        atoms = sum(np.abs(t.weight * t.atom_values(x)).sum() for t in objective.terms)
-        return float(np.abs(objective.linear.data) @ np.abs(x[objective.linear.indices]) + atoms)
+        objective = self.scaled.program.core.objective
+        linear = np.abs(objective.linear.data) @ np.abs(x[objective.linear.indices])
+        nonlinear = sum(np.abs(terms.weight * terms.atom_values(x)).sum() for terms in objective.terms)
+        return float(linear + nonlinear)
 
     @property
     def is_out_of_scale(self) -> bool:
-        return tol.NOISE < self.terms < _FAINT
+        """Whether the objective's terms at the solution are far smaller than the scaling has assumed."""
+        return tol.NOISE < self.size_of_terms < MIN_SCALED_COST_TERMS
 
     def needs_finer_units(self, bound: float, gap: float) -> bool:
-        """Whether its proof rests on a typical term of the cost, which is larger than those at this point."""
-        own = max(gap * abs(self.cost), tol.RESOLUTION * self.terms * self.scaled.cost_unit)
-        is_wide = self.cost - bound > own + tol.NOISE * abs(self.scaled.offset)
-        return self.is_out_of_scale or (is_wide and self.terms > tol.NOISE)
+        """Whether the bound is close only beside a typical term of the cost, and not beside those here."""
+        if self.is_out_of_scale:
+            return True
+        size = self.size_of_terms
+        allowed = max(gap * abs(self.cost), tol.RESOLUTION * size * self.scaled.cost_unit)
+        return self.cost - bound > allowed + tol.NOISE * abs(self.scaled.offset) and size > tol.NOISE
 
-    def slack(self, gap: float) -> float:
-        """How far below this cost a bound may be, and still prove it to a relative gap."""
-        finest = tol.RESOLUTION * max(self.terms, TYPICAL) * self.scaled.cost_unit
+    def absolute_gap(self, gap: float) -> float:
+        """Return how far below this cost a bound may be, and still prove it to a relative gap."""
+        finest = tol.RESOLUTION * max(self.size_of_terms, TYPICAL) * self.scaled.cost_unit
         return max(gap * abs(self.cost), finest + tol.NOISE * abs(self.scaled.offset))
 
-    def beats(self, bound: float) -> bool:
-        """Whether this point is cheaper than a bound, by more than its rows' tolerances explain."""
-        return bound - self.cost > tol.TREE_GAP / tol.RESOLUTION * self.slack(0.0)
+    def refutes(self, bound: float, cost: float) -> bool:
+        """Whether a feasible point of this cost lies below a bound by more than the tolerances explain."""
+        return bound - cost > tol.TREE_GAP / tol.RESOLUTION * self.absolute_gap(0.0)
 
 
-def checked(program: Program, scaled: Scaled, found: Outcome, validated: bool) -> Attempt:
-    """A point that fails is withheld. One that was chosen on held-out samples may miss in sample."""
+def check_run(program: Program, scaled: Scaled, raw: Outcome, is_validated: bool) -> CheckedRun:
+    """Check a method's outcome against every constraint. A solution that violates one is withheld.
+
+    Args:
+        program: The user's program.
+        scaled: The program that the method has solved.
+        raw: The method's outcome.
+        is_validated: Whether the solution was chosen on held-out samples. It may then miss a chance
+            constraint's probability in the model's own.
+    """
     if program.restrictions:
-        found = found.without_proof()
-        found.report.notes.append(program.restrictions[0])
-    outcome = scaled.invert(found)
-    if found.x is None:
-        has_claim = found.status in (Status.OPTIMAL, Status.LOCAL, Status.FEASIBLE)
-        return Attempt(scaled, found, replace(outcome, status=Status.FAILED) if has_claim else outcome)
-    if (
-        outcome.estimate is not None and outcome.x is not None
-    ):  # Its simulation has solved every row as it stands.
+        raw = raw.without_proof()
+        raw.report.notes.append(program.restrictions[0])
+    outcome = scaled.invert(raw)
+
+    if outcome.x is None:
+        if raw.status in (Status.OPTIMAL, Status.LOCAL, Status.FEASIBLE):
+            outcome = replace(outcome, status=Status.FAILED)
+        return CheckedRun(scaled, raw, outcome)
+
+    if outcome.estimate is not None:
+        # The tree is too large to recheck, and the simulation has solved every constraint on its paths.
         x = np.clip(outcome.x, program.core.lower, program.core.upper)
-        return Attempt(
-            scaled,
-            found,
-            replace(outcome, x=np.where(program.core.integer, np.round(x), x) + 0.0),
-            outcome.estimate,
-        )
-    for x, y in _readings(program, scaled, found):
-        check = _strictest(program, scaled, x, y)
-        missed = [f"the probability of '{name}'" for name in check.missed]
-        if not (faults := [*check.broken, *([] if validated else missed)]):
-            break
-    else:
-        doubt = f"The answer failed the recheck and was withheld: it violates {listed(faults)}."
-        return Attempt(scaled, found, Outcome(Status.FAILED, found.report), doubt=doubt)
-    found.report.notes += missed_in_sample(check.missed)
-    attempt = Attempt(scaled, found, replace(outcome, x=x, y=y), check.cost, check.reliability)
-    if doubt := _far_out(program, scaled, outcome):
-        return replace(attempt, outcome=attempt.outcome.without_proof(), doubt=doubt)
-    return attempt
+        x = np.where(program.core.integer, np.round(x), x) + 0.0  # Adding zero turns -0.0 into 0.0.
+        return CheckedRun(scaled, raw, replace(outcome, x=x), outcome.estimate)
+
+    for x, y in _cleaned_solutions(program, scaled, raw):
+        check = _recheck_in_both_units(program, scaled, x, y)
+        violated = list(check.broken)
+        if not is_validated:
+            violated += _probabilities_of(check.missed)
+        if violated:
+            continue
+        raw.report.notes += missed_in_sample(check.missed)
+        failure = _reason_to_doubt_optimality(program, scaled, outcome)
+        outcome = replace(outcome, x=x, y=y)
+        if failure:
+            outcome = outcome.without_proof()
+        return CheckedRun(scaled, raw, outcome, check.cost, check.reliability, failure)
+
+    failure = f"The solution failed the recheck and was withheld: it violates {listed(violated)}."
+    return CheckedRun(scaled, raw, Outcome(Status.FAILED, raw.report), failure=failure)
 
 
 def missed_in_sample(chances: Sequence[str]) -> list[str]:
-    """The note for an answer that held-out samples have let go beyond these chance constraints, if any."""
-    missed = listed([f"the probability of '{name}'" for name in chances])
-    return [f"The answer holds on the held-out samples, but misses {missed} in sample."] if chances else []
+    """Return the note for a validated solution that misses these chance constraints in sample, if any."""
+    if not chances:
+        return []
+    missed = listed(_probabilities_of(chances))
+    return [f"The solution holds on the held-out samples, but misses {missed} in sample."]
 
 
-def _readings(program: Program, scaled: Scaled, found: Outcome) -> Iterator[tuple[Floats, Floats | None]]:
-    """The answer as it is, and then without what an engine has left of zeros, which a large unit inflates."""
-    for least in (0.0, tol.TREE)[:: -1 if len(scaled.lowered) else 1]:  # So does a huge penalty.
-        x, y = (v if v is None or not least else v * (np.abs(v) > least) for v in (found.x, found.y))
-        outcome = scaled.invert(replace(found, x=x, y=y))
+def _probabilities_of(chances: Sequence[str]) -> list[str]:
+    return [f"the probability of '{name}'" for name in chances]
+
+
+def _cleaned_solutions(
+    program: Program, scaled: Scaled, raw: Outcome
+) -> Iterator[tuple[Floats, Floats | None]]:
+    """Yield the solution in the user's units: as it is, and with its tiny values set to zero.
+
+    An engine leaves tiny values in place of zeros, and a large unit inflates them. So does a huge penalty,
+    so with one of these the version with exact zeros comes first.
+    """
+    thresholds = [0.0, tol.TREE]
+    if len(scaled.lowered):
+        thresholds.reverse()
+    for threshold in thresholds:
+        x = _without_tiny_values(raw.x, threshold)
+        y = _without_tiny_values(raw.y, threshold)
+        outcome = scaled.invert(replace(raw, x=x, y=y))
         assert outcome.x is not None
         yield clean_answer(program, outcome.x, outcome.y)
 
 
-def _strictest(program: Program, scaled: Scaled, x: Floats, y: Floats | None) -> Check:
-    check, (first, later) = recheck(program, x, y), np.split(scaled.units, [len(x)])
-    if not check.holds or np.append(first[~program.is_risk], later).min(initial=1.0) >= _TINY_UNIT:
+def _without_tiny_values(values: Floats | None, threshold: float) -> Floats | None:
+    if values is None or not threshold:
+        return values
+    return values * (np.abs(values) > threshold)
+
+
+def _recheck_in_both_units(program: Program, scaled: Scaled, x: Floats, y: Floats | None) -> Check:
+    """Recheck in the user's units, and also in the scaled ones if some variable is tiny in the former."""
+    check = recheck(program, x, y)
+    x_units, y_units = np.split(scaled.units, [len(x)])
+    smallest_unit = np.append(x_units[~program.is_risk], y_units).min(initial=1.0)
+    if not check.holds or smallest_unit >= MIN_UNIT_FOR_USER_TOLERANCES:
         return check
-    return replace(recheck(scaled.program, x / first, None if y is None else y / later), cost=check.cost)
+    scaled_y = None if y is None else y / y_units
+    return replace(recheck(scaled.program, x / x_units, scaled_y), cost=check.cost)
 
 
-def _far_out(program: Program, scaled: Scaled, outcome: Outcome) -> str:
-    """What is wrong with an answer that a relaxation has not held back, or that is far out, if anything."""
-    assert outcome.x is not None
-    (lower, upper, _), x, n = program.columns, outcome.x, program.core.width
-    ends = [x, x] if outcome.y is None else [np.append(x, f(outcome.y, axis=0)) for f in (np.min, np.max)]
-    if scaled.is_relaxed and ((ends[0] < lower - scaled.units) | (ends[1] > upper + scaled.units)).any():
-        return "The answer is for the model without its loosest bounds, moved back inside them."
-    if (ends[1][scaled.lowered] > tol.TREE * scaled.units[scaled.lowered]).any():
-        return "The answer is for the model with lower penalties, and pays some of them."
-    is_free = np.isinf(np.where(x > 0, upper[:n], lower[:n]))
-    far = is_free & (np.abs(x) > tol.FAR * np.maximum(scaled.units[:n], 1.0))
-    far[list(program.auxiliary)] = False
-    if far.any() and outcome.status in (Status.OPTIMAL, Status.LOCAL):
+def _reason_to_doubt_optimality(program: Program, scaled: Scaled, outcome: Outcome) -> str:
+    """Say why a feasible solution cannot be trusted to be optimal, or return "".
+
+    It may exploit the relaxation that the method was given, or be so large that the model may be unbounded.
+    """
+    x = outcome.x
+    assert x is not None
+    lower, upper, _ = program.columns
+    smallest = x
+    largest = x
+    if outcome.y is not None:
+        smallest = np.append(x, outcome.y.min(axis=0))
+        largest = np.append(x, outcome.y.max(axis=0))
+    if scaled.is_relaxed and ((smallest < lower - scaled.units) | (largest > upper + scaled.units)).any():
+        return "The solution is for the model without its loosest bounds, moved back inside them."
+    if (largest[scaled.lowered] > tol.TREE * scaled.units[scaled.lowered]).any():
+        return "The solution is for the model with lower penalties, and pays some of them."
+
+    width = program.core.width
+    has_no_bound = np.isinf(np.where(x > 0, upper[:width], lower[:width]))
+    is_far = has_no_bound & (np.abs(x) > tol.FAR * np.maximum(scaled.units[:width], 1.0))
+    is_far[list(program.auxiliary)] = False
+    if is_far.any() and outcome.status in (Status.OPTIMAL, Status.LOCAL):
+        column = is_far.argmax()
         return (
-            f"'{program.variable_names[far.argmax()]}' is {x[far.argmax()]:.3g}, where engines "
+            f"'{program.variable_names[column]}' is {x[column]:.3g}, where engines "
             "cannot tell an optimum from an unbounded model. Give it a bound."
         )
     return ""

@@ -1,32 +1,26 @@
-"""The middle of every solve: ask whether the method fits, reduce, run, and invert the reductions."""
+"""One run of a method: reduce the program, prepare the task, run, and invert the reductions."""
 
 from collections.abc import Sequence
 from dataclasses import replace
 from typing import Any
 
 from ..core import Report, Status, Stop
-from ..engines import Settings
-from ..methods.base import Method, Options, RunOther, Task
-from ..program import Outcome, Program
+from ..methods.base import Method, Retry, RunOther, Task
+from ..program import Outcome
 from ..reductions.base import Reduction
 from .registry import METHODS
 from .safety_net import with_safety_net
 from .validation import holdout_for
 
 
-def run_method(
-    method: Method, program: Program, options: Options, settings: Settings, effort: float = 1.0
-) -> Outcome:
-    """Run a method once on a scaled program. The outcome is not yet certified.
+def run_method(method: Method, task: Task) -> Outcome:
+    """Run a method that fits once, on a scaled program. The outcome is not yet certified.
 
     Raises:
-        Refusal: The method does not fit, be that seen at once or only on the way.
+        Refusal: Something in the method's way has shown only during the run.
     """
-    fit = method.accepts(program, options)
-    if fit.refusal is not None:
-        raise fit.refusal
-    presolved = method.presolved(program, options)
-    task = Task(presolved.program, options, settings, effort=effort)
+    presolved = method.presolved(task.program, task.options)
+    task = replace(task, program=presolved.program)
     outcome = with_safety_net(method, task, lambda: _delegate_or_run(method, task))
     return presolved.invert(outcome)
 
@@ -67,6 +61,11 @@ def _other_methods(task: Task) -> RunOther:
 
     def run_other(name: str, effort: float = 1.0, **options: Any) -> Outcome:
         other = METHODS[name]
-        return run_method(other, task.program, other.options(**options), task.settings, effort)
+        other_task = Task(task.program, other.options(**options), task.settings, effort=effort)
+        other.require_fit(other_task.program, other_task.options)
+        try:
+            return run_method(other, other_task)
+        except Retry as retry:
+            return run_other(name, effort, **(options | retry.options))
 
     return run_other

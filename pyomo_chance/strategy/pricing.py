@@ -1,4 +1,4 @@
-"""Finding the prices of a certified answer, in good units."""
+"""Finding the duals of a certified solution. No method reports them, so one more problem is solved."""
 
 from collections.abc import Iterator
 from contextlib import contextmanager, suppress
@@ -24,78 +24,108 @@ from ..program import Outcome, Program
 from ..program.prices import Prices
 from ..reductions.scaling.program import scale
 
-_CHEAP_WIDTH = 200
-"""Up to this many variables, the marginal cost of reliability is worth finding unasked."""
-_NO_OPTIMUM = (
-    "There are no prices, as the answer is no optimum of the model. For those of an approximation, apply its "
-    "transformation first, such as chance.cvar."
-)
-_NOT_FOUND = (
-    "There are no prices, as the engine found no multipliers at this answer in the time that was left."
-)
+# Up to this many variables, the marginal cost of reliability is cheap enough to find unasked.
+MAX_VARIABLES_FOR_MARGINAL_COSTS = 200
 
 
 def with_prices(program: Program, outcome: Outcome, settings: Settings, wanted: bool) -> Outcome:
-    """Where they are not `wanted`, they are found only for the report, and only if that is cheap."""
-    report, is_optimum = outcome.report, outcome.status in (Status.OPTIMAL, Status.LOCAL)
-    is_cheap = program.recourse is None and program.core.width <= _CHEAP_WIDTH and not report.marginal_costs
-    if outcome.x is None or not (
-        wanted or (is_cheap and any(has_marginal_cost(program, c) for c in program.chances))
-    ):
+    """Add the duals to a certified outcome, and the marginal costs of reliability to its report.
+
+    Args:
+        wanted: Whether the user has asked for duals. If not, they are found only for the marginal costs,
+            and only where that is cheap.
+    """
+    report = outcome.report
+    if outcome.x is None or not (wanted or _has_cheap_marginal_costs(program, outcome)):
         return outcome
-    prices, settings = None, replace(settings.in_overtime(), rel_gap=tol.GAP)
-    with _quietly(settings):
-        if outcome.policy is not None and not (
-            is_optimum and program.has_all_scenarios and not is_large(program)
+    is_optimum = outcome.status in (Status.OPTIMAL, Status.LOCAL)
+    settings = replace(settings.in_overtime(), rel_gap=tol.GAP)
+
+    duals = None
+    with _ignoring_failures(settings):
+        if outcome.policy is not None and (
+            not is_optimum or not program.has_all_scenarios or is_large(program)
         ):
-            scaled = scale(program)
-            policy = outcome.policy.times(1 / scaled.units, 1 / scaled.cost_unit)
-            found = prices_of_policy(
-                scaled.program, outcome.x / scaled.units[: len(outcome.x)], policy, settings
-            )
-            prices = found and scaled.invert_prices(found)
+            duals = _duals_of_policy(program, outcome, settings)
         elif is_optimum:
-            prices = _prices(program, outcome.x, outcome.y, settings)[0]
-    if prices is not None:
-        report.marginal_costs = report.marginal_costs or {
-            n: program.sign * r for n, r in prices.reliability.items()
-        }
+            duals, _ = _duals_at(program, outcome.x, outcome.y, settings)
+
+    if duals is not None:
+        if not report.marginal_costs:
+            report.marginal_costs = {name: program.sign * rate for name, rate in duals.reliability.items()}
+    elif wanted and (is_optimum or outcome.policy):
+        report.notes.append("There are no prices, as the engine found none in the time that was left.")
     elif wanted:
-        report.notes.append(_NOT_FOUND if is_optimum or outcome.policy else _NO_OPTIMUM)
-    return replace(outcome, prices=prices if wanted else None)
+        report.notes.append(
+            "There are no prices, as the solution is no optimum of the model. For those of an approximation, "
+            "apply its transformation first, such as chance.cvar."
+        )
+    if not wanted:
+        duals = None
+    return replace(outcome, prices=duals)
 
 
 def prices_of_decision(
     program: Program, x: Floats, y: Floats | None, may_be_best: bool
 ) -> tuple[Program, Prices | None]:
-    """Those of the whole model if x is its optimum, and otherwise those with x fixed.
+    """Find the duals of the whole model if x is its optimum, and otherwise those with x fixed.
 
-    Also gives the program that they belong to, whose random constraints may be fewer.
+    Args:
+        may_be_best: False if x is known not to be the optimum.
+
+    Returns:
+        The program that the duals belong to, whose random constraints may be fewer, and the duals or None.
     """
-    settings, decided = Settings(), program.decided(x)
-    with _quietly(settings):
-        prices, is_best = _prices(program, x, y, settings) if may_be_best else (None, False)
-        if is_best:
-            return program, prices
-    with _quietly(settings):
-        return decided, _prices(decided, x, y, settings)[0]
-    return decided, None
+    settings = Settings()
+    fixed = program.decided(x)
+    if may_be_best:
+        with _ignoring_failures(settings):
+            duals, is_optimum = _duals_at(program, x, y, settings)
+            if is_optimum:
+                return program, duals
+    duals = None
+    with _ignoring_failures(settings):
+        duals, _ = _duals_at(fixed, x, y, settings)
+    return fixed, duals
 
 
-def _prices(program: Program, x: Floats, y: Floats | None, settings: Settings) -> tuple[Prices | None, bool]:
-    """Also says whether the answer is the optimum that they belong to."""
+def _has_cheap_marginal_costs(program: Program, outcome: Outcome) -> bool:
+    """Whether the report lacks marginal costs that one small problem would give."""
+    if outcome.report.marginal_costs or program.recourse is not None:
+        return False
+    if program.core.width > MAX_VARIABLES_FOR_MARGINAL_COSTS:
+        return False
+    return any(has_marginal_cost(program, chance) for chance in program.chances)
+
+
+def _duals_of_policy(program: Program, outcome: Outcome, settings: Settings) -> Prices | None:
+    """Return the duals of the first stage, with the policy's cuts in place of the later stages."""
+    assert outcome.x is not None and outcome.policy is not None
     scaled = scale(program)
-    first, later = np.split(scaled.units, [len(x)])
-    found = prices_at(scaled.program, x / first, None if y is None else y / later, settings)
-    if found is None:
+    policy = outcome.policy.times(1 / scaled.units, 1 / scaled.cost_unit)
+    duals = prices_of_policy(scaled.program, outcome.x / scaled.units[: len(outcome.x)], policy, settings)
+    if duals is None:
+        return None
+    return scaled.invert_prices(duals)
+
+
+def _duals_at(
+    program: Program, x: Floats, y: Floats | None, settings: Settings
+) -> tuple[Prices | None, bool]:
+    """Return the duals near a solution, and whether the solution is the optimum that they belong to."""
+    scaled = scale(program)
+    x_units, y_units = np.split(scaled.units, [len(x)])
+    scaled_x = x / x_units
+    scaled_y = None if y is None else y / y_units
+    result = prices_at(scaled.program, scaled_x, scaled_y, settings)
+    if result is None:
         return None, False
-    return scaled.invert_prices(found[0]), gap_closed(
-        scaled.program.core.cost(x / first), found[1], tol.TREE_GAP
-    )
+    duals, optimum = result
+    return scaled.invert_prices(duals), gap_closed(scaled.program.core.cost(scaled_x), optimum, tol.TREE_GAP)
 
 
 @contextmanager
-def _quietly(settings: Settings) -> Iterator[None]:
-    """An answer stands even if its prices cannot be found."""
-    with suppress(Stop, Ended, EngineError, NotConvexError, Refusal), settings.clock.aside("prices"):
+def _ignoring_failures(settings: Settings) -> Iterator[None]:
+    """Let a solution stand even if its duals cannot be found."""
+    with suppress(Stop, Ended, EngineError, NotConvexError, Refusal), settings.clock.aside("duals"):
         yield

@@ -2,6 +2,7 @@
 
 from collections.abc import Callable, Iterator
 from dataclasses import replace
+from typing import NamedTuple
 
 import numpy as np
 
@@ -11,72 +12,113 @@ from ..program.check import clean_answer, recheck, with_risks
 from ..program.feasibility import tolerances
 from ..reductions.recession import in_box, recession
 
-_RADII = (1e3, 1e6, 1e9)
-"""The boxes in which a feasible point is looked for, in turn."""
-_STEPS = 100.0 ** np.arange(8)
-"""The lengths at which a ray is checked. The last is beyond `tol.FAR`."""
-_AT_REST = (tol.INTERIOR, 1e-5, 0.05)
-"""A variable that moves by less than such a share of the largest move may only be settling down."""
+NO_RAY = "The objective kept improving, so the model may be unbounded, but no ray shows that."
+
+# A feasible point is looked for in boxes of these radii, in turn.
+BOX_RADII = (1e3, 1e6, 1e9)
+# A ray is checked at these lengths. The last is beyond `tol.FAR`.
+RAY_LENGTHS = 100.0 ** np.arange(8)
+# A variable that moves by less than such a share of the largest move may only be settling down.
+NEGLIGIBLE_MOVES = (tol.INTERIOR, 1e-5, 0.05)
 
 Solve = Callable[[Program], Outcome]
-_Point = tuple[Floats, Floats | None]
 
 
-def with_ray(program: Program, claim: Outcome, solve: Solve) -> Outcome:
-    """The claim with a checked ray. Failing that it is FEASIBLE at some point, or else FAILED."""
-    for radius in _RADII:
-        if (inside := solve(in_box(program, radius))).x is not None:
-            point = clean_answer(program, inside.x, inside.y)
-            for ray in _directions(program, point, radius, solve):
-                if _is_ray(program, point, ray):
-                    return replace(claim, ray=ray[0])
-            return Outcome(Status.FEASIBLE, claim.report, point[0], y=point[1])
-    return Outcome(Status.FAILED, claim.report)
+class Vector(NamedTuple):
+    """A point or a direction: its first-stage part, and its recourse part with a row for each scenario."""
+
+    x: Floats
+    y: Floats | None
 
 
-def _directions(program: Program, point: _Point, radius: float, solve: Solve) -> Iterator[_Point]:
-    """The steepest one that suits all scenarios, and then the way in which the optimum follows its box."""
-    has_switches = any(chance.switch is not None for chance in program.chances)
-    if not has_switches and (steepest := solve(recession(program))).x is not None:
-        yield from _cleaned(program, steepest.x, steepest.y)
+def with_ray(program: Program, outcome: Outcome, solve: Solve) -> Outcome:
+    """Look for the ray that proves an UNBOUNDED outcome.
+
+    Args:
+        solve: Solves the auxiliary programs.
+
+    Returns:
+        The outcome with its ray. Without a ray the status is FEASIBLE, or FAILED if there is no point either.
+    """
+    for radius in BOX_RADII:
+        point = _optimum_in_box(program, radius, solve)
+        if point is None:
+            continue
+        for direction in _directions(program, point, radius, solve):
+            if _is_ray(program, point, direction):
+                return replace(outcome, ray=direction.x)
+        return Outcome(Status.FEASIBLE, outcome.report, point.x, y=point.y)
+    return Outcome(Status.FAILED, outcome.report)
+
+
+def _optimum_in_box(program: Program, radius: float, solve: Solve) -> Vector | None:
+    outcome = solve(in_box(program, radius))
+    if outcome.x is None:
+        return None
+    return Vector(*clean_answer(program, outcome.x, outcome.y))
+
+
+def _directions(program: Program, point: Vector, radius: float, solve: Solve) -> Iterator[Vector]:
+    """Yield the steepest direction that suits all scenarios, then the optimum's moves as its box grows."""
+    has_switched_blocks = any(chance.switch is not None for chance in program.chances)
+    if not has_switched_blocks:
+        steepest = solve(recession(program))
+        if steepest.x is not None:
+            yield from _cleaned(program, Vector(steepest.x, steepest.y))
     near = point
-    for factor in (2.0, 4.0):
-        if (wider := solve(in_box(program, factor * radius))).x is None:
+    for growth in (2.0, 4.0):
+        far = _optimum_in_box(program, growth * radius, solve)
+        if far is None:
             return
-        far = clean_answer(program, wider.x, wider.y)
-        yield from _cleaned(
-            program, far[0] - near[0], None if far[1] is None or near[1] is None else far[1] - near[1]
-        )
+        y_move = None if far.y is None or near.y is None else far.y - near.y
+        yield from _cleaned(program, Vector(far.x - near.x, y_move))
         near = far
 
 
-def _cleaned(program: Program, x: Floats, y: Floats | None) -> Iterator[_Point]:
-    """A direction without its moves towards a bound, and without ever more of its small ones."""
-    (lower, upper, _), n = program.columns, program.core.width
-    cone = np.where(np.isinf(lower), -np.inf, 0.0), np.where(np.isinf(upper), np.inf, 0.0)
-    x = np.clip(x[:n], cone[0][:n], cone[1][:n]) * ~program.is_risk
-    y = None if y is None else np.clip(y, cone[0][n:], cone[1][n:])
-    largest = max(np.abs(x).max(initial=0.0), 0.0 if y is None else np.abs(y).max(initial=0.0))
-    for least in (share * largest for share in _AT_REST if largest):
-        yield x / largest * (np.abs(x) > least), None if y is None else y / largest * (np.abs(y) > least)
+def _cleaned(program: Program, direction: Vector) -> Iterator[Vector]:
+    """Yield a direction normalised, without its moves towards a bound and ever more of its small moves."""
+    lower, upper, _ = program.columns
+    width = program.core.width
+    min_move = np.where(np.isinf(lower), -np.inf, 0.0)
+    max_move = np.where(np.isinf(upper), np.inf, 0.0)
+    x = np.clip(direction.x[:width], min_move[:width], max_move[:width]) * ~program.is_risk
+    largest = np.abs(x).max(initial=0.0)
+    y = direction.y
+    if y is not None:
+        y = np.clip(y, min_move[width:], max_move[width:])
+        largest = max(largest, np.abs(y).max(initial=0.0))
+    if not largest:
+        return
+    for share in NEGLIGIBLE_MOVES:
+        threshold = share * largest
+        y_part = None if y is None else y / largest * (np.abs(y) > threshold)
+        yield Vector(x / largest * (np.abs(x) > threshold), y_part)
 
 
-def _is_ray(program: Program, point: _Point, ray: _Point) -> bool:
-    """Whether all points along it hold, and each step of a hundredfold gains no less than the last."""
-    recourse, cost, gain = program.recourse, np.inf, 0.0
-    if recourse is not None:  # Rational data let an integer point lie along any ray of the relaxation.
+def _is_ray(program: Program, point: Vector, direction: Vector) -> bool:
+    """Whether all points along it are feasible, and each hundredfold step gains about as much as the last."""
+    recourse = program.recourse
+    if recourse is not None:
+        # Rational data let an integer point lie along any ray of the relaxation.
         continuous = replace(recourse.stage, integer=np.zeros(recourse.stage.count, dtype=bool))
         program = replace(program, recourse=replace(recourse, stage=continuous))
-    for step in (0.0, *_STEPS):
+    last_cost = np.inf
+    last_gain = 0.0
+    for length in (0.0, *RAY_LENGTHS):
         with np.errstate(all="ignore"):
-            y = None if point[1] is None or ray[1] is None else point[1] + step * ray[1]
-            x = with_risks(program, point[0] + step * ray[0], y)
+            y = None if point.y is None or direction.y is None else point.y + length * direction.y
+            x = with_risks(program, point.x + length * direction.x, y)
             if program.core.cost(x) < -tol.HUGE:
                 return True
             check = recheck(program, x, y)
-        # A gain must be more than what the tolerances of the cost's own terms could explain.
-        noise = tol.LENIENT * tolerances(program.core.objective, x)[0] * (step > 1)
-        if not check.holds or cost - check.cost <= max(0.9 * gain, noise):
+        gain = last_cost - check.cost
+        min_gain = 0.0
+        if length > 1:
+            # A gain must be more than what the tolerances of the cost's own terms could explain.
+            noise = tol.LENIENT * tolerances(program.core.objective, x)[0]
+            min_gain = max(0.9 * last_gain, noise)
+            last_gain = gain
+        if not check.holds or gain <= min_gain:
             return False
-        cost, gain = check.cost, cost - check.cost if step > 1 else 0.0
+        last_cost = check.cost
     return True

@@ -1,4 +1,4 @@
-"""What keeps a solve from ending with less than is cheap to have: a first answer, or the user's own."""
+"""Solutions to fall back on: the user's warm start, or a heuristic one for a solve with a time limit."""
 
 import math
 from collections.abc import Callable
@@ -9,43 +9,57 @@ from ..core import Status, gap_closed, tolerances as tol
 from ..methods.base import Method, Task
 from ..program import Incumbent, Outcome, Program
 
-_LARGE = 20_000
-"""With fewer terms than this in all scenarios, no method is late with an answer."""
-_MOST_SHARE, _SHARE_WITH_CHANCES = 0.9, 0.25
-"""One pass over the recourse may take nearly all the time, as a method that is late would then have had no
-chance. For chance constraints a first answer is less sure to be the quicker one."""
+# Up to this many terms in all scenarios, every method has a solution of its own soon enough.
+MAX_TERMS_WITHOUT_HEURISTIC = 20_000
+# The heuristic's one pass over the recourse may take nearly all the time, as a method that is late would
+# then have had no solution either. With chance constraints it is less sure to be the quicker one.
+HEURISTIC_TIME_SHARE = 0.9
+HEURISTIC_TIME_SHARE_WITH_CHANCES = 0.25
 
 
 def with_safety_net(method: Method, task: Task, run: Callable[[], Outcome]) -> Outcome:
-    """A first answer is looked for beforehand if the method is late with its own, and else in overtime."""
-    program, options, settings = task.program, task.options, task.settings
-    clock = settings.clock
-    # Such an answer knows nothing of the samples that a method would judge it on.
-    if not options.accepts_any_feasible_solution or method.always_delegates or not program.has_all_scenarios:
+    """Call `run`, and replace its solution by a fallback solution if that is better.
+
+    Under a time limit, the heuristic runs before the method if the method is late with a solution of its
+    own. Otherwise it runs afterwards, in overtime, and only if the method has none.
+    """
+    program = task.program
+    settings = task.settings
+    if not task.options.accepts_any_feasible_solution or not program.has_all_scenarios:
         return run()
-    first = own_answer(program, settings) if options.warmstart else None
-    if not options.time_limit:
-        return _better(program, run(), first or Incumbent())
-    if (
-        first is None
-        and program.scenarios.size * program.terms_per_scenario > _LARGE
-        and method.is_late(task)
-    ):
-        share = _SHARE_WITH_CHANCES if program.chances else _MOST_SHARE
-        with clock.aside("a first answer"), clock.at_most(clock.remaining, share):
-            first = first_answer(program, settings)
+
+    fallback = None
+    if task.options.warmstart:
+        fallback = own_answer(program, settings)
+    may_use_heuristic = fallback is None and bool(task.options.time_limit)
+    if may_use_heuristic and program.total_terms > MAX_TERMS_WITHOUT_HEURISTIC and method.is_late(task):
+        fallback = _heuristic_before_method(task)
+
     outcome = run()
-    if first is None and outcome.x is None and outcome.status is Status.STOPPED and not clock.interrupted:
-        first = first_answer(program, settings.in_overtime())
-    return _better(program, outcome, first or Incumbent())
+    is_empty_at_limit = (
+        outcome.x is None and outcome.status is Status.STOPPED and not settings.clock.interrupted
+    )
+    if may_use_heuristic and fallback is None and is_empty_at_limit:
+        fallback = first_answer(program, settings.in_overtime())
+    if fallback is None:
+        return outcome
+    return _with_better_solution(program, outcome, fallback)
 
 
-def _better(program: Program, outcome: Outcome, first: Incumbent) -> Outcome:
-    own = math.inf if outcome.x is None else program.core.cost(outcome.x)
-    if first.cost >= own or outcome.status in (Status.OPTIMAL, Status.UNBOUNDED):
+def _heuristic_before_method(task: Task) -> Incumbent | None:
+    clock = task.settings.clock
+    share = HEURISTIC_TIME_SHARE_WITH_CHANCES if task.program.chances else HEURISTIC_TIME_SHARE
+    with clock.aside("a first solution"), clock.at_most(clock.remaining, share):
+        return first_answer(task.program, task.settings)
+
+
+def _with_better_solution(program: Program, outcome: Outcome, fallback: Incumbent) -> Outcome:
+    """Put the fallback solution into the outcome if it is clearly cheaper, and the outcome has no proof."""
+    cost = math.inf if outcome.x is None else program.core.cost(outcome.x)
+    if fallback.cost >= cost or outcome.status in (Status.OPTIMAL, Status.UNBOUNDED):
         return outcome
-    if outcome.x is not None and gap_closed(own, first.cost, tol.GAP):
+    if outcome.x is not None and gap_closed(cost, fallback.cost, tol.GAP):
         return outcome
-    outcome.report.marginal_costs = {}
+    outcome.report.marginal_costs = {}  # They belong to the method's own solution.
     status = Status.STOPPED if outcome.status is Status.STOPPED else Status.FEASIBLE
-    return replace(outcome, status=status, x=first.x, y=first.y)
+    return replace(outcome, status=status, x=fallback.x, y=fallback.y)

@@ -9,39 +9,72 @@ from typing import Any
 from ..core import ModelError, Refusal, UnsupportedModelError
 from ..methods.base import Method, Options
 from ..program import Program
-from .choice import CHANCE, ChoiceOptions, candidates
+from .choice import CHANCE, candidates
+from .ranking import ChoiceOptions
 from .registry import METHODS
 
 SOLVERS = {CHANCE.name: CHANCE, **METHODS}
 
-_FILE_OPTIONS = ("symbolic_solver_labels", "keepfiles", "file_determinism", "solver_io", "report_timing")
-"""Scripts pass these to every Pyomo solver. They concern a problem file, of which there is none here."""
+# Pyomo's solvers take a dict of further options under each of these keywords.
+NESTED_OPTIONS = ("options", "solver_options")
+# Scripts pass these to every Pyomo solver. They concern a problem file, of which there is none here.
+IGNORED_OPTIONS = ("symbolic_solver_labels", "keepfiles", "file_determinism", "solver_io", "report_timing")
 
 
 def parse_options(method: Method, *sources: Mapping[str, Any]) -> Options:
-    """Merge the places options can be given in; a later source wins."""
-    known = [f.name for f in fields(method.options)]
+    """Merge the places in which options can be given. A later source wins.
+
+    Raises:
+        ModelError: An option is unknown, or has an invalid value.
+    """
+    known = [option.name for option in fields(method.options)]
     merged: dict[str, Any] = {}
     for source in sources:
-        nested = [source.get(key) or {} for key in ("options", "solver_options")]
-        for name, value in (item for part in (*nested, source) for item in part.items()):
-            name = "time_limit" if name == "timelimit" else name
+        for name, value in _flattened(source):
+            if name == "timelimit":
+                name = "time_limit"
             if name in known:
                 merged[name] = value
-            elif name not in ("options", "solver_options", *_FILE_OPTIONS):
-                close = "".join(f" Did you mean '{c}'?" for c in difflib.get_close_matches(name, known, 1))
-                listed = f"Its options are: {', '.join(known)}."
-                raise ModelError(f"Solver '{method.name}' has no option '{name}'.{close} {listed}")
+            elif name not in NESTED_OPTIONS + IGNORED_OPTIONS:
+                raise _unknown_option(method, name, known)
     return method.options(**merged)
+
+
+def _flattened(source: Mapping[str, Any]) -> Iterator[tuple[str, Any]]:
+    """Yield the options in a source's nested dicts, and then its own, which so override them."""
+    for key in NESTED_OPTIONS:
+        nested = source.get(key)
+        if nested:
+            yield from nested.items()
+    yield from source.items()
+
+
+def _unknown_option(method: Method, name: str, known: list[str]) -> ModelError:
+    sentences = [f"Solver '{method.name}' has no option '{name}'."]
+    similar = difflib.get_close_matches(name, known, 1)
+    if similar:
+        sentences.append(f"Did you mean '{similar[0]}'?")
+    sentences.append(f"Its options are: {', '.join(known)}.")
+    return ModelError(" ".join(sentences))
 
 
 @contextmanager
 def explaining_refusals(name: str, program: Program) -> Iterator[None]:
-    """Word a refusal by this solver or transformation, and name the methods that accept the program."""
+    """Turn a `Refusal` by this solver or transformation into an error that names the methods that fit."""
     try:
         yield
     except Refusal as refusal:
-        ranked = dict.fromkeys([*(c.name for c in candidates(program, ChoiceOptions())), *METHODS])
-        others = [n for n in ranked if n != name and (not refusal.instead or n in refusal.instead)]
-        fitting = [other for other in others if name != CHANCE.name and METHODS[other].accepts(program)]
-        raise UnsupportedModelError(refusal.message(name if "." in name else f"'{name}'", fitting)) from None
+        is_transformation = "." in name
+        subject = name if is_transformation else f"'{name}'"
+        raise UnsupportedModelError(refusal.message(subject, _alternatives(name, program, refusal))) from None
+
+
+def _alternatives(name: str, program: Program, refusal: Refusal) -> list[str]:
+    """Return the other methods that accept the program, with the one that `chance` prefers first."""
+    if name == CHANCE.name:
+        return []
+    preferred = [candidate.name for candidate in candidates(program, ChoiceOptions())]
+    others = [other for other in dict.fromkeys([*preferred, *METHODS]) if other != name]
+    if refusal.instead:
+        others = [other for other in others if other in refusal.instead]
+    return [other for other in others if METHODS[other].accepts(program)]

@@ -1,7 +1,6 @@
-"""Judging answers on samples that the method has not seen."""
+"""Judging solutions on scenarios that the method has not seen."""
 
 from dataclasses import replace
-from typing import Any
 
 import numpy as np
 
@@ -10,69 +9,92 @@ from ..algorithms.recourse.local import RecourseChoices
 from ..algorithms.sampling.guarantees import sure_successes
 from ..core import Bools, Floats
 from ..engines import Settings
+from ..methods.base import FreshDraws, Options
 from ..program import Program, RandomConstraint, Scenarios
 
-_FAILURES, _FEWEST_DRAWS, _MOST_NUMBERS = 2000, 100_000, 30_000_000
-"""A simulation draws enough scenarios for this many to fail, within these limits."""
+# By default a simulation draws enough scenarios for this many to fail, within the next two limits.
+FAILURES_PER_SIMULATION = 2000
+MIN_SIMULATED_SCENARIOS = 100_000
+MAX_SIMULATED_NUMBERS = 30_000_000
 
 
 class Holdout:
-    """With a `confidence`, a share is enough only if an exact one-sided binomial test says so."""
+    """Held-out scenarios, on which the chance constraints of a program are tested.
+
+    Args:
+        confidence: If given, a solution passes only if an exact one-sided binomial test at this confidence
+            confirms each probability. Otherwise the share of the scenarios that hold must reach it.
+
+    Attributes:
+        program: The program on the held-out scenarios.
+    """
 
     def __init__(
         self, program: Program, scenarios: Scenarios, settings: Settings, confidence: float | None = None
     ) -> None:
-        self.program, self._confidence = program.on(scenarios), confidence
-        self._evaluators = {
-            name: RecourseEvaluator(
-                replace(self.program, recourse=stage, chances=(), risks=()),
-                settings,
-                RecourseChoices(convex=True),
-            )
-            for name, stage in program.holding.items()
-        }
+        self.program = program.on(scenarios)
+        self._confidence = confidence
+        # A chance constraint with recourse holds in a scenario if some recourse satisfies it there.
+        self._evaluators = {}
+        for name, stage in program.holding.items():
+            feasibility = replace(self.program, recourse=stage, chances=(), risks=())
+            self._evaluators[name] = RecourseEvaluator(feasibility, settings, RecourseChoices(convex=True))
 
     def budget(self, chance: RandomConstraint) -> float:
-        """The mass of the scenarios that may fail."""
+        """Return how many held-out scenarios may fail, counted by `Scenarios.mass`."""
         scenarios = self.program.scenarios
         if self._confidence is None:
             return scenarios.budget(chance.probability)
         return sure_successes(scenarios.size, 1 - chance.probability, self._confidence) - 1
 
-    def _failures(self, chance: RandomConstraint, x: Floats) -> Bools:
-        if chance.name in self._evaluators:
-            return ~(
-                self._evaluators[chance.name].solve(x[: self.program.core.width], complete=True).costs
-                < np.inf
-            )
-        return self.program.table(chance.rows).failures(x)
-
     def measure(self, x: Floats) -> tuple[dict[str, float], tuple[bool, ...]]:
-        program, scenarios = self.program, self.program.scenarios
-        shares, enough = {}, []
-        for chance in program.stated_chances:
+        """Return for each chance constraint the share of scenarios that hold, and whether that is enough."""
+        scenarios = self.program.scenarios
+        shares = {}
+        is_enough = []
+        for chance in self.program.stated_chances:
             failed = scenarios.mass_of(self._failures(chance, x))
             shares[chance.name] = (scenarios.size - failed) / scenarios.size
-            enough.append(failed <= self.budget(chance))
-        return shares, tuple(enough)
+            is_enough.append(failed <= self.budget(chance))
+        return shares, tuple(is_enough)
+
+    def _failures(self, chance: RandomConstraint, x: Floats) -> Bools:
+        if chance.name not in self._evaluators:
+            return self.program.table(chance.rows).failures(x)
+        solved = self._evaluators[chance.name].solve(x[: self.program.core.width], complete=True)
+        has_recourse = solved.costs < np.inf  # A scenario that could not be solved has NaN, and fails too.
+        return ~has_recourse
 
 
-def holdout_for(program: Program, options: Any, settings: Settings) -> Holdout | None:
-    """The user's held-out samples or, for a method that has `simulations=`, fresh draws."""
-    scenarios = options.held_out
-    if scenarios is None and options.fresh_draws is not None:
-        scenarios = _simulation(program, *options.fresh_draws)
-    return None if scenarios is None else Holdout(program, scenarios, settings)
+def holdout_for(program: Program, options: Options, settings: Settings) -> Holdout | None:
+    """Return the user's held-out scenarios, or else fresh draws if the method asks for them."""
+    if options.held_out is not None:
+        return Holdout(program, options.held_out, settings)
+    if options.fresh_draws is not None:
+        return Holdout(program, _draw_scenarios(program, options.fresh_draws), settings)
+    return None
 
 
-def _simulation(program: Program, size: int | None, seed: int) -> Scenarios:
-    """Fresh draws of the params that the chance constraints use."""
-    used = {
-        k for c in program.chances for k in (*c.rows.whole, *(n.value[0] for n in c.rows.derived.features))
-    }
-    risk = min((1 - c.probability for c in program.chances), default=1.0)
-    width = max(sum(len(program.params[k].keys) for k in used), 1)
-    size = int(size or min(max(_FAILURES / risk, _FEWEST_DRAWS), _MOST_NUMBERS / width))
-    rng, laws = np.random.default_rng([int(seed), 1]), [param.law for param in program.params]
-    arrays = (law.draw(size, rng) if k in used and law else np.zeros((size, 0)) for k, law in enumerate(laws))
+def _draw_scenarios(program: Program, request: FreshDraws) -> Scenarios:
+    """Draw new values of the RandomParams that the chance constraints use, from their distributions."""
+    used: set[int] = set()
+    for chance in program.chances:
+        used.update(chance.rows.whole)
+        used.update(node.value[0] for node in chance.rows.derived.features)
+
+    if request.size:
+        size = int(request.size)
+    else:
+        smallest_risk = min((1 - chance.probability for chance in program.chances), default=1.0)
+        numbers_per_scenario = max(sum(len(program.params[k].keys) for k in used), 1)
+        wanted = max(FAILURES_PER_SIMULATION / smallest_risk, MIN_SIMULATED_SCENARIOS)
+        size = int(min(wanted, MAX_SIMULATED_NUMBERS / numbers_per_scenario))
+
+    rng = np.random.default_rng([int(request.seed), 1])
+    arrays = []
+    for k, param in enumerate(program.params):
+        if k in used and param.law:
+            arrays.append(param.law.draw(size, rng))
+        else:
+            arrays.append(np.zeros((size, 0)))
     return Scenarios(size, tuple(arrays))

@@ -1,4 +1,4 @@
-"""Every solver on every problem of the suite, against brute force."""
+"""The solvers for chance constraints on every problem of the suite, against brute force."""
 
 import functools
 
@@ -34,6 +34,8 @@ def checked_cost(problem, solver, options):
     results = solve(m, solver, **options)
     x = vector(m.x)
     assert problem.is_feasible(x)
+    if problem.row_scale == 1:  # A fallback on a well-scaled model would hide a fault.
+        assert len(results.report.attempts) == 1, results.report.attempts
     assert pyo.value(m.obj) == pytest.approx(results.report.objective, abs=1e-9)
     incumbent = results.problem.lower_bound if problem.maximise else results.problem.upper_bound
     assert incumbent == results.report.objective

@@ -1,4 +1,4 @@
-"""Every solver on every kind of model, the manual's table of what fits, `chance` and `compare`."""
+"""Every solver on one model of each kind, the manual's table of what fits, `chance` and `compare`."""
 
 import re
 from pathlib import Path
@@ -28,7 +28,7 @@ from pyomo_chance import (
     expectation,
 )
 from pyomo_chance.compiler.model import compile_model
-from pyomo_chance.strategy import choice
+from pyomo_chance.strategy import ranking
 from pyomo_chance.strategy.solvers import SOLVERS as SOLVER_METHODS
 
 SOLVERS = (
@@ -129,6 +129,7 @@ def cell(kind, solver):
         assert fit.refusal.cause in str(error)
         assert re.search(r"'\w[^']*'", fit.refusal.cause) or "recourse cost" in fit.refusal.cause
         return "", set(re.findall(r"'(\w+)'", str(error).split("SolverFactory(", 1)[1])) - {solver}
+    assert len(report.attempts) == 1, (solver, report.attempts)
     word = {"optimal": "proof", "locallyOptimal": "local", "feasible": "safe"}[report.status]
     # An answer of pnd or of sddp becomes a proof where its bound happens to meet it.
     assert word == fit.promise.value or (solver in ("pnd", "sddp") and word == "proof")
@@ -196,7 +197,7 @@ def test_chance_passes_on_validation_and_confidence():
 
 
 def test_a_proof_that_runs_out_of_time_gives_way_to_a_local_answer(monkeypatch):
-    monkeypatch.setattr(choice, "_PROOF_SECONDS", 0.0)
+    monkeypatch.setattr(ranking, "SECONDS_FOR_PROOF", 0.0)
     report = solve(assets(60), "chance").report
     assert (report.method, report.status) == ("pnd", "locallyOptimal")
     assert "'branch_cut' did not finish" in report.notes[0]

@@ -9,6 +9,7 @@ from pyomo_chance import RandomParam, expectation
 from pyomo_chance.compiler.model import compile_model
 from pyomo_chance.core.status import Status
 from pyomo_chance.engines.base import Settings
+from pyomo_chance.methods.base import Task
 from pyomo_chance.reductions.cvar_approximation import approximate_chances
 from pyomo_chance.reductions.expectations import write_expectations
 from pyomo_chance.reductions.scaling.program import scale
@@ -21,7 +22,7 @@ def outcome_of(model, reduction=None):
     program, method = compile_model(model).program, METHODS["extensive"]
     reduced = reduction and reduction(program)
     assert reduced is None or reduced.program is not program
-    outcome = run_method(method, reduced.program if reduced else program, method.options(), Settings())
+    outcome = run_method(method, Task(reduced.program if reduced else program, method.options(), Settings()))
     return reduced.invert(outcome) if reduced else outcome
 
 
