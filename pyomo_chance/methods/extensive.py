@@ -19,12 +19,14 @@ from .base import Method, Options, Promise, Task, no_reductions, option
 
 @dataclass(frozen=True)
 class ExtensiveOptions(Options):
+    """The options of `extensive`."""
+
     force: bool = option(False, "Build the extensive form however large it is.")
 
 
 @dataclass(kw_only=True, repr=False)
 class ExtensiveReport(Report):
-    """The size of the problem that the engine was given."""
+    """The report of `extensive`, with the size of the problem that the engine was given."""
 
     variables: int = 0
     integer_variables: int = 0
@@ -38,45 +40,58 @@ def promise(program: Program, options: ExtensiveOptions) -> Promise:
 
 
 def run(task: Task) -> Outcome:
-    program, settings, core = task.program, task.settings, task.program.core
+    """Build the extensive form, with big-M rows for the chance constraints, and solve it."""
+    program = task.program
+    settings = task.settings
     form = big_m_form(program, settings)
     problem = form.with_costs_in_the_objective()
-    variables, integers, rows = problem.width, int(problem.integer.sum()), len(problem.rows)
-    report = ExtensiveReport(variables=variables, integer_variables=integers, rows=rows)
-    settings.clock.log(f"{variables:,} variables, {integers:,} integer, {rows:,} rows")
-    found = solve_any(problem, settings)
-    if found.status is Status.FAILED:
-        report.notes.append("The engine found no answer. Bounds on all variables help it.")
-    if not found.has_point:
-        return Outcome(found.status, report, bound=found.bound)
-    x = found.x[: core.width]
-    y = None if form.copies is None else _best_recourse(program, x, found.x[form.copies.columns], settings)
-    return Outcome(found.status, report, with_risks(program, x, y), found.bound, y)
+    report = ExtensiveReport(
+        variables=problem.width, integer_variables=int(problem.integer.sum()), rows=len(problem.rows)
+    )
+    settings.clock.log(
+        f"{report.variables:,} variables, {report.integer_variables:,} integer, {report.rows:,} constraints"
+    )
+
+    solution = solve_any(problem, settings)
+    if solution.status is Status.FAILED:
+        report.notes.append("The engine found no solution. Bounds on all variables help it.")
+    if not solution.has_point:
+        return Outcome(solution.status, report, bound=solution.bound)
+    x = solution.x[: program.core.width]
+    y = None
+    if form.copies is not None:
+        y = _with_best_recourse(program, x, solution.x[form.copies.columns], settings)
+    return Outcome(solution.status, report, with_risks(program, x, y), solution.bound, y)
 
 
-def _best_recourse(program: Program, x: Floats, y: Floats, settings: Settings) -> Floats:
-    """Scenarios that do not count, such as those outside a CVaR's tail, get their best recourse too."""
-    recourse, all_count = program.recourse, program.scenarios.mass.all() and program.has_expected_recourse
+def _with_best_recourse(program: Program, x: Floats, y: Floats, settings: Settings) -> Floats:
+    """Improve the recourse of the scenarios whose cost does not count in the objective.
+
+    The extensive form leaves any feasible recourse in a scenario of probability zero, or outside the tail of
+    a CVaR. A user expects the best one there too.
+    """
+    recourse = program.recourse
     if recourse is None or recourse.coupling or program.chances_with_recourse:
         return y
-    if all_count or not settings.clock.remaining:
+    all_scenarios_count = program.scenarios.mass.all() and program.has_expected_recourse
+    if all_scenarios_count or not settings.clock.remaining:
         return y
     try:
-        solved = RecourseEvaluator(program, settings.in_overtime(), RecourseChoices()).solve(x, complete=True)
+        best = RecourseEvaluator(program, settings.in_overtime(), RecourseChoices()).solve(x, complete=True)
     except Stop:
         return y
-    better = solved.costs < program.table(recourse.stage.rows).values(x, y=y)[0]
-    return np.where((better & np.isfinite(solved.costs))[:, None], solved.y, y)
+    current_costs = program.table(recourse.stage.rows).values(x, y=y)[0]
+    is_better = (best.costs < current_costs) & np.isfinite(best.costs)
+    return np.where(is_better[:, None], best.y, y)
 
 
-_SUMMARY = "The whole deterministic equivalent in one solver call"
 METHOD = Method(
-    "extensive",
-    _SUMMARY,
-    ExtensiveOptions,
-    promise,
-    run,
-    no_reductions,
+    name="extensive",
+    summary="The whole deterministic equivalent in one solver call",
+    options=ExtensiveOptions,
+    promise=promise,
+    run=run,
+    reductions=no_reductions,
     needs=(require_all_scenarios,),
-    is_late=lambda _: True,
+    is_late=lambda task: True,
 )

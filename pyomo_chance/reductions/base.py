@@ -8,9 +8,10 @@ from ..program import Outcome, Program
 
 @dataclass(frozen=True)
 class Reduced:
-    """A program in place of the given one.
+    """The result of a reduction.
 
     Attributes:
+        program: The program to solve in place of the given one.
         invert: Turns an outcome of this program into one of the given program.
     """
 
@@ -22,6 +23,10 @@ Reduction = Callable[[Program], Reduced]
 
 
 def cut_back(program: Program, outcome: Outcome) -> Outcome:
-    """An outcome without the columns that a reduction has added after those of the program."""
-    x, ray = (None if v is None else v[: program.core.width] for v in (outcome.x, outcome.ray))
-    return replace(outcome, x=x, ray=ray)
+    """Return an outcome without the columns that a reduction has added after those of the program."""
+    width = program.core.width
+    if outcome.x is not None:
+        outcome = replace(outcome, x=outcome.x[:width])
+    if outcome.ray is not None:
+        outcome = replace(outcome, ray=outcome.ray[:width])
+    return outcome

@@ -1,4 +1,8 @@
-"""Each chance constraint as `CVaR of its worst row <= 0`, which implies it: (4.5.11) of Kudela's thesis."""
+"""The CVaR approximation of chance constraints, (4.5.11) of Kudela's thesis.
+
+If the CVaR at level p of a constraint's worst row is at most zero, then its rows hold with probability p.
+The approximation is convex, and safe but conservative.
+"""
 
 from dataclasses import replace
 
@@ -7,22 +11,25 @@ import numpy as np
 from ..core import tolerances as tol
 from ..core.arrays import unit_vector
 from ..core.errors import listed
-from ..program import CVaR, Functions, Outcome, Program, Risk
+from ..program import CVaR, Functions, Outcome, Program, RandomConstraint, Risk, Rows
 from .base import Reduced, cut_back
 
 
 def approximate_chances(program: Program) -> Reduced:
+    """Replace each chance constraint by a column for that CVaR, and the row `column <= 0`."""
     if not program.chances:
         return Reduced(program)
-    core, risks, names = program.core, list(program.risks), [c.name for c in program.chances]
+    core = program.core
+    risks = list(program.risks)
     for chance in program.chances:
+        column = core.width
         measure = CVaR(min(chance.probability, 1 - tol.ROUNDING))
-        # Which row is the worst depends on the rows' units, and it is the user's that count.
-        ratios = np.median(chance.factors) / np.broadcast_to(chance.factors, len(chance.rows))
-        rows = chance.rows if (ratios == 1).all() else chance.rows.scaled(ratios)
-        risks.append(Risk(f"ChanceConstraint '{chance.name}'", core.width, rows, measure))
+        risks.append(
+            Risk(f"ChanceConstraint '{chance.name}'", column, _in_users_proportions(chance), measure)
+        )
         core = core.with_columns(1, -np.inf, np.inf)
-        core = core.with_rows(Functions.affine(unit_vector(core.width, core.width - 1)))
+        core = core.with_rows(Functions.affine(unit_vector(core.width, column)))
+    names = [chance.name for chance in program.chances]
 
     def invert(outcome: Outcome) -> Outcome:
         note = f"This solves the CVaR approximation of {listed(names)}, which is safe but conservative."
@@ -31,3 +38,11 @@ def approximate_chances(program: Program) -> Reduced:
 
     row_names = (*program.row_names, *names)
     return Reduced(replace(program, core=core, row_names=row_names, chances=(), risks=tuple(risks)), invert)
+
+
+def _in_users_proportions(chance: RandomConstraint) -> Rows:
+    """Undo the differences between the rows' scale factors, which would change which row is the worst."""
+    ratios = np.median(chance.factors) / np.broadcast_to(chance.factors, len(chance.rows))
+    if (ratios == 1).all():
+        return chance.rows
+    return chance.rows.scaled(ratios)

@@ -1,4 +1,4 @@
-"""Each expectation without recourse as one row of the core."""
+"""Writing each expectation without recourse as one row of the core."""
 
 from dataclasses import replace
 from functools import partial
@@ -6,22 +6,33 @@ from functools import partial
 import numpy as np
 
 from ..program import Program, Scenarios, Table
+from ..program.risk import counted_probabilities
 from .base import Reduced, cut_back
 from .risk_rows import mean_row
 
 
 def write_expectations(program: Program) -> Reduced:
+    """The reduction that applies `with_expectations`."""
     return Reduced(program.derived(with_expectations), partial(cut_back, program))
 
 
 def with_expectations(program: Program, scenarios: Scenarios | None = None) -> Program:
-    """The expectations are taken over the program's own scenarios, unless others are given."""
-    scenarios, core, names = scenarios or program.scenarios, program.core, program.row_names
+    """Turn the columns of these expectations into ordinary variables, each with a row that defines it.
+
+    Args:
+        scenarios: Those to take the expectations over, if not the program's own.
+    """
     written = [risk for risk in program.risks if risk.is_mean and risk.rest is None]
+    if not written:
+        return program
+    if scenarios is None:
+        scenarios = program.scenarios
+    core = program.core
     for risk in written:
-        counted = scenarios.counted
-        losses = Table.bind(risk.rows, scenarios).functions(counted, 0 * counted)
-        row = mean_row(risk, losses, scenarios.mass[counted] / scenarios.size)
-        core, names = core.with_rows(row, -np.inf if risk.direction else 0.0), (*names, risk.name)
+        first_rows = np.zeros_like(scenarios.counted)
+        losses = Table.bind(risk.rows, scenarios).functions(scenarios.counted, first_rows)
+        row_lower = -np.inf if risk.direction else 0.0
+        core = core.with_rows(mean_row(risk, losses, counted_probabilities(scenarios)), row_lower)
+    row_names = (*program.row_names, *(risk.name for risk in written))
     risks = tuple(risk for risk in program.risks if risk not in written)
-    return replace(program, core=core, row_names=names, risks=risks) if written else program
+    return replace(program, core=core, row_names=row_names, risks=risks)

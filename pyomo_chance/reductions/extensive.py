@@ -1,4 +1,7 @@
-"""The deterministic equivalent of a program, as arrays. `bounds.big_m` adds the rows that may fail."""
+"""The extensive form, or deterministic equivalent, of a program: one `Problem` with all scenarios in it.
+
+`algorithms.bounds.big_m` adds the rows of the chance constraints that may fail.
+"""
 
 from collections.abc import Callable
 from dataclasses import dataclass, field, replace
@@ -10,8 +13,9 @@ from ..core.arrays import NO_INDICES, sums, unit_vector
 from ..program import Copies, Functions, Problem, Program, RandomConstraint, Recourse, Risk, Rows
 from .risk_rows import defining_row
 
-_MOST_BINARIES = 20_000
-_MOST_TERMS = 10_000_000
+# Beyond either of these sizes, the extensive form is built only if the user insists.
+MAX_BINARY_VARIABLES = 20_000
+MAX_TERMS = 10_000_000
 
 
 @dataclass(frozen=True)
@@ -19,10 +23,14 @@ class Section:
     """Consecutive rows of the extensive form, and where each comes from.
 
     Attributes:
-        kind: "rows" for copies, "floor" for quantile rows, "budget" for the probability row,
-            "tail" for the excesses of a CVaR, "epigraph" for the rows of any other risk measure,
-            "defines" for the row that defines a risk column.
-        scenarios, rows: For each copy, its scenario and its row of the constraint.
+        constraint: The part of the program that they stand for.
+        kind: "rows" for copies of its rows, "floor" for the quantile bounds of a chance constraint, "budget"
+            for its probability row, "tail" for the excesses of a CVaR, "epigraph" for the rows of any other
+            risk measure, and "defines" for the row that defines a risk column.
+        functions: The rows, as functions `<= 0`.
+        scenarios: For each copy, its scenario.
+        rows: For each copy, its row of the constraint.
+        equal: Which rows are equations.
     """
 
     constraint: RandomConstraint | Risk | Recourse
@@ -34,15 +42,18 @@ class Section:
 
 
 class ExtensiveForm:
-    """One copy of each row in each scenario, but for the chance constraints that may fail somewhere.
+    """One copy of each row in each scenario, except for the chance constraints that may fail somewhere.
 
-    The program's columns come first, then those of `copies`, `risk_columns` and `switches`.
+    The program's own columns come first, then those of `copies`, `risk_columns` and `switches`.
 
     Args:
         without: Recourse variables that no row uses, and that get no copies.
         check: It is called now and then, and may end the work by raising.
 
     Attributes:
+        problem: The extensive form as built so far. Its rows are the core's, and then the sections'.
+        sections: The rows that have been added.
+        copies: The columns of the recourse variables in each scenario, or None without recourse.
         risk_columns: The columns of each risk measure's epigraph. Those of a CVaR are its threshold, and
             then an excess for each scenario that counts.
         switches: For each chance constraint, the scenarios with a binary column that lets them fail.
@@ -52,56 +63,86 @@ class ExtensiveForm:
         self, program: Program, without: Ints = NO_INDICES, check: Callable[[], None] = lambda: None
     ) -> None:
         self._check = check
-        self.program, self.problem, recourse = program, program.core, program.recourse
-        scenarios = program.scenarios
+        self.program = program
+        self.problem = program.core
         self.sections: list[Section] = []
+        self.copies: Copies | None = None
         self.risk_columns: dict[Risk, range] = {}
         self.switches: dict[RandomConstraint, Ints] = {}
-        everyone, uncertain = np.arange(scenarios.size), program.uncertain_chances
-        self.copies = None if recourse is None else Copies(recourse, everyone, program.core.width, without)
-        if recourse is not None and self.copies is not None:
-            self.problem, stage = self.copies.with_columns(self.problem), recourse.stage
-            scenario, row = _distinct_rows(program, stage.constraints)
-            functions = self._placed(stage.rows, scenario, row)
-            self.add(Section(recourse, "rows", functions, scenario, row, stage.equal[row]))
-        for constraint in (c for c in program.random_constraints if c not in uncertain):
-            counted = everyone if constraint in program.robust else scenarios.counted
-            self.add(Section(constraint, "rows", *self.instances(constraint.rows, counted)))
-            if self.copies is not None and constraint.switch is not None:
-                self.add_budget(constraint, self.copies.columns[:, constraint.switch])
+
+        if program.recourse is not None:
+            self._add_recourse(program.recourse, without)
+        may_fail = program.uncertain_chances
+        for constraint in program.random_constraints:
+            if constraint not in may_fail:
+                self._add_constraint(constraint)
         for risk in program.risks:
             self._add_risk(risk)
 
     def instances(self, rows: Rows, chosen: Ints, among: Ints | None = None) -> tuple[Functions, Ints, Ints]:
-        """The rows in the chosen scenarios, with the scenario and the row of each copy."""
-        among = np.arange(len(rows)) if among is None else among
-        scenario, row = np.repeat(chosen, len(among)), np.tile(among, len(chosen))
-        return self._placed(rows, scenario, row), scenario, row
+        """Return copies of some rows in the chosen scenarios, with the scenario and the row of each copy.
 
-    def _placed(self, rows: Rows, scenario: Ints, row: Ints) -> Functions:
-        table, parts = self.program.table(rows), []
-        for part in table.batches(len(row)):
-            self._check()
-            functions = table.functions(scenario[part], row[part])
-            parts.append(functions if self.copies is None else self.copies.place(functions, scenario[part]))
-        return Functions.stack(parts)
+        Args:
+            among: The positions of the rows to copy; all by default.
+        """
+        if among is None:
+            among = np.arange(len(rows))
+        scenario = np.repeat(chosen, len(among))
+        row = np.tile(among, len(chosen))
+        return self._copied(rows, scenario, row), scenario, row
 
     def add(self, section: Section) -> None:
+        """Append a section's rows to the problem."""
         self.sections.append(section)
         self.problem = self.problem.with_rows(section.functions, np.where(section.equal, 0.0, -np.inf))
 
     def add_budget(self, chance: RandomConstraint, on: Ints) -> None:
+        """Append the `budget_row` of a chance constraint."""
         self.add(Section(chance, "budget", budget_row(self.program, chance, on, self.problem.width)))
 
     def with_costs_in_the_objective(self) -> Problem:
+        """Return the problem after the function of the same name has simplified it."""
         return with_costs_in_the_objective(self.program, self.problem)
 
+    def _copied(self, rows: Rows, scenario: Ints, row: Ints) -> Functions:
+        """Return row `row[i]` in scenario `scenario[i]`, on that scenario's copies of the recourse."""
+        table = self.program.table(rows)
+        parts = []
+        for batch in table.batches(len(row)):
+            self._check()
+            functions = table.functions(scenario[batch], row[batch])
+            if self.copies is not None:
+                functions = self.copies.place(functions, scenario[batch])
+            parts.append(functions)
+        return Functions.stack(parts)
+
+    def _add_recourse(self, recourse: Recourse, without: Ints) -> None:
+        stage = recourse.stage
+        self.copies = Copies(recourse, np.arange(self.program.scenarios.size), self.problem.width, without)
+        self.problem = self.copies.with_columns(self.problem)
+        scenario, row = _distinct_rows(self.program, stage.constraints)
+        functions = self._copied(stage.rows, scenario, row)
+        self.add(Section(recourse, "rows", functions, scenario, row, stage.equal[row]))
+
+    def _add_constraint(self, constraint: RandomConstraint) -> None:
+        """Add rows that may not fail. An ordinary constraint also holds in scenarios of probability zero."""
+        scenarios = self.program.scenarios.counted
+        if constraint in self.program.robust:
+            scenarios = np.arange(self.program.scenarios.size)
+        self.add(Section(constraint, "rows", *self.instances(constraint.rows, scenarios)))
+        if self.copies is not None and constraint.switch is not None:
+            self.add_budget(constraint, self.copies.columns[:, constraint.switch])
+
     def _add_risk(self, risk: Risk) -> None:
-        scenarios, counted = self.program.scenarios, self.program.scenarios.counted
-        losses, scenario, row = self.instances(risk.rows, counted)
+        """Add the epigraph of a risk measure, and the row that ties it to the risk's column."""
+        scenarios = self.program.scenarios
+        losses, scenario, row = self.instances(risk.rows, scenarios.counted)
         first = self.problem.width
-        epigraph = risk.measure.epigraph(scenarios, losses, np.searchsorted(counted, scenario), first)
-        self.problem = self.problem.with_columns(len(epigraph.lower), epigraph.lower, np.inf)
+        epigraph = risk.measure.epigraph(
+            scenarios, losses, np.searchsorted(scenarios.counted, scenario), first
+        )
+        if len(epigraph.lower):
+            self.problem = self.problem.with_columns(len(epigraph.lower), epigraph.lower, np.inf)
         self.risk_columns[risk] = range(first, self.problem.width)
         if risk.is_cvar:
             self.add(Section(risk, "tail", epigraph.rows, scenario, row))
@@ -112,51 +153,69 @@ class ExtensiveForm:
 
 
 def with_costs_in_the_objective(program: Program, problem: Problem) -> Problem:
-    """An extensive form without the rows that only define an expectation for its objective.
+    """Substitute into the objective each expectation that is used nowhere else, and drop its defining row.
 
-    That spares a dense row, and a quadratic expectation may be convex only with the rest.
+    That spares a dense row, and a quadratic expectation may be convex only together with the rest.
     """
-    for risk in (r for r in program.risks if r.is_mean and r.direction):
-        unit = unit_vector(problem.width, risk.column)
-        used = np.flatnonzero(problem.rows.linear @ unit)
-        if len(used) != 1 or not problem.rows.take(used).is_quadratic or problem.curved_columns[risk.column]:
+    for risk in program.risks:
+        if not (risk.is_mean and risk.direction):
             continue
-        weights = np.array([1.0, abs(float((problem.objective.linear @ unit)[0]))])
-        objective = Functions.stack([problem.objective, problem.rows.take(used)]).total(weights)
-        problem = problem.keeping_rows(np.delete(np.arange(len(problem.rows)), used))
-        lower, upper = (np.where(unit, 0.0, ends) for ends in (problem.lower, problem.upper))
-        problem = replace(problem, objective=objective, lower=lower, upper=upper)
+        unit = unit_vector(problem.width, risk.column)
+        used_in = np.flatnonzero(problem.rows.linear @ unit)
+        if len(used_in) != 1 or problem.curved_columns[risk.column]:
+            continue
+        definition = problem.rows.take(used_in)
+        if not definition.is_quadratic:
+            continue
+        # Adding this multiple of the defining row cancels the column, which is then fixed at zero.
+        multiple = abs(float((problem.objective.linear @ unit)[0]))
+        objective = Functions.stack([problem.objective, definition]).total(np.array([1.0, multiple]))
+        problem = replace(
+            problem.keeping_rows(np.delete(np.arange(len(problem.rows)), used_in)),
+            objective=objective,
+            lower=np.where(unit, 0.0, problem.lower),
+            upper=np.where(unit, 0.0, problem.upper),
+        )
     return problem
 
 
 def _distinct_rows(program: Program, rows: Ints) -> tuple[Ints, Ints]:
-    """Each scenario with each of these rows of the recourse. A stage's row is needed once for each node."""
+    """Pair each scenario with each of these rows of the recourse. A stage's row is needed once per node."""
     is_needed = np.ones((program.scenarios.size, len(rows)), dtype=bool)
-    for stage, labels in enumerate(program.scenarios.nodes if program.horizon else ()):
-        assert program.horizon is not None
-        repeats = np.delete(np.arange(len(labels)), np.unique(labels, return_index=True)[1])
-        is_needed[np.ix_(repeats, program.horizon.row_stages[rows] == stage)] = False
-    scenarios, at = np.nonzero(is_needed)
-    return scenarios, rows[at]
+    if program.horizon is not None:
+        for stage, nodes in enumerate(program.scenarios.nodes):
+            _, first_of_each_node = np.unique(nodes, return_index=True)
+            repeats = np.delete(np.arange(len(nodes)), first_of_each_node)
+            is_needed[np.ix_(repeats, program.horizon.row_stages[rows] == stage)] = False
+    scenarios, positions = np.nonzero(is_needed)
+    return scenarios, rows[positions]
 
 
 def budget_row(program: Program, chance: RandomConstraint, on: Ints, width: int) -> Functions:
-    """The row `<= 0` which says that the scenarios whose columns `on` are 1 have the probability."""
+    """Return the row `<= 0` which says that the scenarios that hold have the constraint's probability.
+
+    Args:
+        on: For each scenario, the binary column that is 1 if the constraint holds in it.
+    """
     scenarios = program.scenarios
-    return Functions.affine(
-        -sums(on, scenarios.mass, width), scenarios.size - scenarios.budget(chance.probability)
-    )
+    required_mass = scenarios.size - scenarios.budget(chance.probability)
+    return Functions.affine(-sums(on, scenarios.mass, width), required_mass)
 
 
 def require_small(program: Program) -> None:
-    size, names = program.scenarios.size, ", ".join(f"'{c.name}'" for c in program.chances[:3])
-    for count, what, limit in (
-        (size * len(program.uncertain_chances), "binary variables", _MOST_BINARIES),
-        (size * program.terms_per_scenario, "terms", _MOST_TERMS),
-    ):
-        if count > limit:
-            raise Refusal(
-                f"would write out {names or 'the model'} over {size:,} scenarios, which is too large: "
-                f"{count:,} {what}, where the limit is {limit:,}",
-                "Pass force=True to build it anyway.",
-            )
+    """Refuse a program whose extensive form would be too large to build."""
+    size = program.scenarios.size
+    binaries = size * len(program.uncertain_chances)
+    if binaries > MAX_BINARY_VARIABLES:
+        excess = f"{binaries:,} binary variables, where the limit is {MAX_BINARY_VARIABLES:,}"
+    elif program.total_terms > MAX_TERMS:
+        excess = f"{program.total_terms:,} terms, where the limit is {MAX_TERMS:,}"
+    else:
+        return
+    subject = "the model"
+    if program.chances:
+        subject = ", ".join(f"'{chance.name}'" for chance in program.chances[:3])
+    raise Refusal(
+        f"would write out {subject} over {size:,} scenarios, which is too large: {excess}",
+        "Pass force=True to build it anyway.",
+    )

@@ -1,6 +1,6 @@
 """A relaxation in which huge penalties are merely large.
 
-A price of 1e9 on a shortage only says that there should be none, but it gives cuts that no engine can
+A cost of 1e9 on a shortage only says that there should be none, but it gives cuts that no engine can
 hold. An optimum that pays none of the lowered penalties is an optimum of the model as it was written.
 """
 
@@ -9,46 +9,67 @@ from dataclasses import replace
 
 import numpy as np
 
-from ..core import Floats
+from ..core import Bools, Floats
 from ..program import Program, Rows
 
-_HUGE, _LARGE = 1e5, 1e3
-"""A price above the first multiple of the median price is lowered to the second."""
+# A unit cost above the first multiple of the median unit cost is lowered to the second.
+HUGE_PENALTY = 1e5
+LOWERED_PENALTY = 1e3
 
 
 def price_factors(program: Program) -> Floats:
-    """For each variable of a scaled program, what its price may be multiplied by. That is mostly one."""
-    (lower, _, _), objective = program.columns, program.core.objective.linear
-    prices = np.pad(objective.toarray()[0], (0, len(lower) - program.core.width))
+    """Return what each variable's unit cost in a scaled program may be multiplied by. That is mostly one."""
+    lower = program.columns.lower
+    padding = (0, len(lower) - program.core.width)
+    objective = np.pad(program.core.objective.linear.toarray()[0], padding)
+    is_risk = np.pad(program.is_risk, padding)
+    unit_costs = np.abs(objective) * ~is_risk
     # Only a variable that cannot be negative, and that raises every cost it is in, gives a relaxation.
-    fits, weights = lower == 0, np.abs(prices)
-    fits[: program.core.width] &= ~program.is_risk
-    fits, prices = (
-        fits & (prices >= 0),
-        weights * np.pad(~program.is_risk, (0, len(lower) - program.core.width)),
-    )
+    may_lower = (lower == 0) & ~is_risk & (objective >= 0)
+
+    # A variable also has a cost through each risk measure whose loss it is in.
     for risk in program.risks:
         rows = risk.rows
-        at = np.flatnonzero((rows.factor > 0) & (rows.factor <= rows.width))
-        columns, sizes = rows.factor[at] - 1, rows.coefficient[at]
-        fits[columns[(sizes < 0) | (rows.feature[at] > 0) | (risk.direction != 1)]] = False
-        sizes = np.abs(sizes) * program.table(rows).feature_sizes[rows.feature[at]]
-        np.maximum.at(prices, columns, weights[risk.column] * sizes)
-    usual = np.quantile(prices[prices > 0], 0.5, method="lower") if prices.any() else 1.0
-    return np.where(fits & (prices > _HUGE * usual), _LARGE * usual / np.maximum(prices, usual), 1.0)
+        terms = np.flatnonzero(_is_linear_term(rows))
+        columns = rows.factor[terms] - 1
+        coefficients = rows.coefficient[terms]
+        is_random = rows.feature[terms] > 0
+        may_lower[columns[(coefficients < 0) | is_random | (risk.direction != 1)]] = False
+        sizes = np.abs(coefficients) * program.table(rows).feature_sizes[rows.feature[terms]]
+        np.maximum.at(unit_costs, columns, abs(objective[risk.column]) * sizes)
+
+    median = 1.0
+    if unit_costs.any():
+        median = np.quantile(unit_costs[unit_costs > 0], 0.5, method="lower")
+    is_huge = may_lower & (unit_costs > HUGE_PENALTY * median)
+    return np.where(is_huge, LOWERED_PENALTY * median / np.maximum(unit_costs, median), 1.0)
 
 
 def with_lower_prices(program: Program, factors: Floats) -> Program:
-    def lowered(given: Rows, only_cost: bool = False) -> Rows:
-        rows, is_linear = copy.copy(given), (given.factor > 0) & (given.factor <= given.width)
-        at = np.flatnonzero(is_linear & ((given.row == 0) | (not only_cost)))
-        rows.coefficient = given.coefficient.copy()
-        rows.coefficient[at] *= factors[given.factor[at] - 1]
-        return rows
-
-    core, recourse = program.core, program.recourse
+    """Multiply each variable's cost by its factor: in the objective, the losses and the recourse cost."""
+    core = replace(program.core, objective=program.core.objective.in_units(factors[: program.core.width]))
+    risks = []
+    for risk in program.risks:
+        rest = None if risk.rest is None else _lowered(risk.rest, factors)
+        risks.append(replace(risk, rows=_lowered(risk.rows, factors), rest=rest))
+    recourse = program.recourse
     if recourse is not None:
-        recourse = replace(recourse, stage=replace(recourse.stage, rows=lowered(recourse.stage.rows, True)))
-    risks = tuple(replace(r, rows=lowered(r.rows), rest=r.rest and lowered(r.rest)) for r in program.risks)
-    core = replace(core, objective=core.objective.in_units(factors[: core.width]))
-    return replace(program, core=core, risks=risks, recourse=recourse)
+        rows = _lowered(recourse.stage.rows, factors, only_first_row=True)  # The first row is the cost.
+        recourse = replace(recourse, stage=replace(recourse.stage, rows=rows))
+    return replace(program, core=core, risks=tuple(risks), recourse=recourse)
+
+
+def _is_linear_term(rows: Rows) -> Bools:
+    """Return which terms have a single variable as their factor. Factor j + 1 is column j."""
+    return (rows.factor > 0) & (rows.factor <= rows.width)
+
+
+def _lowered(rows: Rows, factors: Floats, only_first_row: bool = False) -> Rows:
+    """Return a copy of the rows with each linear term multiplied by its variable's factor."""
+    is_changed = _is_linear_term(rows)
+    if only_first_row:
+        is_changed &= rows.row == 0
+    lowered = copy.copy(rows)
+    lowered.coefficient = rows.coefficient.copy()
+    lowered.coefficient[is_changed] *= factors[rows.factor[is_changed] - 1]
+    return lowered

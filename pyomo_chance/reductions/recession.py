@@ -5,63 +5,81 @@ from dataclasses import replace
 import numpy as np
 
 from ..core import Floats
-from ..program import Functions, Program, Stage
+from ..program import Functions, Problem, Program, Risk, Stage
 
 
 def in_box(program: Program, radius: float) -> Program:
-    """No variable may go further than this from the point of its range that is nearest zero."""
+    """Replace each infinite bound by one at this distance from the variable's allowed value nearest zero."""
     lower, upper, _ = program.columns
     centre = np.clip(0.0, lower, upper)
-    low, high = (
-        np.where(np.isinf(lower), centre - radius, lower),
-        np.where(np.isinf(upper), centre + radius, upper),
-    )
-    return _within(program, low, high)
+    box_lower = np.where(np.isinf(lower), centre - radius, lower)
+    box_upper = np.where(np.isinf(upper), centre + radius, upper)
+    return _with_bounds(program, box_lower, box_upper)
 
 
 def recession(program: Program) -> Program:
-    """Its feasible points are directions that keep every scenario feasible, and its cost is their slope.
+    """Return the program of recession directions, inside the unit box.
 
+    Its feasible points are directions that keep every scenario feasible, and its cost is their slope.
     Variables of nonlinear terms stay where they are, and integer variables are relaxed.
     """
-    core, recourse, (lower, upper, _) = program.core, program.recourse, program.columns
-    free = ~np.pad(core.curved_columns, (0, len(lower) - core.width))
+    lower, upper, _ = program.columns
+    may_move = ~np.pad(program.core.curved_columns, (0, len(lower) - program.core.width))
     for rows in program.random_rows:
-        free[rows.variables(linear=False)] = False
-    sides = [np.where(np.isinf(side), side, 0.0) for side in (core.row_lower, core.row_upper)]
-    cone = replace(core.relaxed(), row_lower=sides[0], row_upper=sides[1])
-    cone = replace(
-        cone, objective=Functions.affine(core.objective.linear), rows=Functions.affine(core.rows.linear)
-    )
+        may_move[rows.variables(linear=False)] = False
 
-    def stage(given: Stage) -> Stage:
-        return replace(given, rows=given.rows.linear_terms(), integer=np.zeros(given.count, dtype=bool))
-
+    recourse = program.recourse
+    if recourse is not None:
+        recourse = replace(
+            recourse, stage=_linear_stage(recourse.stage), elastic=_linear_stage(recourse.elastic)
+        )
+    chances = [
+        replace(chance, rows=chance.rows.linear_terms(), probability=1.0) for chance in program.chances
+    ]
+    robust = [replace(constraint, rows=constraint.rows.linear_terms()) for constraint in program.robust]
     directions = replace(
         program.on(program.scenarios),
-        core=cone,
-        chances=tuple(replace(c, rows=c.rows.linear_terms(), probability=1.0) for c in program.chances),
-        robust=tuple(replace(c, rows=c.rows.linear_terms()) for c in program.robust),
-        risks=tuple(
-            replace(r, rows=r.rows.linear_terms(), rest=r.rest and r.rest.linear_terms())
-            for r in program.risks
-        ),
-        recourse=recourse and replace(recourse, stage=stage(recourse.stage), elastic=stage(recourse.elastic)),
+        core=_cone(program.core),
+        chances=tuple(chances),
+        robust=tuple(robust),
+        risks=tuple(_linear_risk(risk) for risk in program.risks),
+        recourse=recourse,
         start=None,
     )
-    return _within(directions, -1.0 * (np.isinf(lower) & free), 1.0 * (np.isinf(upper) & free))
+    return _with_bounds(directions, -1.0 * (np.isinf(lower) & may_move), 1.0 * (np.isinf(upper) & may_move))
 
 
-def _within(program: Program, lower: Floats, upper: Floats) -> Program:
-    """The bounds are for all variables of both stages. The columns of risk measures stay free."""
-    core, recourse, n = program.core, program.recourse, program.core.width
-    core = core.within(
-        np.where(program.is_risk, -np.inf, lower[:n]), np.where(program.is_risk, np.inf, upper[:n])
+def _cone(core: Problem) -> Problem:
+    """Return the linear terms of a problem's continuous relaxation, with zero for each finite row bound."""
+    return replace(
+        core.relaxed(),
+        objective=Functions.affine(core.objective.linear),
+        rows=Functions.affine(core.rows.linear),
+        row_lower=np.where(np.isinf(core.row_lower), core.row_lower, 0.0),
+        row_upper=np.where(np.isinf(core.row_upper), core.row_upper, 0.0),
     )
+
+
+def _linear_stage(stage: Stage) -> Stage:
+    return replace(stage, rows=stage.rows.linear_terms(), integer=np.zeros(stage.count, dtype=bool))
+
+
+def _linear_risk(risk: Risk) -> Risk:
+    rest = None if risk.rest is None else risk.rest.linear_terms()
+    return replace(risk, rows=risk.rows.linear_terms(), rest=rest)
+
+
+def _with_bounds(program: Program, lower: Floats, upper: Floats) -> Program:
+    """Set the bounds of the variables of both stages. The columns of risk measures stay free."""
+    width = program.core.width
+    first_lower = np.where(program.is_risk, -np.inf, lower[:width])
+    first_upper = np.where(program.is_risk, np.inf, upper[:width])
+    recourse = program.recourse
     if recourse is not None:
-        stage = replace(recourse.stage, lower=lower[n:], upper=upper[n:])
-        elastic = replace(
-            recourse.elastic, lower=np.append(lower[n:], 0.0), upper=np.append(upper[n:], np.inf)
-        )
+        stage = replace(recourse.stage, lower=lower[width:], upper=upper[width:])
+        # The elastic stage has one more variable, for the largest violation.
+        elastic_lower = np.append(lower[width:], 0.0)
+        elastic_upper = np.append(upper[width:], np.inf)
+        elastic = replace(recourse.elastic, lower=elastic_lower, upper=elastic_upper)
         recourse = replace(recourse, stage=stage, elastic=elastic)
-    return replace(program, core=core, recourse=recourse)
+    return replace(program, core=program.core.within(first_lower, first_upper), recourse=recourse)

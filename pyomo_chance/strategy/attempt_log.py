@@ -59,6 +59,7 @@ class AttemptLog:
     def _record(
         self, method: Method, task: Task, setup: str, started: float, outcome: Outcome, failure: str = ""
     ) -> None:
+        """Append the attempt that has started at this time, with its numbers in the user's units."""
         program = task.program
         cost = outcome.estimate
         if cost is None and outcome.x is not None:
