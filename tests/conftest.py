@@ -1,3 +1,4 @@
+import functools
 import os
 from collections import Counter
 from pathlib import Path
@@ -6,6 +7,7 @@ from pathlib import Path
 os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
 
 import pytest
+import slicing
 from hypothesis import HealthCheck, settings
 from pyomo.core.staleflag import StaleFlagManager
 
@@ -14,6 +16,9 @@ SHARED = Path(__file__).resolve().parents[2] / "shared" / "data"
 
 def pytest_addoption(parser):
     parser.addoption("--long", action="store_true", help="run the long tests, and all cases of sliced ones")
+    parser.addoption(
+        "--slice", type=int, help="which cases of the sliced tests run; from the commit by default"
+    )
 
 
 def pytest_configure(config):
@@ -28,15 +33,38 @@ def pytest_configure(config):
     settings.load_profile("seeded")
 
 
+@functools.cache
+def slice_number(config):
+    if config.getoption("slice") is not None:
+        return config.getoption("slice")
+    return slicing.number_of_commit(Path(__file__).parent)
+
+
+def pytest_terminal_summary(terminalreporter, config):
+    if not config.getoption("long"):
+        number = slice_number(config)
+        terminalreporter.write_line(f"This was slice {number} of the tests. Repeat it with --slice {number}.")
+
+
 def pytest_collection_modifyitems(config, items):
-    if config.getoption("long"):
+    are_named_one_by_one = all("::" in argument for argument in config.args)
+    if config.getoption("long") or are_named_one_by_one:
         return
-    seen, kept, left_out = Counter(), [], []
+    counts = Counter(item.function for item in items)
+    positions = Counter()
+    kept = []
+    left_out = []
     for item in items:
         sliced = item.get_closest_marker("sliced")
-        is_in_slice = sliced is None or seen[item.function] % sliced.args[0] == 0
-        seen[item.function] += 1
-        (kept if is_in_slice and not item.get_closest_marker("long") else left_out).append(item)
+        step = 1 if sliced is None else sliced.args[0]
+        is_in_slice = slicing.is_in_slice(
+            slice_number(config), positions[item.function], counts[item.function], step
+        )
+        positions[item.function] += 1
+        if is_in_slice and not item.get_closest_marker("long"):
+            kept.append(item)
+        else:
+            left_out.append(item)
     items[:] = kept
     config.hook.pytest_deselected(items=left_out)
 

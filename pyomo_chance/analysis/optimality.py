@@ -202,7 +202,7 @@ def _require_sampling_gives_bound(program: Program) -> None:
         first_stage_columns = [j for j in rows.variables() if j < len(is_used_elsewhere)]
         is_used_elsewhere[first_stage_columns] = True
     for risk in program.risks:
-        if is_used_elsewhere[risk.column] or risk.is_nested:
+        if is_used_elsewhere[risk.column] or not (risk.is_mean or risk.is_cvar):
             raise UnsupportedModelError(
                 "optimality_gap takes expectation and cvar only as terms of the objective, and the "
                 f"{risk.name} is not one. Move it there as a penalty, or use evaluate() on the decision."

@@ -9,7 +9,7 @@ from typing import Any, NamedTuple, Protocol, TypeVar
 from ..algorithms.cutting_planes.convexity import convexity_guard
 from ..core import Clock, Floats, Refusal, arguments, tolerances as tol
 from ..core.workers.pool import WorkerPool, check_workers
-from ..engines import Settings
+from ..engines import Settings, registry
 from ..program import Outcome, Program
 from ..program.requirements import require_all_scenarios, require_no_nested_risk
 from ..reductions.base import Reduced, Reduction
@@ -60,10 +60,8 @@ class Options:
         if self.rel_gap is not None:
             arguments.nonnegative(self.rel_gap, "rel_gap")
         self._check_choices(load_solutions=(True, False), warmstart=(True, False))
-        self._check_choices(lp_solver=(None, "highs", "gurobi"))
-        self._check_choices(
-            mip_solver=(None, "highs", "scip", "gurobi"), nlp_solver=(None, "ipopt", "cyipopt")
-        )
+        for name in registry.REQUIRED_BY_OPTION:
+            arguments.one_of(getattr(self, name), name, (None, *registry.names_for(name)))
         check_workers(self.workers, self.executor)
 
     def _check_choices(self, **choices: tuple[Any, ...]) -> None:
