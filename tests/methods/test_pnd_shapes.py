@@ -1,4 +1,4 @@
-"""`pnd` beyond one constraint on a few continuous variables: costs, bounds, dear solves and warm starts."""
+"""`pnd` beyond one constraint on a few continuous variables: costs, bounds, shortcuts and warm starts."""
 
 import itertools
 
@@ -20,7 +20,7 @@ from pyomo_chance import (
     expectation,
     scenario_values,
 )
-from pyomo_chance.methods.pnd import direct
+from pyomo_chance.methods.pnd import shortcuts
 
 
 @pytest.mark.parametrize("cost", COSTS)
@@ -110,7 +110,7 @@ def test_past_its_limit_a_method_refuses_and_names_pnd(solver, options):
         solve(sites(60, 5000, 0.13)[0], solver, **options)
 
 
-def wide(measure, size=600):
+def many_assets(measure, size=600):
     rng, m, every = np.random.default_rng(0), pyo.ConcreteModel(), range(160)
     returns = rng.normal(0.001, rng.uniform(0.01, 0.03, 160), (size, 160)) + rng.normal(0, 0.005, (size, 1))
     m.x, m.t, m.r = pyo.Var(every, bounds=(0, 1)), pyo.Var(), RandomParam(every, samples=returns)
@@ -123,15 +123,15 @@ def wide(measure, size=600):
 
 
 def test_dense_columns_against_the_simplex_method():
-    found, simplex = (solve(wide("cvar"), "chance", **o).report for o in ({}, {"lp_solver": "highs"}))
+    found, simplex = (solve(many_assets("cvar"), "chance", **o).report for o in ({}, {"lp_solver": "highs"}))
     assert (found.status, found.objective) == ("optimal", pytest.approx(simplex.objective, rel=1e-6))
 
 
 @pytest.mark.long
-def test_a_wide_model_descends_in_few_rounds_to_nearly_the_full_searchs_answer(monkeypatch):
-    found = solve(wide("var", 3000)).report
-    monkeypatch.setattr(direct, "_WIDE_WORK", np.inf)
-    searched = solve(wide("var", 3000)).report
+def test_many_variables_descend_in_few_rounds_to_nearly_the_full_search(monkeypatch):
+    found = solve(many_assets("var", 3000)).report
+    monkeypatch.setattr(shortcuts, "MANY_DISCARDS_TIMES_VARIABLES", np.inf)
+    searched = solve(many_assets("var", 3000)).report
     assert found.objective <= 1.05 * searched.objective
     assert found.master_solves < searched.master_solves
 
@@ -203,7 +203,7 @@ def test_branch_cut_switches_off_a_scenario_that_no_better_answer_can_satisfy():
     )
 
 
-def test_a_dear_recovery_is_not_used_for_all_that_the_budget_allows():
+def test_an_expensive_recovery_is_not_used_for_all_that_the_budget_allows():
     m = pyo.ConcreteModel()
     m.x = pyo.Var(bounds=(0, 50))
     m.d = RandomParam(samples=np.random.default_rng(0).normal(10, 1, 40))

@@ -1,9 +1,13 @@
 """Lower bounds for a convex program with chance constraints, from linear programs.
 
-Scenarios are dealt into more groups than can fail. All scenarios of some group must then hold, so the
-least of the groups' optima is a bound. This is the quantile bound of Ahmed, Luedtke, Song and Xie,
-"Nonanticipative Duality, Relaxations, and Formulations for Chance-Constrained Stochastic Programs", with
-groups that are grown one at a time, the weakest first.
+Two arguments hold whichever scenarios fail:
+
+1. Trimmed means. The scenarios that hold also do so on average. That average is at least the row with the
+   mean of the smallest coefficients, after as many of the largest as may fail have been left out.
+2. Groups. If scenarios are dealt into more groups than can fail, all scenarios of some group must hold. So
+   the smallest of the groups' optima is a bound. This is the quantile bound of Ahmed, Luedtke, Song and Xie,
+   "Nonanticipative Duality, Relaxations, and Formulations for Chance-Constrained Stochastic Programs", with
+   groups that are grown one at a time, the weakest first.
 """
 
 import heapq
@@ -21,162 +25,230 @@ from ...program import Functions, Problem, Program, RandomConstraint, Table
 from ..cutting_planes.convexity import ConvexityGuard
 from ..cutting_planes.search_box import SearchBox
 
-_DEPTHS = (1.0, 3.0, 10.0)
-"""A trimmed mean is taken over the worst scenarios, up to each of these multiples of those that may fail."""
-_MOST_NUMBERS, _NUMBERS_PER_SOLVE = 600_000, 1000
-"""The most coefficients that are read at once, and how many of them a linear solve is worth."""
-_MOST_TERMS = 5_000_000
-"""Beyond this many in all scenarios, random coefficients give too weak a bound for a pass over them."""
-_SOLVES_PER_GROUP, _ROWS_PER_SOLVE = 4, 2
-"""With fewer solves for each than the first number, groups would not improve on the trimmed means."""
+# A trimmed mean is taken over the worst scenarios, up to each of these multiples of the mass that may fail.
+TAIL_MULTIPLES = (1.0, 3.0, 10.0)
+# At most this many coefficients are read at once.
+MAX_COEFFICIENTS = 600_000
+# Reading this many coefficients counts as one linear solve.
+COEFFICIENTS_PER_SOLVE = 1000
+# Beyond this many terms in all scenarios, random coefficients give too weak a bound for a pass over them.
+MAX_RANDOM_TERMS = 5_000_000
+# With fewer solves than this for each group, the groups would not improve on the trimmed means.
+MIN_SOLVES_PER_GROUP = 4
+# The weakest group takes up to this many more scenarios before it is solved again.
+SCENARIOS_PER_SOLVE = 2
+
+
+@dataclass(frozen=True, order=True)
+class _ScenarioGroup:
+    """Rows of scenarios that no other group has, and the optimum where they hold. The weakest sorts first.
+
+    Attributes:
+        bound: The optimal cost with these rows.
+        num_solves: How often the group was solved. Of equally weak groups, the least solved comes first.
+        number: The group's identity.
+        rows: Linear rows from its scenarios.
+        x: The optimal point, or None if there is none.
+    """
+
+    bound: float
+    num_solves: int = 0
+    number: int = 0
+    rows: tuple[Functions, ...] = field(default=(), compare=False)
+    x: Floats | None = field(default=None, compare=False)
 
 
 class ChanceBound:
-    """Nonlinear functions are replaced by their tangents, and integer variables are relaxed.
+    """Computes a lower bound on the cost of any point that satisfies the chance constraints.
+
+    Nonlinear functions are replaced by their tangents, and integer variables are relaxed.
 
     Args:
-        core: The program's own, or that with more rows that every feasible point satisfies.
-        x: The best answer. It decides which scenarios are read first.
-        solves: About how many linear programs it may take.
+        program: A convex program with chance constraints.
+        core: The program's own core, or that with more rows that every feasible point satisfies.
+        best_x: The best known solution. Tangents are taken there, and it decides which scenarios are read.
+        guard: Checks that each nonlinear row is convex.
+        settings: The clock, the gap and the engines.
+        max_solves: About how many linear programs the bound may take.
     """
 
     def __init__(
         self,
         program: Program,
         core: Problem,
-        x: Floats,
+        best_x: Floats,
         guard: ConvexityGuard,
         settings: Settings,
-        solves: int,
+        max_solves: int,
     ) -> None:
-        self._program, self._x, self._guard, self._settings = program, x, guard, settings
-        self._cost, self._core, self._solves = core.cost(x), core, solves
-        rows = Functions.stack([core.curved_sides()[0].tangents(x), *self._valid_rows()])
-        is_finite = np.isfinite(rows.values(x))
-        linear = replace(core.linear_part().relaxed(), objective=core.objective.tangents(x))
-        self._problem = linear.with_rows(rows.take(np.flatnonzero(is_finite)))
+        self._program = program
+        self._core = core
+        self._best_x = best_x
+        self._best_cost = core.cost(best_x)
+        self._guard = guard
+        self._settings = settings
+        self._max_solves = max_solves
+        self._relaxation = self._linear_relaxation()
 
-    def value(self) -> float:
-        if not np.isfinite(self._problem.cost(self._x)):
+    def compute(self) -> float:
+        """Return the best of the bounds, or -inf if there is none."""
+        if not np.isfinite(self._relaxation.cost(self._best_x)):
             return -math.inf
-        self._session = open_linear(self._problem, self._settings, checked=True)
-        first = self._solve(_Group(-math.inf))
-        chances = [
-            (self._program.scenarios.most_failures(c.probability) + 1, c)
-            for c in self._program.uncertain_chances
-        ]
-        share = self._solves // max(len(chances), 1)
-        bounds = [
-            self._by_groups(c, count, first, share)
-            for count, c in chances
-            if _SOLVES_PER_GROUP * count <= share
-        ]
-        return max([first.bound, *bounds]) if self._guard.proven else -math.inf
+        self._session = open_linear(self._relaxation, self._settings, checked=True)
+        empty_group = self._solve(_ScenarioGroup(bound=-math.inf))
+        bounds = [empty_group.bound]
 
-    def _valid_rows(self) -> Iterator[Functions]:
-        program, scenarios = self._program, self._program.scenarios
-        terms = sum(len(c.rows.row) for c in program.chances)
-        for chance in program.chances:
-            table, budget = program.table(chance.rows), scenarios.budget(chance.probability)
-            least, *more = sorted({min(depth * budget + 1, scenarios.size) for depth in _DEPTHS})
-            masses = [least, *(mass for mass in more if mass * terms <= _NUMBERS_PER_SOLVE * self._solves)]
-            is_fixed = chance.rows.has_fixed_left_side(program.core.width)
-            is_cheap = least * terms <= _MOST_NUMBERS and (
-                is_fixed.any() or table.size * len(chance.rows.row) <= _MOST_TERMS
-            )
-            for row, values in enumerate(table.values(self._x) if is_cheap else ()):
-                self._settings.clock.check()
-                worst = scenarios.worst(values, masses[0] if is_fixed[row] else masses[-1])
-                copies = self._tangents(table, worst, np.full(len(worst), row), self._x)
-                yield from self._trimmed_means(
-                    copies, scenarios.mass[worst], budget, masses[: 1 if is_fixed[row] else None]
-                )
+        chances = self._program.uncertain_chances
+        solves_per_chance = self._max_solves // max(len(chances), 1)
+        for chance in chances:
+            num_groups = self._program.scenarios.most_failures(chance.probability) + 1
+            if MIN_SOLVES_PER_GROUP * num_groups <= solves_per_chance:
+                bounds.append(self._bound_from_groups(chance, num_groups, empty_group, solves_per_chance))
+        if not self._guard.proven:  # A row that was read on the way may not be convex.
+            return -math.inf
+        return max(bounds)
+
+    def _linear_relaxation(self) -> Problem:
+        """Return the linearised core with the trimmed means of all chance constraints."""
+        core = self._core
+        x = self._best_x
+        parts = [core.curved_sides()[0].tangents(x)]
+        for chance in self._program.chances:
+            parts.extend(self._trimmed_means_of_chance(chance))
+        rows = Functions.stack(parts)
+        finite_rows = rows.take(np.flatnonzero(np.isfinite(rows.values(x))))
+        linear_core = replace(core.linear_part().relaxed(), objective=core.objective.tangents(x))
+        return linear_core.with_rows(finite_rows)
+
+    def _tangents(self, table: Table, scenarios: Ints, rows: Ints, x: Floats) -> Functions:
+        """Return row `rows[i]` in scenario `scenarios[i]` for each i, linearised at a point."""
+        copies = table.functions(scenarios, rows)
+        if not copies.terms:
+            return copies
+        self._guard.check(copies, [table.rows.names[row] for row in rows])
+        return copies.tangents(x)
+
+    # Trimmed means.
+
+    def _trimmed_means_of_chance(self, chance: RandomConstraint) -> Iterator[Functions]:
+        """Yield valid linear rows for each row of a chance constraint, unless that is too expensive."""
+        program = self._program
+        scenarios = program.scenarios
+        table = program.table(chance.rows)
+        budget = scenarios.budget(chance.probability)
+        has_fixed_left_side = chance.rows.has_fixed_left_side(program.core.width)
+
+        terms_per_scenario = sum(len(other.rows.row) for other in program.chances)
+        shortest, *longer = sorted({min(times * budget + 1, scenarios.size) for times in TAIL_MULTIPLES})
+        if shortest * terms_per_scenario > MAX_COEFFICIENTS:
+            return
+        if not has_fixed_left_side.any() and table.size * len(chance.rows.row) > MAX_RANDOM_TERMS:
+            return
+        max_coefficients = COEFFICIENTS_PER_SOLVE * self._max_solves
+        affordable = [shortest, *(mass for mass in longer if mass * terms_per_scenario <= max_coefficients)]
+
+        for row, values in enumerate(table.values(self._best_x)):
+            self._settings.clock.check()
+            # For a random right-hand side the shortest tail gives the quantile, which is the best there is.
+            tail_masses = [shortest] if has_fixed_left_side[row] else affordable
+            worst = scenarios.worst(values, tail_masses[-1])
+            copies = self._tangents(table, worst, np.full(len(worst), row), self._best_x)
+            yield from self._trimmed_means(copies, scenarios.mass[worst], budget, tail_masses)
 
     def _trimmed_means(
-        self, copies: Functions, mass: Floats, budget: float, depths: list[float]
+        self, copies: Functions, mass: Floats, budget: float, tail_masses: list[float]
     ) -> Iterator[Functions]:
-        """The copies that hold do so on average, and that average is at least the mean of the least numbers.
+        """Yield one valid row for each tail of the scenarios.
 
-        Each variable is measured from its nearer bound, so that a lower coefficient only lowers the row.
+        Each variable is measured from its nearer bound, so that a smaller coefficient only lowers the row.
+        There are no rows if a variable with a random coefficient has no bound.
+
+        Args:
+            copies: One linear row in its worst scenarios, the worst first.
+            mass: The mass of each of these scenarios.
+            budget: The mass that may fail.
+            tail_masses: For each tail, the mass of the first scenarios that it consists of.
         """
-        (lower, upper), x, columns = (
-            (self._core.lower, self._core.upper),
-            self._x,
-            np.unique(copies.linear.indices),
-        )
-        slopes, is_high = copies.linear[:, columns].toarray(), (upper - x < x - lower)[columns]
-        corner, signs = np.where(is_high, upper[columns], lower[columns]), np.where(is_high, -1.0, 1.0)
-        corner[(slopes == slopes[0]).all(axis=0)] = 0.0
+        x = self._best_x
+        lower = self._core.lower
+        upper = self._core.upper
+        columns = np.unique(copies.linear.indices)
+        slopes = copies.linear[:, columns].toarray()
+        is_nearer_upper = (upper - x < x - lower)[columns]
+        signs = np.where(is_nearer_upper, -1.0, 1.0)
+        corner = np.where(is_nearer_upper, upper[columns], lower[columns])
+        corner[(slopes == slopes[0]).all(axis=0)] = 0.0  # A coefficient that never varies needs no bound.
         if not np.isfinite(np.append(corner, slopes)).all():
             return
-        numbers = np.column_stack([slopes * signs, copies.constant + slopes @ corner])
-        for count in np.searchsorted(np.cumsum(mass), depths) + 1:
+
+        # Each copy has its coefficients for the distances from the corner, and last its value there.
+        coefficients = np.column_stack([slopes * signs, copies.constant + slopes @ corner])
+        for count in np.searchsorted(np.cumsum(mass), tail_masses) + 1:
             if mass[:count].sum() > budget:
-                means = _mean_without_the_largest(numbers[:count], mass[:count], budget)
+                means = _mean_without_the_largest(coefficients[:count], mass[:count], budget)
                 slope = np.zeros(len(x))
                 slope[columns] = np.where(np.ptp(slopes, axis=0), means[:-1] * signs, slopes[0])
                 yield Functions.affine(slope, means[-1] - slope[columns] @ corner)
 
-    def _tangents(self, table: Table, scenarios: Ints, rows: Ints, x: Floats) -> Functions:
-        copies = table.functions(scenarios, rows)
-        if not copies.terms:
-            return copies
-        self._guard.check(copies, [table.rows.names[r] for r in rows])
-        return copies.tangents(x)
+    # Groups.
 
-    def _by_groups(self, chance: RandomConstraint, count: int, first: "_Group", solves: int) -> float:
-        table, scenarios = self._program.table(chance.rows), self._program.scenarios
-        nearest = scenarios.worst(
-            table.worst_rows(self._x)[0], max(_MOST_NUMBERS / len(chance.rows.row), 4 * count)
-        )
-        table, owners = table.take(nearest), np.full(len(nearest), -1)
-        groups = [replace(first, number=number) for number in range(count)]
-        for _ in range(solves):
+    def _bound_from_groups(
+        self, chance: RandomConstraint, num_groups: int, empty_group: _ScenarioGroup, max_solves: int
+    ) -> float:
+        """Give the weakest group the free scenarios that its optimum violates most, again and again."""
+        table = self._program.table(chance.rows)
+        mass_to_read = max(MAX_COEFFICIENTS / len(chance.rows.row), 4 * num_groups)
+        worst = self._program.scenarios.worst(table.worst_rows(self._best_x)[0], mass_to_read)
+        table = table.take(worst)
+        owners = np.full(len(worst), -1)  # The group that has each scenario, or -1.
+        # No group takes a second scenario at once while there may be too few for all.
+        scenarios_per_solve = SCENARIOS_PER_SOLVE if len(worst) > 10 * num_groups else 1
+
+        heap = [replace(empty_group, number=number) for number in range(num_groups)]
+        for _ in range(max_solves):
             self._settings.clock.check()
-            if (weakest := groups[0]).x is None or gap_closed(
-                self._cost, weakest.bound, self._settings.rel_gap
-            ):
+            weakest = heap[0]
+            if weakest.x is None or gap_closed(self._best_cost, weakest.bound, self._settings.rel_gap):
                 break
-            excess, rows = table.worst_rows(weakest.x)
-            excess[(owners >= 0) & (owners != weakest.number)] = -math.inf
-            # No group takes a second scenario at once while there may be too few for all.
-            chosen = worst_above(
-                excess, table.tolerances(weakest.x).max(), _ROWS_PER_SOLVE if len(nearest) > 10 * count else 1
-            )
-            cuts = self._tangents(table, chosen, rows[chosen], weakest.x) if len(chosen) else None
-            if cuts is None or not np.isfinite(cuts.values(weakest.x)).all():
+            violations, rows = table.worst_rows(weakest.x)
+            violations[(owners >= 0) & (owners != weakest.number)] = -math.inf
+            chosen = worst_above(violations, table.tolerances(weakest.x).max(), scenarios_per_solve)
+            if not len(chosen):
+                break
+            cuts = self._tangents(table, chosen, rows[chosen], weakest.x)
+            if not np.isfinite(cuts.values(weakest.x)).all():
                 break
             owners[chosen] = weakest.number
-            heapq.heapreplace(groups, self._solve(replace(weakest, rows=(*weakest.rows, cuts))))
-        return groups[0].bound
+            heapq.heapreplace(heap, self._solve(replace(weakest, rows=(*weakest.rows, cuts))))
+        return heap[0].bound
 
-    def _solve(self, group: "_Group") -> "_Group":
-        session, first = self._session, len(self._problem.rows)
+    def _solve(self, group: _ScenarioGroup) -> _ScenarioGroup:
+        """Solve the relaxation with a group's rows, and return the group with its new optimum."""
+        session = self._session
+        num_added = sum(len(rows) for rows in group.rows)
         if group.rows:
-            session.add_rows(rows := Functions.stack(group.rows))
-        found = SearchBox(np.arange(self._problem.width)).solve(session).unless_stopped()
+            session.add_rows(Functions.stack(group.rows))
+        solution = SearchBox(np.arange(self._relaxation.width)).solve(session).unless_stopped()
         if group.rows:
-            session.delete_rows(first + np.arange(len(rows)))
-        bound = math.inf if found.status is Status.INFEASIBLE else max(found.bound, group.bound)
-        return replace(group, bound=bound, size=group.size + 1, x=found.x if found.has_point else None)
+            session.delete_rows(len(self._relaxation.rows) + np.arange(num_added))
+
+        if solution.status is Status.INFEASIBLE:
+            bound = math.inf
+        else:
+            bound = max(solution.bound, group.bound)
+        x = solution.x if solution.has_point else None
+        return replace(group, bound=bound, num_solves=group.num_solves + 1, x=x)
 
 
 def _mean_without_the_largest(numbers: Floats, mass: Floats, budget: float) -> Floats:
-    """Each column's mean, after its largest numbers have been left out up to this much mass."""
-    if (mass == 1).all() and budget == int(budget):
-        kept = len(numbers) - int(budget)
-        return np.partition(np.ascontiguousarray(numbers.T), kept - 1)[:, :kept].mean(axis=1)
-    order = np.argsort(-numbers, axis=0)
-    weights = np.diff(np.maximum(np.cumsum(mass[order], axis=0) - budget, 0.0), axis=0, prepend=0.0)
-    return np.asarray(np.average(np.take_along_axis(numbers, order, axis=0), axis=0, weights=weights))
+    """Return the weighted mean of each column, after its largest numbers of total mass `budget` are left out.
 
-
-@dataclass(frozen=True, order=True)
-class _Group:
-    """Rows of scenarios that no other group has, and the optimum where they hold."""
-
-    bound: float
-    size: int = 0
-    number: int = 0
-    rows: tuple[Functions, ...] = field(default=(), compare=False)
-    x: Floats | None = field(default=None, compare=False)
+    `numbers` has one row for each scenario, and `mass` has each one's weight.
+    """
+    if (mass == 1).all() and budget == int(budget):  # Equal weights need only a partition, not a sort.
+        num_kept = len(numbers) - int(budget)
+        return np.partition(np.ascontiguousarray(numbers.T), num_kept - 1)[:, :num_kept].mean(axis=1)
+    largest_first = np.argsort(-numbers, axis=0)
+    mass_beyond_budget = np.maximum(np.cumsum(mass[largest_first], axis=0) - budget, 0.0)
+    weights = np.diff(mass_beyond_budget, axis=0, prepend=0.0)
+    return np.asarray(np.average(np.take_along_axis(numbers, largest_first, axis=0), axis=0, weights=weights))

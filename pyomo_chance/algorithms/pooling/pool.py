@@ -1,6 +1,23 @@
-"""The Pooling part of Kudela's thesis (4.3.1): solve for all kept scenarios with few rows in the engine."""
+"""The pooling loop: solve for all kept scenarios while the engine holds only a few of their rows.
 
-from collections.abc import Callable, Iterator, Sequence
+From section 4.3.1 of Jakub Kudela, "Advanced Decomposition Methods in Stochastic Convex Optimization". Few
+scenarios support an optimum, so it is found by repeating three steps:
+
+1. Solve the master problem, which has only the rows that were pooled so far.
+2. Evaluate the kept scenarios at its solution.
+3. Pool the most violated rows, or stop if there are none.
+
+Unlike the thesis, step 3 pools many rows at a time, and step 2 reads only the *watched* scenarios, which
+are those near the boundary. So there are three levels of certainty:
+
+    Pool.solve         The point holds in the watched scenarios. Its cost is a lower bound.
+    Pool.enforce_all   The point holds in all kept scenarios.
+    Pool.confirm       The same, and the point is recorded as a solution that may be returned.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
 
 import numpy as np
@@ -11,202 +28,302 @@ from ...engines import Settings
 from ...program import Problem, Program
 from ...program.curvature import inner_point
 from ..cutting_planes.convexity import ConvexityGuard
-from .costs import CostCuts
-from .group import Allowance, Group
-from .master import Point, PooledProblem
+from .budget import DiscardBudget
+from .constraint import SampledConstraint
+from .cost_cuts import CostCuts
+from .master import MasterProblem, Point, PooledRows
 
-_ROWS_PER_ROUND = (10, 200)
-"""A round pools one row for each variable, within these limits."""
-_SHARING, _LEAST_ROWS = 4, 8
-"""More groups than the first number share the rows of a round, but each gets at least the second."""
-_MOST_AHEAD = 120
-_NONLINEAR, _INTEGER, _PRODUCTS_PER_SOLVE = 5, 20, 10_000_000
-"""What a nonlinear and an integer solve cost in linear ones, and the multiplications that one is worth."""
-_TIGHT = 300
-"""A row of the support is within this many of its tolerances of its limit."""
+# A round pools one row of each constraint for each variable, within these limits.
+MIN_ROWS_PER_ROUND = 10
+MAX_ROWS_PER_ROUND = 200
+
+# Up to this many constraints each pool a full round of rows. More of them share that many rounds.
+MAX_UNSHARED_CONSTRAINTS = 4
+# A constraint that shares still pools this many rows.
+MIN_SHARED_ROWS = 8
+
+# Before an expensive solve, each chance constraint pools at most this many rows that are not yet violated.
+MAX_LOOK_AHEAD_ROWS = 120
+
+# Optional work is rationed by its estimated cost and not by time, so that runs repeat exactly. The unit is
+# one linear solve. A nonlinear solve and an integer solve count as this many.
+NONLINEAR_SOLVE_COST = 5
+INTEGER_SOLVE_COST = 20
+
+# In evaluating the watched scenarios, this many multiplications count as one linear solve.
+MULTIPLICATIONS_PER_SOLVE = 10_000_000
+
+# A row of the support has a slack of at most this many of its tolerances.
+MAX_SUPPORT_SLACK = 300
 
 
 @dataclass(frozen=True)
-class State:
-    """A point that holds in all kept scenarios, with each chance constraint's share of the rest.
+class Snapshot:
+    """A point that holds in all kept scenarios, and the discards that led to it.
+
+    Each tuple has one entry for each chance constraint.
 
     Attributes:
-        multipliers: For each chance constraint, those of its rows over all scenarios. Last are the core's.
+        point: The solution of the master problem.
+        discarded: The discarded scenarios.
+        support: The scenarios whose rows hold the point where it is.
+        reliability: The probability of the scenarios that hold, whether they are kept or not.
+        chance_duals: The dual of each of the constraint's rows, summed over the scenarios.
+        core_duals: The duals of the deterministic rows, or None if no duals are known.
     """
 
     point: Point
     discarded: tuple[Ints, ...]
-    support: tuple[Ints, ...]
-    reliability: tuple[float, ...]
-    multipliers: tuple[Floats, ...] = ()
+    support: tuple[Ints, ...] = ()
+    reliability: tuple[float, ...] = ()
+    chance_duals: tuple[Floats, ...] = ()
+    core_duals: Floats | None = None
 
 
 class Pool:
-    """The kept scenarios of all random constraints, and the master that stands for them.
+    """Solves a program for the kept scenarios of all its random constraints.
+
+    A search discards scenarios through `chances`, and then calls `solve` again.
+
+    Args:
+        program: A convex program.
+        budgets: How much each chance constraint may discard. Any further entries are ignored.
+        settings: The clock and the engines.
+        guard: Checks that each nonlinear row is convex.
+        linearize: Whether nonlinear rows are replaced by cutting planes (section 4.3.3 of the thesis).
+        on_confirm: Called with each feasible snapshot that `confirm` takes.
 
     Attributes:
-        stated: The program as it was given. `program` has cuts in place of its recourse and its CVaRs.
-        chances: The groups that may discard; `groups` starts with them.
-        solve_cost: Roughly how many linear solves one solve of this master is worth. Optional
-            work is rationed by this and not by time, so that answers repeat exactly.
-        look_cost: The same for evaluating the watched scenarios, which follows each solve.
+        original_program: The program as it was given.
+        program: The same, with Benders cuts in place of any recourse and CVaRs.
+        cost_cuts: Those cuts, or None if the program needs none.
+        chances: The chance constraints.
+        constraints: The chance constraints, followed by those that must hold in every scenario.
+        master: The problem that the engine holds.
+        point: Its last solution.
+        solve_cost: Roughly how many linear solves one solve of the master is worth.
+        evaluation_cost: The same for evaluating the watched scenarios, which follows each solve.
     """
 
     def __init__(
         self,
         program: Program,
-        allowances: Sequence[Allowance],
+        budgets: Sequence[DiscardBudget],
         settings: Settings,
         guard: ConvexityGuard,
-        cuts: bool,
-        listener: Callable[[State], None] | None = None,
+        linearize: bool,
+        on_confirm: Callable[[Snapshot], None] | None = None,
     ) -> None:
-        self.stated, self.settings, self.guard, self.cuts = program, settings, guard, cuts
-        self.costs = CostCuts(program, settings, guard) if program.risks or program.recourse else None
-        self.program = program = self.costs.program if self.costs else program
-        self._listener = listener
-        core, mass = program.core, program.scenarios.mass
-        x = inner_point(core.lower, core.upper, np.random.default_rng(0).uniform(0.3, 0.9, core.width))
-        pairs = zip(program.chances, allowances[: len(program.chances)], strict=True)
-        self.chances = [Group(program.table(c.rows), mass, allowance, x) for c, allowance in pairs]
-        always = (Group(program.table(c.rows), None, Allowance(), x) for c in program.robust)
-        self.groups = [*self.chances, *always]
-        self.master = PooledProblem(program, self.groups, settings, guard, cuts)
-        self.point = Point(x)
-        self._rows_per_round = int(np.clip(core.width, *_ROWS_PER_ROUND)) * (2 if core.integer.any() else 1)
-        self.solve_cost = (1 if program.is_linear else _NONLINEAR) * (_INTEGER if core.integer.any() else 1)
-        self._looks_ahead = self.solve_cost > 1 or len(self.chances) > _SHARING
-        products = sum(len(g.watched) * len(g.table.rows) * g.table.rows.primitive_count for g in self.groups)
-        self.look_cost = 1 + products // _PRODUCTS_PER_SOLVE
-        self._failed, self._is_seeded = [0.0] * len(self.groups), False
+        self.original_program = program
+        self.settings = settings
+        self.guard = guard
+        self.linearize = linearize
+        self._on_confirm = on_confirm
+
+        self.cost_cuts: CostCuts | None = None
+        if program.risks or program.recourse:
+            self.cost_cuts = CostCuts(program, settings, guard)
+            program = self.cost_cuts.program
+        self.program = program
+
+        core = program.core
+        shares_of_range = np.random.default_rng(0).uniform(0.3, 0.9, core.width)
+        typical_point = inner_point(core.lower, core.upper, shares_of_range)
+        self.chances = [
+            SampledConstraint(program.table(chance.rows), program.scenarios.mass, budget, typical_point)
+            for chance, budget in zip(program.chances, budgets[: len(program.chances)], strict=True)
+        ]
+        always_holding = [
+            SampledConstraint(program.table(constraint.rows), None, DiscardBudget(), typical_point)
+            for constraint in program.robust
+        ]
+        self.constraints = [*self.chances, *always_holding]
+        self.master = MasterProblem(program, self.constraints, settings, guard, linearize)
+        self.point = Point(typical_point)
+        self._is_seeded = False
+        self._failing_mass = [0.0] * len(self.constraints)
+
+        self._rows_per_round = int(np.clip(core.width, MIN_ROWS_PER_ROUND, MAX_ROWS_PER_ROUND))
+        self.solve_cost = 1 if program.is_linear else NONLINEAR_SOLVE_COST
+        if core.integer.any():
+            self._rows_per_round *= 2
+            self.solve_cost *= INTEGER_SOLVE_COST
+        multiplications = sum(
+            len(c.watched) * len(c.table.rows) * c.table.rows.primitive_count for c in self.constraints
+        )
+        self.evaluation_cost = 1 + multiplications // MULTIPLICATIONS_PER_SOLVE
+
+    def for_program(self, program: Program, scenario_share: float = 1.0, record: bool = False) -> Pool:
+        """Return a fresh pool for a variant of the program, such as a subsample or a relaxation.
+
+        Args:
+            program: The variant.
+            scenario_share: The share of the scenarios that it has. The budgets are scaled by this.
+            record: Whether its solutions solve this program too, and so go to `on_confirm`.
+        """
+        budgets = [chance.budget.scaled(scenario_share) for chance in self.chances]
+        on_confirm = self._on_confirm if record else None
+        return Pool(program, budgets, self.settings, self.guard, self.linearize, on_confirm)
 
     @property
     def core(self) -> Problem:
-        """The rows that hold whatever is discarded."""
-        return self.costs.core if self.costs else self.program.core
+        """The objective, and the rows that hold whatever is discarded."""
+        if self.cost_cuts is None:
+            return self.program.core
+        return self.cost_cuts.core
 
-    def seed(self, x: Floats) -> None:
-        """Pool the rows nearest to failing at a guess of the answer."""
-        self.point, self._is_seeded = Point(x), True
-        for group in self._in_time(self.groups):
-            group.look(x)
-        self._add_worst(self.groups, 2 * self._rows_per_round, -np.inf)
-        self._cut_costs()
+    @property
+    def has_integers(self) -> bool:
+        return bool(self.program.core.integer.any())
 
-    def variant(self, program: Program, share: float = 1.0, listens: bool = False) -> "Pool":
-        """A fresh pool for a program like this one, which has this share of its scenarios."""
-        allowances = [group.allowance.scaled(share) for group in self.chances]
-        return Pool(
-            program, allowances, self.settings, self.guard, self.cuts, self._listener if listens else None
-        )
+    @property
+    def discards_left(self) -> int:
+        """About how many more scenarios all chance constraints together may discard."""
+        return sum(chance.discards_left for chance in self.chances)
 
-    def start_again(self) -> bool:
-        """Take all discards back. It gives False, for a search that has found nothing."""
-        for group in self.chances:
-            group.set_discarded(NO_INDICES)
-        return False
-
-    def _in_time(self, groups: list[Group]) -> Iterator[Group]:
-        for group in groups:
-            self.settings.clock.check()
-            yield group
-
-    def _add_worst(self, groups: list[Group], count: int, above: float) -> bool:
-        """Pool each group's worst rows. Many groups share the count, but each gets a few."""
-        count = max(min(count, _SHARING * count // max(len(groups), 1)), min(count, _LEAST_ROWS))
-        return self.master.add({i: g.worst_rows(count, above) for i, g in enumerate(self._in_time(groups))})
+    # Solving.
 
     def solve(self) -> Point:
-        """The optimum for the watched scenarios: a lower bound until it is confirmed."""
+        """Find the optimum for the kept scenarios that are watched.
+
+        Raises:
+            Ended: If the program is unbounded, or if the master problem has no solution.
+        """
         if not self._is_seeded:
             self.seed(self.point.x)
-        self.master.purge()
-        if self._looks_ahead:  # Rows that may be needed are then cheaper than another solve.
-            self._add_worst(self.chances, min(4 * self._rows_per_round, _MOST_AHEAD), -np.inf)
+        self.master.drop_slack_rows()
+        if self.solve_cost > 1 or len(self.chances) > MAX_UNSHARED_CONSTRAINTS:
+            # Pooling the rows that may be needed is then cheaper than another solve.
+            self._pool_worst_rows(self.chances, min(4 * self._rows_per_round, MAX_LOOK_AHEAD_ROWS))
+        box = self.master.box
         while True:
             self.settings.clock.check()
             self.point = self.master.solve()
-            if self._separate() or (self.master.box.is_active and self._check_all()):
+            if self._pool_violated_rows():
                 continue
-            if not self.master.box.is_active:
+            if not box.is_active:
                 return self.point
-            if not self.master.box.grow():
+            # The point rests on artificial bounds. They grow only if no scenario at all cuts it off.
+            if not self._check_all_scenarios() and not box.grow():
                 raise Ended(Status.UNBOUNDED)
 
-    def settle(self) -> None:
-        """Check the last point against all scenarios, and solve on until it holds."""
-        while self._check_all():
+    def enforce_all(self) -> None:
+        """Check the last point against all kept scenarios, and solve on until it holds in them."""
+        while self._check_all_scenarios():
             self.solve()
-            while self._cut_costs():  # This spares a pass over all scenarios for each cut.
+            while self._add_cost_cuts():  # This spares a pass over all scenarios for each cut.
                 self.solve()
 
-    def confirm(self) -> State:
-        """Settle, and tell the listener of the answer."""
-        self.settle()
-        size, supports = self.program.scenarios.size, [self.support(i) for i in range(len(self.chances))]
-        pairs = zip(supports, self.chances, strict=True)
-        state = State(
-            self.point,
-            tuple(g.discarded for g in self.chances),
-            tuple(np.unique(scenarios) for scenarios, _, _ in supports),
-            tuple(1 - failed / size for failed in self._failed[: len(self.chances)]),
-            (
-                *(sums(rows, duals, len(g.table.rows)) for (_, rows, duals), g in pairs),
-                self.master.core_duals,
+    def confirm(self) -> Snapshot:
+        """Enforce all kept scenarios, and return a snapshot. If it is feasible, `on_confirm` gets it too."""
+        self.enforce_all()
+        num_scenarios = self.program.scenarios.size
+        supports = [self.support(index) for index in range(len(self.chances))]
+        snapshot = Snapshot(
+            point=self.point,
+            discarded=tuple(chance.discarded for chance in self.chances),
+            support=tuple(np.unique(support.scenarios) for support in supports),
+            reliability=tuple(1 - mass / num_scenarios for mass in self._failing_mass[: len(self.chances)]),
+            chance_duals=tuple(
+                sums(support.rows, support.duals, len(chance.table.rows))
+                for support, chance in zip(supports, self.chances, strict=True)
             ),
+            core_duals=self.master.core_duals,
         )
-        if self._listener is not None and not self.point.shortfall:
-            self._listener(state)
-        return state
+        if self._on_confirm is not None and not self.point.infeasibility:
+            self._on_confirm(snapshot)
+        return snapshot
 
-    def restore(self, state: State) -> Point:
+    def support(self, index: int) -> PooledRows:
+        """Return the pooled rows of one constraint that hold the point where it is, sorted by scenario."""
+        scenarios, rows, duals, values = self.master.pooled_rows(index)
+        tolerance = self.constraints[index].tolerance[rows]
+        # An interior-point engine leaves a tiny dual on every row, so a positive dual is not enough.
+        scaled_duals = duals * tolerance
+        has_dual = scaled_duals > 10 * tol.DUAL * scaled_duals.max(initial=0.0)
+        binding = np.flatnonzero(has_dual & (values > -MAX_SUPPORT_SLACK * tolerance))
+        # The order in which rows were pooled depends on the model's units, and must not steer the search.
+        binding = binding[np.lexsort((rows[binding], scenarios[binding]))]
+        return PooledRows(scenarios[binding], rows[binding], duals[binding], values[binding])
+
+    # Moving to another point.
+
+    def seed(self, x: Floats) -> None:
+        """Pool the rows that are nearest to failing at a guess of the solution."""
+        self.point = Point(x)
+        self._is_seeded = True
+        for constraint in self.constraints:
+            self.settings.clock.check()
+            constraint.evaluate_watched(x)
+        self._pool_worst_rows(self.constraints, 2 * self._rows_per_round)
+        self._add_cost_cuts()
+
+    def restore(self, snapshot: Snapshot) -> Point:
+        """Go back to the discards of a snapshot, and solve for them."""
+        point = snapshot.point
         if not self._is_seeded:
-            self.seed(state.point.x)
-        for group, discarded in zip(self.chances, state.discarded[: len(self.chances)], strict=True):
-            group.set_discarded(discarded)
-            group.look(state.point.x, state.point.shortfall)
-        self._add_worst(self.chances, self._rows_per_round, -np.inf)
+            self.seed(point.x)
+        for chance, discarded in zip(self.chances, snapshot.discarded[: len(self.chances)], strict=True):
+            chance.set_discarded(discarded)
+            chance.evaluate_watched(point.x, point.infeasibility)
+        self._pool_worst_rows(self.chances, self._rows_per_round)
         return self.solve()
 
-    def support(self, index: int) -> tuple[Ints, Ints, Floats]:
-        """Scenario, row and dual of the pooled rows that hold the point where it is."""
-        scenarios, rows, duals, values = self.master.pooled(index)
-        tolerance = self.groups[index].tolerance[rows]
-        weight = duals * tolerance
-        # An interior-point engine leaves a tiny dual on every row.
-        binding = (weight > 10 * tol.DUAL * weight.max(initial=0.0)) & (values > -_TIGHT * tolerance)
-        # The order in which rows were pooled depends on the model's units, and must not steer the search.
-        at = np.flatnonzero(binding)[np.lexsort((rows[binding], scenarios[binding]))]
-        return scenarios[at], rows[at], duals[at]
+    def take_back_all(self) -> None:
+        """Keep all scenarios again."""
+        for chance in self.chances:
+            chance.set_discarded(NO_INDICES)
 
-    def _separate(self) -> bool:
-        """Steps 2 and 3, with many rows at a time: pool violated rows. False if there are none."""
-        for index, group in enumerate(self._in_time(self.groups)):
-            _, rows, _, values = self.master.pooled(index)
-            group.look(self.point.x, self.point.shortfall, rows, values)
-        return self._add_worst(self.groups, self._rows_per_round, 0.0)
+    # Adding rows to the master. Each of these returns whether it has added any.
 
-    def _cut_costs(self) -> bool:
-        """True if the cuts so far misjudge the point. Otherwise it gets its true cost."""
-        if self.costs is None or self.point.shortfall:
+    def _pool_violated_rows(self) -> bool:
+        """Evaluate the watched scenarios at the last point, and pool the most violated rows."""
+        for index, constraint in enumerate(self.constraints):
+            self.settings.clock.check()
+            pooled = self.master.pooled_rows(index)
+            constraint.evaluate_watched(self.point.x, self.point.infeasibility, pooled.rows, pooled.values)
+        return self._pool_worst_rows(self.constraints, self._rows_per_round, above=0.0)
+
+    def _pool_worst_rows(
+        self, constraints: list[SampledConstraint], count: int, above: float = -np.inf
+    ) -> bool:
+        """Pool about `count` rows of each constraint: those with the largest values above a level."""
+        shared_count = MAX_UNSHARED_CONSTRAINTS * count // max(len(constraints), 1)
+        count = min(count, max(shared_count, MIN_SHARED_ROWS))
+        chosen = {}
+        for index, constraint in enumerate(constraints):
+            self.settings.clock.check()
+            chosen[index] = constraint.worst_rows(count, above)
+        return self.master.add_scenario_rows(chosen)
+
+    def _check_all_scenarios(self) -> bool:
+        """Pass over all scenarios, watch others if need be, and add rows or cuts that the point violates."""
+        watches_others = False
+        for index, constraint in enumerate(self.constraints):
+            if constraint.watches_all:
+                scores = constraint.values.max(axis=0)
+            else:
+                scores = constraint.scores(self.point.x)
+            failing = scores > 0
+            self._failing_mass[index] = self.program.scenarios.mass_of(failing)
+            if not constraint.watches_all and constraint.should_watch_others(failing):
+                constraint.watch_boundary(scores)
+                watches_others = True
+        if watches_others and self._pool_violated_rows():
+            return True
+        return self._add_cost_cuts()
+
+    def _add_cost_cuts(self) -> bool:
+        """Add Benders cuts if those so far misjudge the point's cost. Otherwise give it its true cost."""
+        if self.cost_cuts is None or self.point.infeasibility:
             return False
-        cuts, true = self.costs.separate(self.point.x)
+        cuts, completed = self.cost_cuts.separate(self.point.x)
         if len(cuts):
             self.master.add_cuts(cuts)
-        elif true is None and self.point.cost < np.inf:
-            raise Ended(Status.FAILED)
-        elif true is not None and not np.array_equal(true, self.point.x):
-            self.point = replace(self.point, x=true, cost=self.program.core.cost(true))
-        return bool(len(cuts))
-
-    def _check_all(self) -> bool:
-        """Pass over all scenarios, and watch others if need be. True if that pooled more rows."""
-        moved = False
-        for index, group in enumerate(self.groups):
-            scores = group.values.max(axis=0) if group.is_whole else group.scores(self.point.x)
-            failing = scores > 0
-            self._failed[index] = self.program.scenarios.mass_of(failing)
-            if not group.is_whole and group.is_out_of_focus(failing):
-                group.focus(scores)
-                moved = True
-        return (moved and self._separate()) or self._cut_costs()
+            return True
+        if completed is None:
+            if self.point.cost < np.inf:  # A mere guess has no cost, and needs none.
+                raise Ended(Status.FAILED)
+        elif not np.array_equal(completed, self.point.x):
+            self.point = replace(self.point, x=completed, cost=self.program.core.cost(completed))
+        return False

@@ -1,1 +1,1 @@
-"""Smooth approximations of a quantile or a CVaR, and Newton steps on them."""
+"""Smooth approximations of a quantile or a CVaR (`smooth_tail`), and Newton steps on them (`newton`)."""

@@ -1,13 +1,21 @@
-"""The smoothed tail: a quantile or a CVaR of the scenarios' values, as a twice differentiable function.
+"""A quantile or a CVaR of the scenarios' values, as a twice differentiable function.
 
-Near the edge of the tail, scenarios are weighted in one of two ways. A kernel of fixed width in their
-values gives the smooth functions of Pena-Ordieres et al. A window of their ranks needs no width and has a
-positive curvature, which suits a few rough Newton steps.
+The *tail* consists of the scenarios with the largest values, and its *edge* is the quantile. Near the edge,
+scenarios are weighted in one of two ways:
+
+- `smooth_quantile` and `smooth_cvar` use a kernel of fixed width in the values. The kernel and the quantile
+  are those of Pena-Ordieres, Molzahn, Roald and Waechter, "DC Optimal Power Flow with Joint Chance
+  Constraints", whose equations are cited by number.
+- `ranked_quantile` and `ranked_cvar` use a window of ranks. That needs no width and has a positive curvature,
+  which suits a few rough Newton steps.
+
+A scenario's *mass* is its probability times the number of scenarios.
 """
 
 from __future__ import annotations
 
 from dataclasses import dataclass
+from typing import NamedTuple
 
 import numpy as np
 import scipy
@@ -17,20 +25,27 @@ from ...core import Floats, Ints, tolerances as tol
 from ...core.arrays import NO_INDICES
 from ...program import Scenarios
 
-_MOST_HAZARD = 1e6
-"""A steeper tail consists of ties, which leave nothing to smooth."""
+# A tail with a higher hazard rate than this consists of ties, which leave nothing to smooth.
+MAX_HAZARD_RATE = 1e6
 
 
 @dataclass(frozen=True)
 class SmoothTail:
-    """A function of the scenarios' values, with its derivatives in those that carry weight.
+    """A smooth function of the scenarios' values, with its derivatives.
+
+    Let the rows of G be the gradients in x of the values of `scenarios`, and let `D = G - centre @ G`. Then
+    the gradient in x is `slopes @ G`. The Hessian is `D' diag(curvatures) D`, plus the scenarios' own
+    Hessians weighted by the slopes.
 
     Attributes:
-        slopes: If `g` has the gradients in x of these scenarios as rows, then the gradient is `slopes @ g`.
-        curvatures, centre: With `d = g - centre @ g`, the Hessian is `d' diag(curvatures) d`, plus the
-            scenarios' own Hessians times the slopes.
-        noise: The change of value below which a window of ranks is not smooth. NaN if it is not at all.
-        trusted: The change of value over which the derivatives of such a window hold.
+        value: The function's value.
+        scenarios: The scenarios that carry weight. The next three arrays have one entry for each.
+        slopes: The first derivatives in their values.
+        curvatures: The weights of the Hessian.
+        centre: The weights of the mean gradient at the edge of the tail.
+        noise: The change of value below which a window of ranks is not smooth. It is NaN if the window is
+            not smooth at all, and for a kernel.
+        trust_radius: The change of value over which the derivatives of a window of ranks hold.
     """
 
     value: float
@@ -39,116 +54,219 @@ class SmoothTail:
     curvatures: Floats
     centre: Floats
     noise: float = np.nan
-    trusted: float = 0.0
+    trust_radius: float = 0.0
 
     @staticmethod
     def flat(value: float) -> SmoothTail:
+        """Return a tail that depends on no scenario."""
         return SmoothTail(value, NO_INDICES, np.zeros(0), np.zeros(0), np.zeros(0))
 
     def sample(self, positions: Ints) -> SmoothTail:
-        """The same derivatives, estimated from fewer of the scenarios."""
-        parts = (self.slopes, self.curvatures, self.centre)
-        slopes, curvatures, centre = (p[positions] * p.sum() / (p[positions].sum() or 1.0) for p in parts)
-        return SmoothTail(self.value, self.scenarios[positions], slopes, curvatures, centre)
+        """Return the same derivatives, estimated from only the scenarios at these positions."""
+        return SmoothTail(
+            value=self.value,
+            scenarios=self.scenarios[positions],
+            slopes=_subset_with_same_sum(self.slopes, positions),
+            curvatures=_subset_with_same_sum(self.curvatures, positions),
+            centre=_subset_with_same_sum(self.centre, positions),
+        )
 
     def hessian(self, gradients: sp.csr_array) -> tuple[Ints, Floats]:
-        """The columns that the scenarios' gradients use, and `d' diag(curvatures) d` in these."""
+        """Return the columns that the gradients G use, and `D' diag(curvatures) D` in these columns."""
         columns = np.flatnonzero(np.bincount(gradients.indices, minlength=1))
         deviations = gradients[:, columns].toarray() - (self.centre @ gradients)[columns]
         return columns, (deviations.T * self.curvatures) @ deviations
 
 
-def _above(u: Floats) -> Floats:
-    """One less (13): the share of the quartic kernel below u."""
+def _subset_with_same_sum(weights: Floats, positions: Ints) -> Floats:
+    subset = weights[positions]
+    return np.asarray(subset * weights.sum() / _sum_or_one(subset))
+
+
+def _sum_or_one(weights: Floats) -> float:
+    """Return the sum of some weights as a divisor, which is one in place of zero."""
+    total = float(weights.sum())
+    return total if total else 1.0
+
+
+# Smoothing by a kernel in the values.
+
+
+def smooth_quantile(values: Floats, scenarios: Scenarios, probability: float, width: float) -> SmoothTail:
+    """Return the smooth quantile (14): the level above which the kernel leaves the mass that may fail.
+
+    Args:
+        values: One value for each scenario.
+        scenarios: Gives their probabilities.
+        probability: The probability below the quantile.
+        width: How far the kernel reaches to each side, in the units of the values.
+    """
+    tail_mass = scenarios.budget(probability)
+    if scenarios.weights is None:
+        tail_mass += 0.5  # Half a scenario more keeps the root unique where the values have a gap.
+    edge, near, offsets = _smoothed_edge(values, scenarios, probability, width, tail_mass)
+    if not len(near):
+        return SmoothTail.flat(edge)
+
+    offsets = np.minimum(offsets, 2.0)  # This keeps infinite values out of the arithmetic.
+    mass = scenarios.mass[near]
+    kernel = mass * np.maximum(1 - offsets**2, 0.0) ** 2
+    if not kernel.any():  # The edge lies in a gap, and follows the nearest scenario.
+        nearest = near[[np.abs(offsets).argmin()]]
+        return SmoothTail(edge, nearest, slopes=np.ones(1), curvatures=np.zeros(1), centre=np.ones(1))
+
+    inside = np.flatnonzero(kernel)
+    u = offsets[inside]
+    total = kernel.sum()
+    slopes = kernel[inside] / total
+    curvatures = -4 * mass[inside] * u * (1 - u * u) / (width * total)
+    return SmoothTail(edge, near[inside], slopes, curvatures, centre=slopes)
+
+
+def smooth_cvar(values: Floats, scenarios: Scenarios, level: float, width: float) -> SmoothTail:
+    """Return Rockafellar and Uryasev's formula for the CVaR, with its hinge smoothed by the kernel.
+
+    That is `min over t of t + E hinge(values - t) / (1 - level)`. The smooth hinge is at least `max(., 0)`,
+    so the result is never below the CVaR. The arguments are as for `smooth_quantile`.
+    """
+    tail_mass = scenarios.size * (1 - level)
+    edge, near, offsets = _smoothed_edge(values, scenarios, level, width, tail_mass)
+    if not len(near) or not np.isfinite(offsets).all():
+        return SmoothTail.flat(np.inf)
+
+    u = np.clip(offsets, -1, 1)
+    weights = scenarios.mass[near] / tail_mass
+    # The hinge is the integral of the smooth step, and goes on with a slope of one beyond the kernel.
+    hinge_in_kernel = u / 2 + 5 / 32 + 15 / 32 * u * u * (1 - u * u * (1 / 3 - u * u / 15))
+    hinge = hinge_in_kernel + np.maximum(offsets - 1, 0)
+    curvatures = weights * 15 / 16 * (1 - u * u) ** 2 / width
+    return SmoothTail(
+        value=edge + width * float(weights @ hinge),
+        scenarios=near,
+        slopes=weights * _smooth_step(u),
+        curvatures=curvatures,
+        centre=curvatures / _sum_or_one(curvatures),
+    )
+
+
+def _smooth_step(u: Floats) -> Floats:
+    """Return the integral up to u of the quartic kernel `15/16 (1 - u^2)^2`. It is one minus (13)."""
     u = np.clip(u, -1, 1)
     return np.asarray(0.5 + 15 / 16 * u * (1 - u * u * (2 / 3 - u * u / 5)))
 
 
-def _near_edge(
-    values: Floats, scenarios: Scenarios, level: float, width: float, mass: float
+def _smoothed_edge(
+    values: Floats, scenarios: Scenarios, probability: float, width: float, tail_mass: float
 ) -> tuple[float, Ints, Floats]:
-    """Solve (14): the edge above which the kernel leaves this mass, and the scenarios that reach it."""
-    edge = scenarios.quantile(values, level)
-    if not np.isfinite(edge):
-        return edge, NO_INDICES, np.zeros(0)
-    near = np.flatnonzero((values - edge > -2 * width) & (scenarios.mass > 0))
-    offsets, weights = (values[near] - edge) / width, scenarios.mass[near]
+    """Solve (14) for the edge above which the kernel leaves `tail_mass`.
 
-    def excess(shift: float) -> float:
-        return float(weights @ _above(offsets - shift) - mass)
-
-    shift = (
-        scipy.optimize.brentq(excess, -1.0, 1.0, xtol=tol.NOISE) if excess(-1.0) > 0 > excess(1.0) else 0.0
-    )
-    return edge + shift * width, near, offsets - shift
-
-
-def smooth_quantile(values: Floats, scenarios: Scenarios, probability: float, width: float) -> SmoothTail:
-    # Half a scenario more keeps the root unique where the values have a gap.
-    mass = scenarios.budget(probability) + (0.5 if scenarios.weights is None else 0.0)
-    edge, near, offsets = _near_edge(values, scenarios, probability, width, mass)
-    if not len(near):
-        return SmoothTail.flat(edge)
-    offsets, weights = np.minimum(offsets, 2.0), scenarios.mass[near]
-    kernel = weights * np.maximum(1 - offsets**2, 0.0) ** 2
-    band = np.flatnonzero(kernel) if kernel.any() else np.array([np.abs(offsets).argmin()])
-    u, total = offsets[band], kernel.sum() or np.inf
-    slopes = kernel[band] / total + (total == np.inf)
-    return SmoothTail(
-        edge, near[band], slopes, -4 * weights[band] * u * (1 - u * u) / (width * total), slopes
-    )
-
-
-def smooth_cvar(values: Floats, scenarios: Scenarios, level: float, width: float) -> SmoothTail:
-    """Rockafellar and Uryasev's formula with its hinge smoothed by the kernel, so never below the CVaR."""
-    mass = scenarios.size * (1 - level)
-    edge, near, offsets = _near_edge(values, scenarios, level, width, mass)
-    if not (len(near) and np.isfinite(offsets).all()):
-        return SmoothTail.flat(np.inf)
-    u, weights = np.clip(offsets, -1, 1), scenarios.mass[near] / mass
-    hinges = (
-        u / 2 + 5 / 32 + 15 / 32 * u * u * (1 - u * u * (1 / 3 - u * u / 15)) + np.maximum(offsets - 1, 0)
-    )
-    curvatures = weights * 15 / 16 * (1 - u * u) ** 2 / width
-    centre = curvatures / (curvatures.sum() or 1.0)
-    return SmoothTail(edge + width * float(weights @ hinges), near, weights * _above(u), curvatures, centre)
-
-
-def _ranked(values: Floats, scenarios: Scenarios, mass: float, share: float) -> tuple[Ints, Floats, float]:
-    """The worst scenarios down to `1 + share` times the tail's mass, with their depths as multiples of it.
-
-    Also gives the hazard rate at the edge: the density there, over the tail's probability.
+    Returns:
+        The edge, the scenarios that may reach it or lie above it, and their offsets from it in widths.
+        There are no scenarios if the quantile is not finite.
     """
-    top = scenarios.worst(values, (1 + share) * mass)
-    depths = (np.cumsum(scenarios.mass[top]) - scenarios.mass[top] / 2) / mass
-    ends = np.array([1 - share / 2, 1 + share / 2])
-    with np.errstate(all="ignore"):
-        hazard = float(np.log(ends[1] / ends[0]) / -np.diff(np.interp(ends, depths, values[top]))[0])
-    return top, depths, hazard if 0 < hazard < np.inf else np.nan
+    quantile = scenarios.quantile(values, probability)
+    if not np.isfinite(quantile):
+        return quantile, NO_INDICES, np.zeros(0)
+    # The edge is within one width of the plain quantile, and the kernel reaches one more.
+    near = np.flatnonzero((values - quantile > -2 * width) & (scenarios.mass > 0))
+    offsets = (values[near] - quantile) / width
+    mass = scenarios.mass[near]
+
+    def excess_mass(shift: float) -> float:
+        return float(mass @ _smooth_step(offsets - shift) - tail_mass)
+
+    shift = 0.0
+    if excess_mass(-1.0) > 0 > excess_mass(1.0):
+        shift = scipy.optimize.brentq(excess_mass, -1.0, 1.0, xtol=tol.NOISE)
+    return quantile + shift * width, near, offsets - shift
+
+
+# Smoothing by a window of ranks.
 
 
 def ranked_quantile(values: Floats, scenarios: Scenarios, mass: float, dimension: int) -> SmoothTail:
-    """The mean of the scenarios ranked around the edge of a tail. The values are in standard deviations."""
-    share = float(np.clip((30 * dimension / mass) ** (1 / 3), 0.25, 1.0))
-    top, depths, hazard = _ranked(values, scenarios, mass, share)
-    weights = np.maximum(1 - ((depths - 1) / share) ** 2, 0.0) * scenarios.mass[top]
+    """Return a weighted mean of the scenarios that are ranked around the edge of a tail.
+
+    Args:
+        values: One value for each scenario, scaled so that their spread is about one.
+        scenarios: Gives their probabilities.
+        mass: The mass of the tail.
+        dimension: The number of variables. The more there are, the wider is the window.
+    """
+    half_width = float(np.clip((30 * dimension / mass) ** (1 / 3), 0.25, 1.0))
+    ranked, depths, hazard_rate = _rank_tail(values, scenarios, mass, half_width)
+    weights = np.maximum(1 - ((depths - 1) / half_width) ** 2, 0.0) * scenarios.mass[ranked]
     if not weights.any():
         return SmoothTail.flat(np.inf)
-    top, weights = top[weights > 0], weights[weights > 0] / weights.sum()
-    noise = 1 / hazard / (mass + 1) if hazard < _MOST_HAZARD else np.nan
+
+    window = ranked[weights > 0]
+    weights = weights[weights > 0] / weights.sum()
+    # The noise is about the distance between two neighbouring scenarios at the edge.
+    noise = np.nan
+    if hazard_rate < MAX_HAZARD_RATE:
+        noise = 1 / hazard_rate / (mass + 1)
     return SmoothTail(
-        float(weights @ values[top]), top, weights, hazard * weights, weights, noise, 0.5 / hazard
+        value=float(weights @ values[window]),
+        scenarios=window,
+        slopes=weights,
+        curvatures=hazard_rate * weights,
+        centre=weights,
+        noise=noise,
+        trust_radius=0.5 / hazard_rate,
     )
 
 
 def ranked_cvar(values: Floats, scenarios: Scenarios, mass: float, dimension: int) -> SmoothTail:
-    """The exact CVaR of a tail, with the curvature that the scenarios ranked around its edge give it."""
-    share = min(max(10.0 * dimension, mass**0.7), mass / 2, (scenarios.size - mass) / 2) / mass
-    top, depths, hazard = _ranked(values, scenarios, mass, share)
-    slopes = np.diff(np.minimum(np.cumsum(scenarios.mass[top]), mass), prepend=0.0) / mass
-    edge = np.abs(depths - 1) <= share
-    centre = edge / max(edge.sum(), 1)
+    """Return the exact CVaR of a tail, with the curvature that the scenarios ranked around its edge give it.
+
+    The arguments are as for `ranked_quantile`, but the values may have any scale.
+    """
+    window_mass = min(max(10.0 * dimension, mass**0.7), mass / 2, (scenarios.size - mass) / 2)
+    half_width = window_mass / mass
+    ranked, depths, hazard_rate = _rank_tail(values, scenarios, mass, half_width)
+    slopes = np.diff(np.minimum(np.cumsum(scenarios.mass[ranked]), mass), prepend=0.0) / mass
+    in_tail = slopes > 0
+    in_window = np.abs(depths - 1) <= half_width
+    centre = in_window / max(in_window.sum(), 1)
     # The noise is what the CVaR changes if as many scenarios as there are variables cross the edge.
-    noise = (dimension / mass) ** 2 / hazard if edge.sum() > 4 else np.nan
-    value = float(slopes[slopes > 0] @ values[top[slopes > 0]])
-    return SmoothTail(value, top, slopes, hazard * centre, centre, noise, 0.2 * share / hazard)
+    noise = np.nan
+    if in_window.sum() > 4:
+        noise = (dimension / mass) ** 2 / hazard_rate
+    return SmoothTail(
+        value=float(slopes[in_tail] @ values[ranked[in_tail]]),
+        scenarios=ranked,
+        slopes=slopes,
+        curvatures=hazard_rate * centre,
+        centre=centre,
+        noise=noise,
+        trust_radius=0.2 * half_width / hazard_rate,
+    )
+
+
+class _RankedTail(NamedTuple):
+    """The scenarios with the largest values, largest first.
+
+    Attributes:
+        scenarios: Their numbers.
+        depths: The mass above the middle of each, as a multiple of the tail's. The edge is at depth one.
+        hazard_rate: The density at the edge over the tail's probability, or NaN if ties hide it.
+    """
+
+    scenarios: Ints
+    depths: Floats
+    hazard_rate: float
+
+
+def _rank_tail(values: Floats, scenarios: Scenarios, tail_mass: float, half_width: float) -> _RankedTail:
+    """Rank the scenarios down to the depth `1 + half_width`, and estimate the hazard rate at the edge."""
+    ranked = scenarios.worst(values, (1 + half_width) * tail_mass)
+    mass = scenarios.mass[ranked]
+    depths = (np.cumsum(mass) - mass / 2) / tail_mass
+    # The hazard rate is the slope of -log(tail probability) in the value, here between two depths.
+    end_depths = np.array([1 - half_width / 2, 1 + half_width / 2])
+    with np.errstate(all="ignore"):
+        end_values = np.interp(end_depths, depths, values[ranked])
+        hazard_rate = float(np.log(end_depths[1] / end_depths[0]) / (end_values[0] - end_values[1]))
+    if not 0 < hazard_rate < np.inf:
+        hazard_rate = np.nan
+    return _RankedTail(ranked, depths, hazard_rate)

@@ -1,95 +1,146 @@
-"""The thesis' Discarding part (section 4.3.2): try each support scenario, and discard the best."""
+"""The greedy rule: try each support scenario, and discard the one that gains most.
+
+This is the Discarding part in section 4.3.2 of Jakub Kudela, "Advanced Decomposition Methods in Stochastic
+Convex Optimization". Here a scenario goes together with its twins, and gains count per unit of probability.
+"""
 
 from dataclasses import dataclass
 
 from ...algorithms.cutting_planes.convexity import convexity_guard
-from ...algorithms.pooling.group import Allowance
+from ...algorithms.pooling.budget import DiscardBudget
 from ...algorithms.pooling.master import Point
-from ...algorithms.pooling.pool import Pool, State
+from ...algorithms.pooling.pool import Pool, Snapshot
 from ...core import Ints
 from ...core.workers.actors import Actors
 from ...engines import Settings
 from ...program import Program
-from .moves import discard_orders
+from .discard_order import discard_orders
 
-_TIE_BREAK = 1e-6
-"""Among rows that cannot move, this share of their tolerance still ranks them by their duals."""
+# A row that cannot move is taken to move by this share of its tolerance, so that its dual still ranks it.
+TIE_BREAKING_MOVE = 1e-6
 
 
 @dataclass
 class _Candidate:
-    index: int
+    """A support scenario that may be discarded, with its twins.
+
+    Attributes:
+        chance_index: The chance constraint that would lose them.
+        scenarios: The scenario and its twins.
+        estimated_gain: The dual times how far the row can move. It breaks ties between equal gains.
+        gain_per_mass: The gain of the last trial solve, per unit of discarded mass.
+        is_exact: Whether that trial held in all scenarios. Otherwise its gain is an upper bound.
+    """
+
+    chance_index: int
     scenarios: Ints
-    estimate: float
-    """Breaks ties between equal gains: positive unless the row has nowhere to move."""
-    rate: float = 0.0
-    confirmed: bool = False
+    estimated_gain: float
+    gain_per_mass: float = 0.0
+    is_exact: bool = False
 
 
-class _RemotePool:
-    """A worker's own pool."""
-
-    def __init__(self, program: Program, cuts: bool, settings: Settings) -> None:
-        allowances = [Allowance(program.scenarios.budget(c.probability)) for c in program.chances]
-        self._pool = Pool(program, allowances, settings, convexity_guard(program), cuts)
-
-    def tried(self, state: State, candidates: list[_Candidate]) -> list[_Candidate]:
-        if candidates:
-            self._pool.restore(state)
-            self._pool.settle()
-        for candidate in candidates:
-            _try(self._pool, candidate, state.point, confirm=False)
-        return candidates
-
-
-def actors_for(pool: Pool) -> Actors | None:
-    workers, parts = pool.settings.workers, (pool.stated.portable(), pool.cuts)
-    return Actors(len(workers), _RemotePool, lambda _: parts, pool.settings) if workers else None
-
-
-def discard_greedily(pool: Pool, actors: Actors | None = None) -> None:
-    """Spend the allowances, one support scenario (with its twins) at a time."""
-    while greedy_step(pool, actors):
+def discard_greedily(pool: Pool, workers: Actors | None = None) -> None:
+    """Spend the budgets one support scenario at a time, and confirm the solution after each."""
+    while discard_best_support_scenario(pool, workers):
         pool.confirm()
 
 
-def greedy_step(pool: Pool, actors: Actors | None = None) -> bool:
-    """Steps 1 to 3, with gains counted per unit of probability. False if nothing can go."""
-    start, candidates = pool.point, _candidates(pool)
+def discard_best_support_scenario(pool: Pool, workers: Actors | None = None) -> bool:
+    """Take steps 1 to 3 of the thesis once. Return False if no support scenario fits in the budget."""
+    # Step 1: find the support scenarios.
+    candidates = _support_candidates(pool)
     if not candidates:
         return False
-    if len(candidates) > 1 and actors is not None:
-        state, count = State(start, tuple(g.discarded for g in pool.chances), (), ()), len(actors)
-        replies = actors.call("tried", [(state, candidates[k::count]) for k in range(count)])
-        for k, tried in enumerate(replies):
-            candidates[k::count] = tried
-    elif len(candidates) > 1:
-        for candidate in candidates:
-            _try(pool, candidate, start, confirm=False)
-    # A gain on the watched scenarios is an upper bound, so only a winner needs the full pass.
-    while not (best := max(candidates, key=lambda t: (t.rate, t.estimate))).confirmed and len(candidates) > 1:
-        _try(pool, best, start, confirm=True)
-    pool.chances[best.index].discard(best.scenarios)
+
+    # Step 2: solve without each of them. A single candidate needs no trial.
+    best = candidates[0]
+    if len(candidates) > 1:
+        start = pool.point
+        candidates = _try_all(pool, candidates, start, workers)
+        best = _best_candidate(pool, candidates, start)
+
+    # Step 3: discard the one that gains most.
+    pool.chances[best.chance_index].discard(best.scenarios)
     pool.solve()
     return True
 
 
-def _candidates(pool: Pool) -> list[_Candidate]:
+def _support_candidates(pool: Pool) -> list[_Candidate]:
+    """Return the support scenarios that fit in the budgets. One that supports several rows is listed once."""
     candidates: dict[tuple[int, bytes], _Candidate] = {}
-    for index, group in enumerate(pool.chances):
-        for queue in discard_orders(pool, index, group.room) if group.room else ():
-            for scenarios, dual in zip(queue.classes, queue.duals, strict=True):
-                estimate = float(dual * (queue.gaps.sum() + _TIE_BREAK * group.tolerance[queue.row]))
-                candidates.setdefault((index, scenarios.tobytes()), _Candidate(index, scenarios, estimate))
+    for index, chance in enumerate(pool.chances):
+        if not chance.discards_left:
+            continue
+        for order in discard_orders(pool, index, horizon=chance.discards_left):
+            distance = order.moves.sum() + TIE_BREAKING_MOVE * chance.tolerance[order.row]
+            for twins, dual in zip(order.twin_sets, order.duals, strict=True):
+                candidate = _Candidate(index, twins, estimated_gain=float(dual * distance))
+                candidates.setdefault((index, twins.tobytes()), candidate)
     return list(candidates.values())
 
 
-def _try(pool: Pool, candidate: _Candidate, start: Point, confirm: bool) -> None:
-    group = pool.chances[candidate.index]
-    group.discard(candidate.scenarios)
+def _try_all(
+    pool: Pool, candidates: list[_Candidate], start: Point, workers: Actors | None
+) -> list[_Candidate]:
+    """Return the candidates with their gains on the watched scenarios. Workers share them equally."""
+    if workers is None:
+        for candidate in candidates:
+            _try_discard(pool, candidate, start, exactly=False)
+        return candidates
+
+    snapshot = Snapshot(start, tuple(chance.discarded for chance in pool.chances))
+    num_workers = len(workers)
+    requests = [(snapshot, candidates[k::num_workers]) for k in range(num_workers)]
+    tried = list(candidates)
+    for k, reply in enumerate(workers.call("try_all", requests)):
+        tried[k::num_workers] = reply
+    return tried
+
+
+def _best_candidate(pool: Pool, candidates: list[_Candidate], start: Point) -> _Candidate:
+    """Return the candidate that gains most.
+
+    A gain on the watched scenarios is an upper bound, so only the leader needs a pass over all scenarios.
+    """
+    while True:
+        leader = max(candidates, key=lambda candidate: (candidate.gain_per_mass, candidate.estimated_gain))
+        if leader.is_exact:
+            return leader
+        _try_discard(pool, leader, start, exactly=True)
+
+
+def _try_discard(pool: Pool, candidate: _Candidate, start: Point, exactly: bool) -> None:
+    """Solve without a candidate's scenarios, note its gain over `start` in it, and take them back."""
+    chance = pool.chances[candidate.chance_index]
+    chance.discard(candidate.scenarios)
     pool.solve()
-    if confirm:
-        pool.settle()
-    group.take_back(candidate.scenarios)
-    candidate.rate = pool.point.gain_over(start) / float(group.mass[candidate.scenarios].sum())
-    candidate.confirmed = confirm or all(g.is_whole for g in pool.groups)
+    if exactly:
+        pool.enforce_all()
+    chance.take_back(candidate.scenarios)
+    candidate.gain_per_mass = pool.point.gain_over(start) / float(chance.mass[candidate.scenarios].sum())
+    candidate.is_exact = exactly or all(constraint.watches_all for constraint in pool.constraints)
+
+
+def remote_pools(pool: Pool) -> Actors | None:
+    """Return a copy of the pool on each worker, or None if the solve has no workers."""
+    workers = pool.settings.workers
+    if not workers:
+        return None
+    arguments = (pool.original_program.portable(), pool.linearize)
+    return Actors(len(workers), _RemotePool, lambda _: arguments, pool.settings)
+
+
+class _RemotePool:
+    """A worker's own pool, on which it tries its share of the candidates."""
+
+    def __init__(self, program: Program, linearize: bool, settings: Settings) -> None:
+        budgets = [DiscardBudget(program.scenarios.budget(chance.probability)) for chance in program.chances]
+        self._pool = Pool(program, budgets, settings, convexity_guard(program), linearize)
+
+    def try_all(self, snapshot: Snapshot, candidates: list[_Candidate]) -> list[_Candidate]:
+        """Go to a snapshot, and return the candidates with their gains from there."""
+        if not candidates:
+            return candidates
+        self._pool.restore(snapshot)
+        self._pool.enforce_all()
+        return _try_all(self._pool, candidates, snapshot.point, workers=None)

@@ -1,17 +1,23 @@
-"""The options of `pnd`, and how far they let it discard."""
+"""The options of `pnd`, and the discard budgets that follow from them."""
 
 import math
 from dataclasses import dataclass
 
-from ...algorithms.pooling.group import Allowance
+from ...algorithms.pooling.budget import DiscardBudget
 from ...algorithms.sampling.guarantees import discard_budget
 from ...core import ModelError, Refusal
-from ...program import Program
+from ...program import Program, Rows
 from ..base import GuaranteeOptions, option
+
+# Cutting planes on a warm linear program beat Ipopt if only a few squares, shared by all scenarios, need
+# them. By default, rows with up to this many squares in all are linearized.
+MAX_LINEARIZED_SQUARES = 20
 
 
 @dataclass(frozen=True)
 class PoolAndDiscardOptions(GuaranteeOptions):
+    """The options of `SolverFactory("pnd")`."""
+
     rule: str = option("fast", "'fast', or 'greedy' for the thesis' rule of trying each support scenario.")
     linearize: bool | None = option(None, "Use cuts for nonlinear rows (section 4.3.3); by default if quick.")
     discard: int | None = option(None, "Discard at most this many scenarios of each chance constraint.")
@@ -28,44 +34,87 @@ class PoolAndDiscardOptions(GuaranteeOptions):
         return self.discard
 
     @property
-    def spends_the_probability(self) -> bool:
-        """Whether it discards as much as the model allows, and so solves the model as it is stated."""
+    def uses_full_budget(self) -> bool:
+        """Whether it discards as much as the probabilities allow, and so solves the model as it is stated."""
         return self.discard is None and self.confidence is None and self.validation is None
 
-    def allowances(self, program: Program) -> list[Allowance]:
-        """What each stated chance constraint may discard, or with `validation=` may discard at first."""
-        scenarios, chances = program.scenarios, program.stated_chances
-        counts = [math.inf if self.discard is None else self.discard] * len(chances)
-        if self.validation is None and self.confidence is not None:
+    def should_linearize(self, program: Program) -> bool:
+        """Say whether nonlinear rows are replaced by cutting planes (section 4.3.3 of the thesis)."""
+        if self.linearize is not None:
+            return self.linearize
+        all_rows = [constraint.rows for constraint in program.random_constraints]
+        if not all(_is_linear_but_for_squares(rows) for rows in all_rows):
+            return False
+        if sum(len(rows.atoms.nodes) for rows in all_rows) > MAX_LINEARIZED_SQUARES:
+            return False
+        return self.nlp_solver is None and program.core.is_linear and not program.core.integer.any()
+
+    def discard_budgets(self, program: Program) -> list[DiscardBudget]:
+        """Return the budget of each of `program.stated_chances`. With `validation=` it is only a first try.
+
+        Raises:
+            ModelError: If `discard=` or `confidence=` asks for more than the sample allows.
+            Refusal: If the guarantee of `confidence=` does not apply to the program.
+        """
+        chances = program.stated_chances
+        counts: list[float]
+        if self.confidence is not None and self.validation is None:
             counts = list(_guaranteed_counts(program, self.confidence))
-        if self.validation is None and self.discard and chances:
-            most, name = max((scenarios.most_failures(c.probability), c.name) for c in chances)
-            if self.discard > most:
-                raise ModelError(
-                    f"discard={self.discard} is more than ChanceConstraint '{name}' allows: at most {most} "
-                    f"of {scenarios.size} scenarios may fail. Lower discard=, or the probability."
-                )
-        budgets = (scenarios.budget(chance.probability) for chance in chances)
-        return [Allowance(*pair) for pair in zip(budgets, counts, strict=True)]
+        elif self.discard is not None:
+            counts = [self.discard] * len(chances)
+        else:
+            counts = [math.inf] * len(chances)
+        if self.discard and self.validation is None and chances:
+            _check_discard_count(program, self.discard)
+        return [
+            DiscardBudget(program.scenarios.budget(chance.probability), count)
+            for chance, count in zip(chances, counts, strict=True)
+        ]
+
+
+def _is_linear_but_for_squares(rows: Rows) -> bool:
+    """Say whether all nonlinear parts of some rows are squares of single variables, without data inside."""
+    if rows.mixed:
+        return False
+    return all(rows.atoms.quadratic.all() and len(tape.variables) == 1 for tape in rows.atoms.tapes.values())
+
+
+def _check_discard_count(program: Program, count: int) -> None:
+    """Raise a `ModelError` if no chance constraint lets this many scenarios fail."""
+    scenarios = program.scenarios
+    max_failures, name = max((scenarios.most_failures(c.probability), c.name) for c in program.stated_chances)
+    if count > max_failures:
+        raise ModelError(
+            f"discard={count} is more than ChanceConstraint '{name}' allows: at most {max_failures} "
+            f"of {scenarios.size} scenarios may fail. Lower discard=, or the probability."
+        )
 
 
 def _guaranteed_counts(program: Program, confidence: float) -> list[int]:
-    """Theorem 4.2.12 for each chance constraint, with the doubt shared equally among them."""
-    core, scenarios = program.core, program.scenarios
+    """Return how many scenarios each chance constraint may discard by Theorem 4.2.12 of the thesis.
+
+    The constraints share `1 - confidence` equally, so that all of them hold at that confidence.
+    """
+    core = program.core
     remedy = "Add validation=, with which the guarantee holds for any model."
-    if scenarios.weights is not None:
+    if program.scenarios.weights is not None:
         cause = "cannot apply confidence=, which needs equally likely samples, to unequal probabilities"
         raise Refusal(cause, remedy, instead=("pnd",))
     if core.integer.any():
         name = program.variable_names[core.integer.argmax()]
         cause = f"cannot apply confidence=, which needs a convex model, as variable '{name}' is integer"
         raise Refusal(cause, remedy, instead=("pnd",))
-    counts, dimension = [], max(int((core.lower < core.upper).sum()), 1)
-    each = 1 - (1 - confidence) / max(len(program.stated_chances), 1)
+
+    num_free_variables = max(int((core.lower < core.upper).sum()), 1)
+    confidence_of_each = 1 - (1 - confidence) / max(len(program.stated_chances), 1)
+    counts = []
     for chance in program.stated_chances:
         try:
             count = discard_budget(
-                size=scenarios.size, dimension=dimension, probability=chance.probability, confidence=each
+                size=program.scenarios.size,
+                dimension=num_free_variables,
+                probability=chance.probability,
+                confidence=confidence_of_each,
             )
         except ModelError as error:
             raise ModelError(f"ChanceConstraint '{chance.name}': {error}") from None

@@ -1,4 +1,4 @@
-"""What `pnd` reports."""
+"""The report of `pnd`, and the points of its reliability path."""
 
 from dataclasses import dataclass, field
 
@@ -7,12 +7,13 @@ from ...core import Ints, Report
 
 @dataclass(frozen=True)
 class PathPoint:
-    """One answer on the way from no discards to the last; dicts are by chance constraint.
+    """One solution on the way from no discards to the last. Dicts are by the name of the chance constraint.
 
     Attributes:
+        objective: The model's objective at this solution.
         discarded: How many scenarios were discarded.
         reliability: The probability of the model's own scenarios that hold.
-        validation: The share of the held-out samples that hold; empty without `validation=`.
+        validation: The share of the held-out samples that hold. It is empty without `validation=`.
     """
 
     objective: float
@@ -23,12 +24,14 @@ class PathPoint:
 
 @dataclass(kw_only=True, repr=False)
 class PoolAndDiscardReport(Report):
-    """Dicts are by chance constraint, and scenarios count from 0.
+    """The report of a Pool & Discard solve.
+
+    Dicts are by the name of the chance constraint, and scenarios count from 0.
 
     Attributes:
-        support: The scenarios that hold the answer where it is.
-        discarded: The scenarios that the answer need not satisfy.
-        path: The trade-off between reliability and objective, from the most reliable answer on.
+        support: The scenarios that hold the solution where it is.
+        discarded: The scenarios that the solution need not satisfy.
+        path: The trade-off between reliability and objective, from the most reliable solution on.
         master_solves: How often the relaxed problem was solved.
     """
 
@@ -41,13 +44,17 @@ class PoolAndDiscardReport(Report):
         return {name: len(scenarios) for name, scenarios in self.support.items()}
 
     def _renumber(self, numbers: Ints) -> None:
-        for listed in (self.support, self.discarded):
-            listed.update({name: numbers[scenarios] for name, scenarios in listed.items()})
+        """Replace each scenario k by `numbers[k]`."""
+        for by_name in (self.support, self.discarded):
+            by_name.update({name: numbers[scenarios] for name, scenarios in by_name.items()})
 
     def _details(self) -> list[str]:
-        def line(name: str) -> str:
-            support = f", {len(self.support[name]):,} in the support" if name in self.support else ""
-            return f"{len(self.discarded[name]):,} scenarios discarded{support}"
-
-        lines = self._listed(self.discarded, line)
+        """Return the lines that this method adds to the printed report."""
+        lines = self._listed(self.discarded, self._describe_discards)
         return [*lines, f"{len(self.path):,} points on the path, {self.master_solves:,} master solves"]
+
+    def _describe_discards(self, name: str) -> str:
+        text = f"{len(self.discarded[name]):,} scenarios discarded"
+        if name in self.support:
+            text += f", {len(self.support[name]):,} in the support"
+        return text

@@ -1,85 +1,106 @@
-"""Points from elsewhere, for where discarding one support at a time cannot see a gain."""
+"""Restarts from other points, for models in which discarding one support at a time cannot see a gain.
+
+With ties, integer variables or scenarios that contradict each other, a gain may need many discards to change
+at once. A restart discards what is worst at another point, and descends from there.
+"""
 
 from collections.abc import Iterator
+from contextlib import suppress
 
 import numpy as np
 
 from ...algorithms.deterministic.solving import solve
-from ...algorithms.pooling.pool import Pool
-from ...core import Floats, NotConvexError, tolerances as tol
-from ...program import Functions
+from ...algorithms.pooling.pool import Pool, Snapshot
+from ...core import Ended, Floats, NotConvexError
 from ...program.check import clean_decision
+from .descent import descend_and_confirm, discard_worst_at
+from .neighbours import better_neighbour, is_feasible
+from .smoothed_guess import guess_from_centre
 
-_MOST_NEIGHBOURS, _MOST_PAIRS = 1500, 20_000
-_NEARLY = 0.1
-"""A quantile's tangent may be this far off at a neighbour, as a share of the spread."""
-_MOST_TERMS = 5_000_000
-"""The sampled problems together have at most this many terms."""
-_LEAST_RISK = 0.005
-"""A sample has up to three scenarios that may fail, as if the risk were at least this."""
-
-
-def is_allowed(pool: Pool, x: Floats) -> bool:
-    """Whether a point is feasible, with its failing scenarios within the allowances."""
-    for group in pool.groups:  # Most points fail by so much that a small sample shows it.
-        pilot, allowed = group.table.pilot, group.allowance.mass / group.table.size
-        equal = pool.program.scenarios.weights is None
-        if equal and pilot.failures(x).mean() > allowed + 4 * np.sqrt(allowed / pilot.size):
-            return False
-    for group in pool.groups:
-        failing = group.mass[group.table.failures(x)]
-        if failing.sum() > group.allowance.mass or np.count_nonzero(failing) > group.allowance.count:
-            return False
-    return pool.core.holds(x)
+# This many tiny samples are solved, or fewer if solves are expensive and a feasible solution is known.
+NUM_TINY_SAMPLES = 60
+# The problems of all tiny samples together have at most this many terms.
+MAX_SAMPLED_TERMS = 5_000_000
+# A tiny sample grows as the failure probability falls, but only until that probability is this small.
+MIN_FAILURE_PROBABILITY = 0.005
+# All scenarios tie at a point if each row's spread there is below this share of its typical spread.
+TIED_SPREAD_SHARE = 1e-6
 
 
-def better_neighbour(pool: Pool, x: Floats, screen: Functions | None = None) -> Floats | None:
-    """The best allowed point that is one step, one bound or one exchange of two values away.
+def try_restarts(pool: Pool, best: Snapshot) -> Snapshot:
+    """Restart from the centre, from optima of tiny samples and from neighbours. Return the best result."""
+    num_samples = NUM_TINY_SAMPLES
+    if not best.point.infeasibility:
+        num_samples //= 1 + pool.solve_cost // 5
 
-    Only the points are tried at which the linear rows `screen` are nearly at most zero.
-    """
-    core, n = pool.program.core, len(x)
-    slope = core.objective.gradient(x)
-    ends = np.where(slope > 0, core.lower, core.upper)
-    targets = np.where(core.integer, np.clip(x - np.sign(slope), core.lower, core.upper), ends)
-    single, rng = np.flatnonzero(np.isfinite(targets)), np.random.default_rng(0)
-    i, j = rng.integers(n, size=(2, _MOST_PAIRS)) if n * n > 2 * _MOST_PAIRS else np.triu_indices(n, 1)
-    # A move sets two columns. A step of one variable names it twice, and counts each half.
-    columns, values = np.hstack([[single, single], [i, j]]), np.hstack([[targets[single]] * 2, [x[j], x[i]]])
-    steps = (values - x[columns]) / (1 + (columns[0] == columns[1]))
-    gains = (steps * slope[columns]).sum(axis=0)
-    worth = gains < -tol.RELATIVE * np.abs(slope).max()
-    for level, row in zip(screen.values(x), screen.linear.toarray(), strict=True) if screen else ():
-        worth &= level + (steps * row[columns]).sum(axis=0) < _NEARLY
-    for move in np.flatnonzero(worth)[np.argsort(gains[worth], kind="stable")][-_MOST_NEIGHBOURS:]:
-        pool.settings.clock.check()
-        point = x.copy()
-        point[columns[:, move]] = values[:, move]
-        point = np.clip(np.where(core.integer, np.round(point), point), core.lower, core.upper)
-        if core.cost(point) < core.cost(x) - tol.RELATIVE * abs(core.cost(x)) and is_allowed(pool, point):
-            return point
-    return None
+    if _all_scenarios_tie(pool, best.point.x):  # They then say nothing of what to discard.
+        with suppress(Ended, NotConvexError):
+            guess = guess_from_centre(pool)
+            if guess is not None:
+                best = _restart(pool, guess.x, best)
+
+    for x in _optima_of_tiny_samples(pool, num_samples):
+        if best.point.infeasibility or (pool.program.core.cost(x) < best.point.cost and is_feasible(pool, x)):
+            best = _restart(pool, x, best)
+
+    while not best.point.infeasibility:
+        neighbour = better_neighbour(pool, best.point.x)
+        if neighbour is None:
+            break
+        result = _restart(pool, neighbour, best)
+        if result is best:
+            break
+        best = result
+    return best
 
 
-def sample_answers(pool: Pool, count: int) -> Iterator[Floats]:
-    """The optima for a few scenarios drawn at random. Some draws miss all the troublesome ones."""
-    program, rng, seen = pool.program, np.random.default_rng(0), set[bytes]()
-    risk = max(min(g.allowance.mass for g in pool.chances) / program.scenarios.size, _LEAST_RISK)
-    left = _MOST_TERMS // max(sum(len(g.table.rows.row) for g in pool.groups), 1)
-    for _ in range(count):
-        size = int(np.ceil(rng.uniform(0.3, 1.0) * (3 / risk)))
-        if (left := left - min(size, program.scenarios.size)) < 0:
-            return
-        drawn = np.unique(rng.choice(program.scenarios.size, size, p=program.scenarios.weights))
-        if drawn.tobytes() in seen:
+def _restart(pool: Pool, x: Floats, best: Snapshot) -> Snapshot:
+    """Descend from a point. Return the result if it is better than `best`, and otherwise `best` itself."""
+    discard_worst_at(pool, x)
+    result = descend_and_confirm(pool)
+    if result.point.is_better_than(best.point):
+        return result
+    return best
+
+
+def _all_scenarios_tie(pool: Pool, x: Floats) -> bool:
+    """Say whether some chance constraint with discards has the same values in all scenarios at a point."""
+    for chance in pool.chances:
+        if not chance.num_discarded:
             continue
-        seen.add(drawn.tobytes())
+        if (chance.spread(x) < TIED_SPREAD_SHARE * chance.spread(chance.typical_point)).all():
+            return True
+    return False
+
+
+def _optima_of_tiny_samples(pool: Pool, num_samples: int) -> Iterator[Floats]:
+    """Yield the optima for a few scenarios drawn at random. Some draws miss all the troublesome ones.
+
+    A sample is so small that it has, on average, up to three scenarios of those that may fail.
+    """
+    scenarios = pool.program.scenarios
+    rng = np.random.default_rng(0)
+    smallest_budget = min(chance.budget.mass for chance in pool.chances)
+    failure_probability = max(smallest_budget / scenarios.size, MIN_FAILURE_PROBABILITY)
+    terms_per_scenario = sum(len(constraint.table.rows.row) for constraint in pool.constraints)
+    scenarios_left = MAX_SAMPLED_TERMS // max(terms_per_scenario, 1)
+    seen_samples = set[bytes]()
+    for _ in range(num_samples):
+        size = int(np.ceil(rng.uniform(0.3, 1.0) * (3 / failure_probability)))
+        scenarios_left -= min(size, scenarios.size)
+        if scenarios_left < 0:
+            return
+        sample = np.unique(rng.choice(scenarios.size, size, p=scenarios.weights))
+        if sample.tobytes() in seen_samples:
+            continue
+        seen_samples.add(sample.tobytes())
+
         problem = pool.core
-        for group in pool.groups:
-            problem = problem.with_rows(group.table.take(drawn).all_functions())
+        for constraint in pool.constraints:
+            problem = problem.with_rows(constraint.table.take(sample).all_functions())
         try:
-            found = solve(problem, pool.settings)
+            solution = solve(problem, pool.settings)
         except NotConvexError:
             continue
-        if found.has_point:
-            yield clean_decision(program, found.x)
+        if solution.has_point:
+            yield clean_decision(pool.program, solution.x)
