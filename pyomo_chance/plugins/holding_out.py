@@ -230,6 +230,7 @@ def _without_solution(program: Program, outcome: Outcome, status: Status, note: 
         bound=original.bound,
         scenarios=original.scenarios,
         progress=[replace(original.progress[-1], objective=program.objective(math.inf))],
+        attempts=original.attempts,
         notes=[note],
     )
     return Outcome(status, report)

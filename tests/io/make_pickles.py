@@ -43,7 +43,57 @@ def with_block():
     return m
 
 
-if __name__ == "__main__":
+def month(b, t):
+    b.demand = pc.RandomParam(samples=[0, 4] if t else [0])
+    b.buy = pyo.Var(bounds=(0, 3))
+    b.stock = pyo.Var(bounds=(0, 10))
+    before = b.parent_component()[t - 1].stock if t else 0
+    b.balance = pyo.Constraint(expr=b.stock == before + b.buy - b.demand)
+
+
+def with_stages():
+    m = pyo.ConcreteModel()
+    m.month = pc.StageBlock(range(3), rule=month)
+    m.obj = pyo.Objective(expr=pc.nested_cvar(sum(b.buy for b in m.month.values()), 0.5, 0.5))
+    return m
+
+
+def one_scenario(demand):
+    m = pyo.ConcreteModel()
+    m.order = pyo.Var(bounds=(0, 50))
+    m.short = pyo.Var(bounds=(0, 50))
+    m.demand = pyo.Param(initialize=demand, mutable=True)
+    m.met = pyo.Constraint(expr=m.order + m.short >= m.demand)
+    m.obj = pyo.Objective(expr=m.order + 3 * m.short)
+    return m
+
+
+def with_radius():
+    m = pyo.ConcreteModel()
+    m.x = pyo.Var(bounds=(1, 2))
+    m.d = pc.RandomParam(samples=np.arange(1.0, 11.0))
+    m.obj = pyo.Objective(expr=pc.cvar(m.d * m.x, 0.8, radius=0.1))
+    return m
+
+
+def add_features_of_3fd6938(models, results, analyses):
+    """Stages, conversions and the analyses that f017b9c did not have."""
+    demands = [10, 20, 30, 40]
+    models["stages"] = with_stages()
+    models["from scenarios"] = pc.from_scenarios(one_scenario, demands, first_stage=["order"])
+    models["made stochastic"] = pc.make_stochastic(
+        one_scenario(0), samples={"demand": demands}, recourse=["short"]
+    )
+    models["radius"] = with_radius()
+    models["reduced"] = pc.reduce_scenarios(newsvendor(), 4)
+    # Without an option of its own, sl1qp would get a quantile row and have nothing to tune.
+    results["sl1qp"] = pyo.SolverFactory("sl1qp").solve(chance_model(), start="scenario")
+    results["sddp"] = pyo.SolverFactory("sddp").solve(models["stages"])
+    results["ph"] = pyo.SolverFactory("ph").solve(models["from scenarios"])
+    analyses["gap"] = pc.optimality_gap(models["chance"], batches=5, seed=0)
+
+
+def main():
     models = {"chance": chance_model(), "recourse": newsvendor(), "cvar": with_cvar(), "block": with_block()}
     models["written out"] = pyo.TransformationFactory("chance.extensive").create_using(newsvendor())
     for model in models.values():
@@ -57,6 +107,15 @@ if __name__ == "__main__":
         "value": pc.stochastic_value(models["recourse"]),
         "error": pc.UnsupportedModelError("a message"),
     }
+    if hasattr(pc, "StageBlock"):
+        add_features_of_3fd6938(models, results, analyses)
     printed = {name: repr(getattr(item, "report", item)) for name, item in {**results, **analyses}.items()}
     for name, content in {"models": models, "results": (results, analyses, printed)}.items():
         Path(sys.argv[1], f"{name}.pickle").write_bytes(pickle.dumps(content, protocol=4))
+
+
+if __name__ == "__main__":
+    # A pickle names a rule by its module, which must be one that the tests can import.
+    import make_pickles
+
+    make_pickles.main()
