@@ -14,49 +14,61 @@ from pyomo_chance.compiler.model import compile_model
 from pyomo_chance.engines import Settings
 
 RNG = np.random.default_rng(0)
-W, PRICE, NEED = RNG.random((20, 30)) ** 4, RNG.uniform(1, 2, 30), RNG.uniform(0, 9, (150, 20))
+W = RNG.random((20, 30)) ** 4
+PRICE = RNG.uniform(1, 2, 30)
+NEED = RNG.uniform(0, 9, (150, 20))
 
 
 def evaluator(**choices):
+    """Return the evaluator of the recourse `min PRICE @ y` subject to `x + W y >= need`."""
     m = pyo.ConcreteModel()
-    m.x, m.need = pyo.Var(range(20), bounds=(0, 9)), RandomParam(range(20), samples=NEED)
+    m.x = pyo.Var(range(20), bounds=(0, 9))
+    m.need = RandomParam(range(20), samples=NEED)
     m.later = ScenarioBlock()
-    m.later.y = y = pyo.Var(range(30), bounds=(0, None))
+    m.later.y = pyo.Var(range(30), bounds=(0, None))
+    y = m.later.y
     m.later.met = pyo.Constraint(range(20), rule=lambda _, i: m.x[i] + W[i] @ list(y.values()) >= m.need[i])
     m.cost = pyo.Objective(expr=sum(m.x.values()) + expectation(PRICE @ list(y.values())))
-    return RecourseEvaluator(compile_model(m).program, Settings(), RecourseChoices(True, **choices))
+    return RecourseEvaluator(compile_model(m).program, Settings(), RecourseChoices(convex=True, **choices))
 
 
 def costs(x, scenarios):
+    """Return the recourse costs that SciPy finds."""
     return np.array([linprog(PRICE, -W, x[:20] - NEED[s]).fun for s in scenarios])
 
 
 def test_stacks_with_their_own_bases_or_a_neighbours():
-    solver, some = evaluator(), np.arange(0, 150, 17)
+    solver = evaluator()
+    some = np.arange(0, 150, 17)
     for x in np.random.default_rng(1).uniform(0, 5, (5, 21)):
-        found, moved = solver.solve(x), x + 1e-6 * np.arange(21)
-        assert found.costs[some] == pytest.approx(costs(x, some))
-        assert costs(moved, some) - found.costs[some] == pytest.approx(
-            found.slopes[some] @ (moved - x), rel=1e-3
+        recourse = solver.solve(x)
+        moved = x + 1e-6 * np.arange(21)
+        assert recourse.costs[some] == pytest.approx(costs(x, some))
+        assert costs(moved, some) - recourse.costs[some] == pytest.approx(
+            recourse.slopes[some] @ (moved - x), rel=1e-3
         )
-    assert all(local._solvers[0]._family._stacks is not None for local in solver._solvers)
+    assert all(local._solvers[0]._family._stacks is not None for local in solver._evaluators)
 
 
 def test_multipliers_of_some_scenarios_give_valid_cuts_for_the_rest():
-    (x, other), some = np.random.default_rng(1).uniform(0, 5, (2, 21)), np.arange(1, 150, 9)
-    found = evaluator(estimates=True).solve(x, among=np.arange(0, 150, 5))
-    assert found.engine_solves <= 40
-    assert (found.costs[some] <= costs(x, some) + 1e-7).all()
-    assert found.costs[some].sum() >= 0.8 * costs(x, some).sum()
-    assert (found.costs[some] + found.slopes[some] @ (other - x) <= costs(other, some) + 1e-7).all()
+    x, other = np.random.default_rng(1).uniform(0, 5, (2, 21))
+    some = np.arange(1, 150, 9)
+    recourse = evaluator(estimates=True).solve(x, among=np.arange(0, 150, 5))
+    assert recourse.engine_solves <= 40
+    assert (recourse.costs[some] <= costs(x, some) + 1e-7).all()
+    assert recourse.costs[some].sum() >= 0.8 * costs(x, some).sum()
+    assert (recourse.costs[some] + recourse.slopes[some] @ (other - x) <= costs(other, some) + 1e-7).all()
 
 
 def fixed_charges(nodes=9):
-    rng, m = np.random.default_rng(2), pyo.ConcreteModel()
+    """Return a network design model whose big-M constraints give a weak relaxation."""
+    rng = np.random.default_rng(2)
+    m = pyo.ConcreteModel()
     arcs = [(a, b) for a in range(nodes) for b in range(nodes) if a != b]
     m.need = RandomParam([1, 2, 3], samples=rng.uniform(1, 4, (3, 3)))
     m.open = pyo.Var(arcs, domain=pyo.Binary)
-    m.later = s = ScenarioBlock()
+    m.later = ScenarioBlock()
+    s = m.later
     s.flow = pyo.Var(arcs, bounds=(0, None))
     s.limit = pyo.Constraint(arcs, rule=lambda s, a, b: s.flow[a, b] <= 40 * m.open[a, b])
     s.kept = pyo.Constraint(
@@ -70,12 +82,13 @@ def fixed_charges(nodes=9):
 
 def test_kernel_search_improves_on_the_support_of_a_weak_relaxation():
     m = fixed_charges()
-    program, optimum = compile_model(m).program, solve(m, "extensive").report.objective
+    program = compile_model(m).program
+    optimum = solve(m, "extensive").report.objective
     assert suits_kernel_search(program, Settings())
-    found = []
+    objectives = []
     for x in kernel_search(program, Settings()):
         m.open.set_values(dict(zip(m.open, x.round().tolist(), strict=False)))
-        found.append(evaluate(m).objective_value)
-    assert found == sorted(found, reverse=True)
-    assert optimum - 1e-6 <= found[-1] <= 1.1 * optimum
-    assert found[-1] < found[0]
+        objectives.append(evaluate(m).objective_value)
+    assert objectives == sorted(objectives, reverse=True)
+    assert optimum - 1e-6 <= objectives[-1] <= 1.1 * optimum
+    assert objectives[-1] < objectives[0]

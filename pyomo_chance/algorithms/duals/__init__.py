@@ -1,5 +1,6 @@
-"""The multipliers of an answer, whichever method has found it.
+"""The duals of a solution, whichever method has found it.
 
-With its integer variables fixed, and with only the scenarios that hold, a model is a continuous problem whose
-optimum is that answer. Only the rows near it matter to the multipliers, so that problem can be kept small.
+With its integer variables fixed, and with only the scenarios that it satisfies, a model is a continuous
+problem whose optimum is that solution. Only the constraints near the solution matter to the duals, so that
+problem can be kept small.
 """

@@ -1,4 +1,4 @@
-"""Solving the continuous problem that an answer leaves, for its multipliers."""
+"""Finds the duals of a solution, by solving the continuous problem that its discrete choices leave."""
 
 from dataclasses import replace
 
@@ -8,111 +8,180 @@ import scipy.sparse as sp
 from ...core import Floats, Status, gap_closed, tolerances as tol
 from ...engines import Rebuilt, Settings, Solution
 from ...program import Functions, Problem, Program
-from ...program.policy import Policy
+from ...program.policy import Cut, Policy
 from ...program.prices import Prices
 from ...reductions.stagewise.graph import policy_graph
+from ...reductions.stagewise.stage import StageProgram
 from ..cutting_planes.convexity import is_convex
 from ..cutting_planes.search_box import SearchBox
 from ..deterministic.local import solve_locally
 from ..deterministic.solving import solve
 from .held_rows import HeldRows
 from .reliability import has_marginal_cost, marginal_cost
-from .risks import ByCuts, Description, WrittenOut
+from .risks import ByCuts, Formulation, WrittenOut
 
-_MOST_TERMS, _MOST_NONLINEAR_TERMS = 100_000, 20_000
-"""Recourse with up to this many terms in all scenarios is written out."""
-_MOST_ROUNDS = 100
-_AT_BOUND = 1e-5
-"""An interior-point engine may stay this far from a bound that holds a variable."""
+# Linear recourse with up to this many terms in all scenarios together is written out for an engine.
+MAX_LINEAR_TERMS = 100_000
+
+# Nonlinear recourse with up to this many terms in all scenarios together is written out for an engine.
+MAX_NONLINEAR_TERMS = 20_000
+
+# The search for duals gives up after this many rounds of adding constraints or widening its box.
+MAX_ROUNDS = 100
+
+# An interior-point engine may stay this far from a variable's bound although that is active.
+ACTIVE_BOUND_DISTANCE = 1e-5
 
 
 def is_large(program: Program) -> bool:
-    most = _MOST_TERMS if program.is_linear else _MOST_NONLINEAR_TERMS
-    return program.scenarios.size * program.terms_per_scenario > most
+    """Return whether a program is too large to be written out for its duals."""
+    max_terms = MAX_LINEAR_TERMS if program.is_linear else MAX_NONLINEAR_TERMS
+    return program.scenarios.size * program.terms_per_scenario > max_terms
 
 
 def prices_at(
     program: Program, x: Floats, y: Floats | None, settings: Settings
 ) -> tuple[Prices, float] | None:
-    """The multipliers, and the least cost of the problem that they belong to. None if an engine fails."""
-    held, convex, width = HeldRows(program, x, y), is_convex(program), program.core.width
-    rest, recourse = replace(program, chances=(), robust=()), program.recourse
-    is_separable = recourse and not (
-        recourse.coupling or program.chances_with_recourse or program.has_integer_recourse
-    )
-    description: Description = (
-        ByCuts(rest, x, settings) if is_separable and convex and is_large(program) else WrittenOut(rest, x, y)
-    )
-    box, cost = SearchBox(np.arange(width)), program.core.cost(x)
-    for _ in range(_MOST_ROUNDS):
-        rows = held.functions(description.copies)
-        problem = description.problem(rows)
-        found, columns = _with_reduced_costs(problem, width, description.start, box, convex, settings)
-        if not (found.unless_stopped().has_point and found.has_duals):
+    """Find the duals of the continuous problem that a solution leaves.
+
+    It starts with the random constraints that are tightest at the solution, and adds those that the optimum
+    violates, until the optimum is as expensive as the solution or violates none.
+
+    Args:
+        x: The first stage of the solution.
+        y: Its recourse, with one row for each scenario, or None.
+
+    Returns:
+        The duals and the optimal cost of that problem, or None if an engine fails or the rounds run out.
+    """
+    width = program.core.width
+    held_rows = HeldRows(program, x, y)
+    convex = is_convex(program)
+    formulation = _choose_formulation(program, x, y, convex, settings)
+    box = SearchBox(np.arange(width))
+    cost = program.core.cost(x)
+    for _ in range(MAX_ROUNDS):
+        random_rows = held_rows.functions(formulation.copies)
+        problem = formulation.problem(random_rows)
+        solution, reduced_costs = _solve_for_duals(problem, width, formulation.start, box, convex, settings)
+        if not _has_duals(solution):
             return None
-        # A relaxation that is as dear as the answer has valid multipliers, wherever its own optimum lies.
-        if not box.is_active and gap_closed(cost, found.cost, tol.GAP / 100):
+        # A relaxation that is as expensive as the solution has valid duals, wherever its own optimum lies.
+        if not box.is_active and gap_closed(cost, solution.cost, tol.GAP / 100):
             break
-        if not held.add_violated(found.x[:width]):
-            if not box.is_active:
-                break
-            if not box.grow():
-                return None
+        if held_rows.add_violated(solution.x[:width]):
+            continue
+        if not box.is_active:
+            break
+        if not box.grow():
+            return None
     else:
         return None
-    random = held.by_mode(found.duals[len(problem.rows) - len(rows) : len(problem.rows)])
-    reliability = {
-        mode.name: marginal_cost(program, mode, x, own.sum(axis=1))
-        for mode, own in zip(program.modes, random, strict=True)
+
+    duals = solution.duals[: len(problem.rows)]
+    random_duals = held_rows.duals_by_mode(duals[len(problem.rows) - len(random_rows) :])
+    marginal_costs = _marginal_costs(program, x, random_duals)
+    prices = Prices(
+        rows=duals[: len(program.core.rows)],
+        columns=reduced_costs,
+        random=random_duals,
+        recourse=formulation.recourse_duals(problem, replace(solution, duals=duals)),
+        reliability=marginal_costs,
+    )
+    return prices, solution.cost
+
+
+def _choose_formulation(
+    program: Program, x: Floats, y: Floats | None, convex: bool, settings: Settings
+) -> Formulation:
+    """Use Benders cuts for recourse that is large, convex and separate by scenario. Else write it out."""
+    without_random_constraints = replace(program, chances=(), robust=())
+    recourse = program.recourse
+    is_separable = recourse is not None and not (
+        recourse.coupling or program.chances_with_recourse or program.has_integer_recourse
+    )
+    if is_separable and convex and is_large(program):
+        return ByCuts(without_random_constraints, x, settings)
+    return WrittenOut(without_random_constraints, x, y)
+
+
+def _marginal_costs(program: Program, x: Floats, duals_by_mode: tuple[sp.csr_array, ...]) -> dict[str, float]:
+    """Return by name the marginal cost of reliability, for each chance constraint that has one."""
+    return {
+        mode.name: marginal_cost(program, mode, x, duals.sum(axis=1))
+        for mode, duals in zip(program.modes, duals_by_mode, strict=True)
         if mode in program.chances and has_marginal_cost(program, mode)
     }
-    later = description.recourse_multipliers(problem, replace(found, duals=found.duals[: len(problem.rows)]))
-    return Prices(found.duals[: len(program.core.rows)], columns, random, later, reliability), found.cost
 
 
 def prices_of_policy(program: Program, x: Floats, policy: Policy, settings: Settings) -> Prices | None:
-    """Those of the first stage, with the policy's cuts in place of the future."""
-    first, core = policy_graph(program).stages[0], program.core
-    rows = Functions.affine(core.rows.linear[:, first.own], core.rows.constant)
-    problem = first.problem(first.outcomes[:, 0]).keeping_rows(np.arange(0))
+    """Return the first stage's duals with the policy's cuts as its future, or None if an engine fails."""
+    stage = policy_graph(program).stages[0]
+    core = program.core
+    # The stage's rows give way to the program's own, so that each dual belongs to one of these.
+    rows = Functions.affine(core.rows.linear[:, stage.own], core.rows.constant)
+    problem = stage.problem(stage.outcomes[:, 0]).keeping_rows(np.arange(0))
     problem = problem.with_rows(rows, core.row_lower, core.row_upper)
     cuts = [cut for cut in policy.cuts if cut.stage == 0]
-    matrix = np.zeros((len(cuts), problem.width))
-    for row, cut in zip(matrix, cuts, strict=True):
-        row[first.outgoing], row[-1] = cut.slopes, 0.0 if cut.is_feasibility else -1.0
-    constants = np.array([cut.value - cut.slopes @ cut.point for cut in cuts])
-    start = np.append(x[first.own], 0.0)
-    problem = problem.with_rows(Functions.affine(matrix, constants)).with_integers_at(start)
-    found, own = _with_reduced_costs(problem, len(first.own), start, SearchBox(), True, settings)
-    if not (found.unless_stopped().has_point and found.has_duals):
+    start = np.append(x[stage.own], 0.0)
+    problem = problem.with_rows(_cut_rows(stage, cuts)).with_integers_at(start)
+    solution, own_reduced_costs = _solve_for_duals(
+        problem, len(stage.own), start, SearchBox(), convex=True, settings=settings
+    )
+    if not _has_duals(solution):
         return None
-    columns = np.zeros(core.width)
-    columns[first.own] = own
-    return Prices(found.duals[: len(core.rows)], columns)
+    reduced_costs = np.zeros(core.width)
+    reduced_costs[stage.own] = own_reduced_costs
+    return Prices(solution.duals[: len(core.rows)], reduced_costs)
 
 
-def _with_reduced_costs(
+def _cut_rows(first_stage: StageProgram, cuts: list[Cut]) -> Functions:
+    """Return cuts as rows `<= 0` over the first stage's columns, of which the last is the future cost."""
+    matrix = np.zeros((len(cuts), first_stage.box.width))
+    for row, cut in zip(matrix, cuts, strict=True):
+        row[first_stage.outgoing] = cut.slopes
+        if not cut.is_feasibility:
+            row[-1] = -1.0
+    constants = np.array([cut.value - cut.slopes @ cut.point for cut in cuts])
+    return Functions.affine(matrix, constants)
+
+
+def _has_duals(solution: Solution) -> bool:
+    return solution.unless_stopped().has_point and solution.has_duals
+
+
+def _solve_for_duals(
     problem: Problem, width: int, start: Floats, box: SearchBox, convex: bool, settings: Settings
 ) -> tuple[Solution, Floats]:
-    """The optimum, and the reduced costs of the first columns."""
-    lower, upper = problem.lower[:width], problem.upper[:width]
-    if is_kinked := convex and problem.is_kinked:
-        # At a kink no gradient gives them, so the bounds become rows, which have multipliers.
-        slack = np.pad(np.full(width, _AT_BOUND), (0, problem.width - width))
-        problem = problem.within(problem.lower - slack, problem.upper + slack)
+    """Solve a problem within a search box, locally if it is not convex.
+
+    Returns:
+        The optimum, and the reduced costs of the first `width` columns. These mean nothing if the solution
+        has no point. It may have more duals than the problem has rows.
+    """
+    lower = problem.lower[:width]
+    upper = problem.upper[:width]
+    is_kinked = convex and problem.is_kinked
+    if is_kinked:
+        # At a kink no gradient gives the reduced costs, so the bounds become rows, which have duals.
+        margin = np.pad(np.full(width, ACTIVE_BOUND_DISTANCE), (0, problem.width - width))
+        problem = problem.within(problem.lower - margin, problem.upper + margin)
         problem = problem.with_rows(Functions.affine(sp.eye_array(width, problem.width)), lower, upper)
     start = np.pad(start, (0, problem.width - len(start)))
 
-    def engine(current: Problem, _: Floats | None) -> Solution:
-        if convex or current.is_linear or (current.lower == current.upper).all():
-            return solve(current, settings, start=start)
-        return solve_locally(current, settings, start)
+    def engine(boxed: Problem, _: Floats | None) -> Solution:
+        if convex or boxed.is_linear or (boxed.lower == boxed.upper).all():
+            return solve(boxed, settings, start=start)
+        return solve_locally(boxed, settings, start)
 
-    found = box.solve(Rebuilt(problem, engine))
-    if found.status not in (Status.OPTIMAL, Status.LOCAL):
-        return Solution(found.status), lower
+    solution = box.solve(Rebuilt(problem, engine))
+    if solution.status not in (Status.OPTIMAL, Status.LOCAL):
+        return Solution(solution.status), lower
     if is_kinked:
-        return found, -found.duals[len(found.duals) - width :]
-    slopes = (problem.objective.gradient(found.x) + found.duals @ problem.rows.jacobian(found.x))[:width]
-    distances = np.where(slopes > 0, found.x[:width] - lower, upper - found.x[:width])
-    return found, np.where(distances <= np.maximum(_AT_BOUND, np.abs(slopes)), slopes, 0.0)
+        return solution, -solution.duals[len(solution.duals) - width :]
+    # A reduced cost is the gradient of the Lagrangian, for a variable at the bound that this presses it to.
+    x = solution.x
+    gradient = (problem.objective.gradient(x) + solution.duals @ problem.rows.jacobian(x))[:width]
+    distance_to_bound = np.where(gradient > 0, x[:width] - lower, upper - x[:width])
+    is_at_bound = distance_to_bound <= np.maximum(ACTIVE_BOUND_DISTANCE, np.abs(gradient))
+    return solution, np.where(is_at_bound, gradient, 0.0)

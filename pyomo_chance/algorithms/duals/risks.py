@@ -1,4 +1,4 @@
-"""Two ways to write the recourse and the risk measures near an answer: in full, or as Benders cuts."""
+"""Two formulations of the recourse and the risk measures near a solution: in full, or as Benders cuts."""
 
 from dataclasses import replace
 from typing import Protocol
@@ -19,70 +19,91 @@ from ..recourse.evaluator import RecourseEvaluator
 from ..recourse.local import RecourseChoices
 from ..tails.selection import Partition
 
-_GROUPS, _RADIUS, _GAP = 100, 1e-3, tol.GAP / 100
-"""The cuts of each round, the first trust radius, and the gap to which the cuts describe the cost."""
+# The number of groups of scenarios that get a Benders cut of their own in each round.
+NUM_CUT_GROUPS = 100
+
+# The first radius of the trust region. It is small, as the search starts at the solution.
+INITIAL_TRUST_RADIUS = 1e-3
+
+# The relative gap to which the cuts must describe the cost near the solution.
+CUT_GAP = tol.GAP / 100
 
 
-class Description(Protocol):
-    """For a program without random constraints, at an answer.
+class Formulation(Protocol):
+    """A program without random constraints as one continuous problem, with a solution's integer values.
 
     Attributes:
-        start: The answer's values for the first columns of `problem`.
+        copies: The columns of each scenario's recourse variables, or None if the problem has none.
+        start: The solution's values for the first columns of the problem.
     """
 
     copies: Copies | None
     start: Floats
 
     def problem(self, rows: Functions) -> Problem:
-        """Its rows begin with the core's, and end with the given ones."""
+        """Return the problem. Its rows begin with those of the core, and end with the given ones."""
 
-    def recourse_multipliers(self, problem: Problem, found: Solution) -> Floats | None:
-        """As in `Prices`."""
+    def recourse_duals(self, problem: Problem, solution: Solution) -> Floats | None:
+        """Return the duals of the recourse constraints, from an optimum of the latest `problem`.
+
+        They have the shape (constraints, scenarios), and each includes its scenario's probability. The result
+        is None if there is no recourse.
+        """
 
 
 class WrittenOut:
-    """The extensive form. A CVaR without recourse has single rows only for the scenarios near its edge."""
+    """The extensive form as a `Formulation`.
+
+    A CVaR without recourse has rows of their own only for the scenarios near the edge of its tail.
+    """
 
     def __init__(self, program: Program, x: Floats, y: Floats | None) -> None:
-        tails = [risk for risk in program.cvars if risk.rows.width <= program.core.width]
-        self._form = ExtensiveForm(replace(program, risks=tuple(r for r in program.risks if r not in tails)))
-        self.copies, self.start, problem = self._form.copies, x, self._form.problem
+        first_stage_cvars = [risk for risk in program.cvars if risk.rows.width <= program.core.width]
+        other_risks = tuple(risk for risk in program.risks if risk not in first_stage_cvars)
+        self._form = ExtensiveForm(replace(program, risks=other_risks))
+        self.copies = self._form.copies
+        self.start = x
         if self.copies is not None and y is not None:
             self.start = np.append(x, y[self.copies.owners])
-        for risk in tails:
+        problem = self._form.problem
+        for risk in first_stage_cvars:
             problem = with_tail(problem, risk, *Partition(program, risk, x).groups())
         self._problem = problem.with_integers_at(np.pad(self.start, (0, problem.width - len(self.start))))
 
     def problem(self, rows: Functions) -> Problem:
         return with_costs_in_the_objective(self._form.program, self._problem.with_rows(rows))
 
-    def recourse_multipliers(self, problem: Problem, found: Solution) -> Floats | None:
-        program, recourse = self._form.program, self._form.program.recourse
-        if recourse is None:
+    def recourse_duals(self, problem: Problem, solution: Solution) -> Floats | None:
+        """Read the duals from the recourse constraints, which follow the rows of the core."""
+        program = self._form.program
+        if program.recourse is None:
             return None
-        section, first = self._form.sections[0], len(program.core.rows)
-        multipliers = np.zeros((len(recourse.stage.constraints), program.scenarios.size))
-        multipliers[section.rows - 1, section.scenarios] = found.duals[first : first + len(section.rows)]
-        return (
-            self._shared_fairly(multipliers, found.x) if recourse.nodes and multipliers.size else multipliers
-        )
+        section = self._form.sections[0]
+        first_row = len(program.core.rows)
+        duals = np.zeros((len(program.recourse.stage.constraints), program.scenarios.size))
+        duals[section.rows - 1, section.scenarios] = solution.duals[first_row : first_row + len(section.rows)]
+        if program.recourse.nodes and duals.size:
+            self._share_within_nodes(duals, solution.x)
+        return duals
 
-    def _shared_fairly(self, multipliers: Floats, point: Floats) -> Floats:
-        """The scenarios of a node have the same copy of a row. They share its multiplier by probability."""
+    def _share_within_nodes(self, duals: Floats, point: Floats) -> None:
+        """Divide the dual of a row that the scenarios of a tree's node have in common, by probability."""
         program = self._form.program
         assert program.recourse is not None
-        stage, mass = program.recourse.stage, program.scenarios.mass
+        stage = program.recourse.stage
+        mass = program.scenarios.mass
         copies, scenarios, rows = self._form.instances(stage.rows, np.arange(len(mass)), stage.constraints)
-        # Copies that agree at an arbitrary point are the same.
+        # Copies of a row that agree at an arbitrary point are the same.
         values = copies.values(point + np.random.default_rng(0).random(len(point)))
-        keys = np.unique(values, return_inverse=True)[1] * len(stage.rows) + rows
-        groups = np.unique(keys, return_inverse=True)[1]
-        rates = sums(groups, multipliers[rows - 1, scenarios]) / (sums(groups, mass[scenarios]) + tol.TINY)
-        multipliers[rows - 1, scenarios] = rates[groups] * mass[scenarios]
-        return multipliers
+        _, value_numbers = np.unique(values, return_inverse=True)
+        _, groups = np.unique(value_numbers * len(stage.rows) + rows, return_inverse=True)
+        dual_per_mass = sums(groups, duals[rows - 1, scenarios]) / (sums(groups, mass[scenarios]) + tol.TINY)
+        duals[rows - 1, scenarios] = dual_per_mass[groups] * mass[scenarios]
 
 
 class _RecordingMaster(BendersMaster):
+    """A Benders master that remembers every cut that it is given."""
+
     cuts: tuple[Functions, ...] = ()
 
     def add_cuts(self, cuts: Functions) -> None:
@@ -91,37 +112,49 @@ class _RecordingMaster(BendersMaster):
 
 
 class ByCuts:
-    """For convex recourse that is too large to write out. Each scenario's multipliers are its own best."""
+    """Benders cuts as a `Formulation`, for convex recourse that is too large to write out.
+
+    The duals of each scenario come from solving it on its own. Where it has several optimal dual solutions,
+    they may differ from those of the extensive form.
+    """
 
     copies: Copies | None = None
 
     def __init__(self, program: Program, x: Floats, settings: Settings) -> None:
-        self._program, self.start = replace(program, core=program.core.with_integers_at(x)), x
-        self._settings, self._cuts = settings, slice(0)
+        self._program = replace(program, core=program.core.with_integers_at(x))
+        self._settings = settings
+        self.start = x
+        self._cut_rows = slice(0)
 
     def problem(self, rows: Functions) -> Problem:
-        program, best, settings = self._program, Incumbent(), self._settings
-        held = replace(program, core=program.core.with_rows(rows))
-        oracle = BendersOracle(held, settings, None, best, _GROUPS)
+        """Run Benders decomposition from the solution, and return the core with all of its cuts."""
+        core = self._program.core
+        settings = self._settings
+        incumbent = Incumbent()
+        with_rows = replace(self._program, core=core.with_rows(rows))
+        oracle = BendersOracle(with_rows, settings, None, incumbent, NUM_CUT_GROUPS)
         master = _RecordingMaster(oracle, settings, -np.inf, False)
-        loop = BendersLoop(master, best, settings.clock, _GAP, (np.arange(master.problem.width),))
-        loop.converge(
-            master.problem, _GAP, self.start, TrustRegion(master.problem, oracle.decisions, _RADIUS)
-        )
-        cuts, first = Functions.stack([no_rows(master.problem.width), *master.cuts]), len(program.core.rows)
-        self._cuts = slice(first, first + len(cuts))
-        return program.core.with_columns(oracle.shares, -np.inf, np.inf).with_rows(cuts).with_rows(rows)
+        loop = BendersLoop(master, incumbent, settings.clock, CUT_GAP, (np.arange(master.problem.width),))
+        trust_region = TrustRegion(master.problem, oracle.decisions, INITIAL_TRUST_RADIUS)
+        loop.converge(master.problem, CUT_GAP, self.start, trust_region)
+        cuts = Functions.stack([no_rows(master.problem.width), *master.cuts])
+        self._cut_rows = slice(len(core.rows), len(core.rows) + len(cuts))
+        return core.with_columns(oracle.shares, -np.inf, np.inf).with_rows(cuts).with_rows(rows)
 
-    def recourse_multipliers(self, problem: Problem, found: Solution) -> Floats | None:
-        program, x = self._program, self.start
-        solved = RecourseEvaluator(program, self._settings, RecourseChoices(convex=True, duals=True)).solve(
-            x, True
-        )
-        # What the cuts pull on a risk's column is the weight of that risk in the cost.
-        pulls = -(found.duals[self._cuts] @ problem.rows.linear[self._cuts])
-        weights = np.zeros(program.scenarios.size)
-        for risk in (risk for risk in program.risks if risk.multiple):
-            losses = program.table(risk.rest or risk.rows).worst_rows(x)[0] + risk.multiple * solved.costs
-            counted, shares = risk.measure.weights(program.scenarios, losses)
-            weights[counted] += pulls[risk.column] * risk.multiple * shares
-        return solved.duals.T * weights
+    def recourse_duals(self, problem: Problem, solution: Solution) -> Floats | None:
+        """Solve each scenario at the solution, and weigh its duals by its weight in the objective."""
+        program = self._program
+        x = self.start
+        choices = RecourseChoices(convex=True, duals=True)
+        recourse = RecourseEvaluator(program, self._settings, choices).solve(x, complete=True)
+        # The cuts' duals, summed over a risk's column, give the weight of that risk in the objective.
+        column_weights = -(solution.duals[self._cut_rows] @ problem.rows.linear[self._cut_rows])
+        scenario_weights = np.zeros(program.scenarios.size)
+        for risk in program.risks:
+            if not risk.multiple:
+                continue
+            first_stage_losses = program.table(risk.rest or risk.rows).worst_rows(x)[0]
+            losses = first_stage_losses + risk.multiple * recourse.costs
+            scenarios, weights = risk.measure.weights(program.scenarios, losses)
+            scenario_weights[scenarios] += column_weights[risk.column] * risk.multiple * weights
+        return recourse.duals.T * scenario_weights

@@ -1,4 +1,4 @@
-"""What the recourse solvers share."""
+"""The interface of the recourse solvers, and the arrays in which they return their solutions."""
 
 from __future__ import annotations
 
@@ -12,20 +12,22 @@ from ...engines import Settings
 from ...program import Stage, Table
 from ...program.pointwise import Pointwise
 
-COST_OF = {Status.INFEASIBLE: np.inf, Status.UNBOUNDED: -np.inf}
-"""A scenario's cost after a solve without a point. After any other status it is not settled."""
+# A scenario's cost after a solve without a point. After any other such status, the scenario is unsolved.
+COST_BY_STATUS = {Status.INFEASIBLE: np.inf, Status.UNBOUNDED: -np.inf}
 
 
 @dataclass
 class Batch:
-    """Answers for some scenarios, which are on the last axis.
+    """The recourse solutions of some scenarios. The last axis of each array is the scenario.
 
     Attributes:
-        costs: +inf if infeasible, -inf if unbounded, NaN if not settled.
-        duals: The multiplier of each of the stage's rows; that of the cost row is 1.
-        perspective: Three values for each variable: what its perspective adds to the cost, the column
-            of its switch, and the cost's slope in that switch beyond what the duals give.
-        gaps: How far the cost of an integer recourse may be above the least.
+        costs: The optimal cost: +inf if infeasible, -inf if unbounded, and NaN if unsolved.
+        y: The value of each recourse variable.
+        duals: The dual of each of the stage's rows. That of row 0, the cost, is 1.
+        perspective: For the perspective relaxation, an array of the shape (3, variables, scenarios). For each
+            variable it has what its perspective adds to the cost, the column of its switch, and the cost's
+            slope in that switch beyond what the duals give.
+        gaps: How far the cost of an integer recourse may be above the minimum.
     """
 
     costs: Floats
@@ -35,45 +37,61 @@ class Batch:
     gaps: Floats | None = None
 
     @staticmethod
-    def unsettled(stage: Stage, size: int) -> Batch:
+    def unsolved(stage: Stage, size: int) -> Batch:
+        """Return a batch for `size` scenarios of a stage, none of which is solved yet."""
         return Batch.empty(len(stage.rows), stage.count, size)
 
     @staticmethod
-    def empty(height: int, count: int, size: int) -> Batch:
-        duals = np.zeros((height, size))
+    def empty(num_rows: int, num_variables: int, size: int) -> Batch:
+        """Return a batch of `size` unsolved problems. `num_rows` includes the cost."""
+        duals = np.zeros((num_rows, size))
         duals[0] = 1.0
-        return Batch(np.full(size, np.nan), np.zeros((count, size)), duals)
+        return Batch(np.full(size, np.nan), np.zeros((num_variables, size)), duals)
 
-    def fill(self, at: Ints, part: Batch) -> None:
-        self.costs[at], self.y[:, at], self.duals[:, at] = part.costs, part.y, part.duals
+    def fill(self, positions: Ints, part: Batch) -> None:
+        """Copy the solutions of `part` to these positions."""
+        self.costs[positions] = part.costs
+        self.y[:, positions] = part.y
+        self.duals[:, positions] = part.duals
         if part.gaps is not None:
-            self.gaps = np.zeros(len(self.costs)) if self.gaps is None else self.gaps
-            self.gaps[at] = part.gaps
-        if self.perspective is None and part.perspective is not None:
-            self.perspective = np.zeros((3, *self.y.shape))
-        if self.perspective is not None:
-            self.perspective[..., at] = 0.0 if part.perspective is None else part.perspective
+            if self.gaps is None:
+                self.gaps = np.zeros(len(self.costs))
+            self.gaps[positions] = part.gaps
+        if part.perspective is not None:
+            if self.perspective is None:
+                self.perspective = np.zeros((3, *self.y.shape))
+            self.perspective[..., positions] = part.perspective
+        elif self.perspective is not None:
+            self.perspective[..., positions] = 0.0
 
 
 class StageSolver(ABC):
-    """Solves one stage for a given x in many scenarios.
+    """Solves the second stage for a given first stage x, in many scenarios at once.
 
     Attributes:
-        engine_solves: How many problems were passed to an engine.
+        stage: The second stage.
+        table: Its rows with the data of the scenarios.
+        pointwise: Evaluates these rows with each scenario's own recourse values.
+        engine_solves: How many problems have been passed to an engine.
     """
 
     def __init__(self, stage: Stage, table: Table, settings: Settings) -> None:
-        self.stage, self.table, self.settings = stage, table, settings
+        self.stage = stage
+        self.table = table
+        self.settings = settings
         self.pointwise = Pointwise(stage.rows, stage.first)
         self.engine_solves = 0
 
-    def solve_again(self, scenarios: Ints, features: Floats, x: Floats) -> Batch:
-        """As `solve`. A solver that is told the scenarios' numbers may start each where it last ended."""
-        return self.solve(features, x)
-
     @abstractmethod
     def solve(self, features: Floats, x: Floats, slack: Floats | None = None) -> Batch:
-        """Solve the scenarios with these features. It may stop at the first infeasible one.
+        """Solve some scenarios. After the first infeasible one, the rest may be left unsolved.
 
-        `slack` is how far each scenario's rows are loosened, relative to their scale.
+        Args:
+            features: The scenarios' random data, with the shape (features, scenarios).
+            x: The first stage.
+            slack: How far to loosen each scenario's constraints, relative to their scale.
         """
+
+    def solve_warm(self, scenarios: Ints, features: Floats, x: Floats) -> Batch:
+        """Solve the scenarios with these numbers. A solver may start each one where it last ended."""
+        return self.solve(features, x)

@@ -1,4 +1,8 @@
-"""Any recourse, integer or nonconvex too, by an engine: several scenarios in one problem (2.5.1)."""
+"""The general recourse solver, which takes integer and nonconvex stages too.
+
+It gives an engine a *bunch* of scenarios at a time as one problem, as in (2.5.1) of Kůdela, "Advanced
+Decomposition Methods in Stochastic Convex Optimization".
+"""
 
 from dataclasses import replace
 
@@ -10,52 +14,79 @@ from ...engines import Settings
 from ...engines.scaling import row_scales
 from ...program import Copies, Problem, Stage, Table
 from ..deterministic.solving import solve_any
-from .base import COST_OF, Batch, StageSolver
+from .base import COST_BY_STATUS, Batch, StageSolver
 
-_BUNCH_VARIABLES = 3000
+# By default, a bunch of continuous scenarios has about this many variables.
+VARIABLES_PER_BUNCH = 3000
 
 
 class BunchedRecourse(StageSolver):
-    def __init__(self, stage: Stage, table: Table, settings: Settings, size: int | None = None) -> None:
+    """Solves any recourse with the engine that fits it.
+
+    Args:
+        bunch_size: The number of scenarios in a bunch. For integer recourse the default is one.
+    """
+
+    def __init__(self, stage: Stage, table: Table, settings: Settings, bunch_size: int | None = None) -> None:
         super().__init__(stage, table, settings)
-        self._size = size or (1 if stage.integer.any() else max(_BUNCH_VARIABLES // stage.count, 1))
+        if bunch_size:
+            self._bunch_size = bunch_size
+        elif stage.integer.any():
+            self._bunch_size = 1
+        else:
+            self._bunch_size = max(VARIABLES_PER_BUNCH // stage.count, 1)
 
     def solve(self, features: Floats, x: Floats, slack: Floats | None = None) -> Batch:
+        """Solve bunch after bunch. One without a solution is halved until the scenario at fault is found."""
         size = features.shape[1]
-        batch, slack = Batch.unsettled(self.stage, size), np.zeros(size) if slack is None else slack
-        stack = [np.arange(part.start, part.stop) for part in slices(size, self._size)][::-1]
-        while stack:
-            bunch = stack.pop()
-            status = self._solve_bunch(features, x, bunch, slack[bunch], batch)
-            if status is not None and len(bunch) > 1:  # Halving finds the scenario at fault.
-                stack += np.array_split(bunch, 2)[::-1]
-            elif status is Status.INFEASIBLE and not self.stage.integer.any():
+        batch = Batch.unsolved(self.stage, size)
+        if slack is None:
+            slack = np.zeros(size)
+        # This is a stack, so the next bunch is the last.
+        pending = [np.arange(part.start, part.stop) for part in slices(size, self._bunch_size)][::-1]
+        while pending:
+            bunch = pending.pop()
+            failure = self._solve_bunch(features, x, bunch, slack[bunch], batch)
+            if failure is not None and len(bunch) > 1:
+                pending += np.array_split(bunch, 2)[::-1]
+            elif failure is Status.INFEASIBLE and not self.stage.integer.any():
                 break
         return batch
 
     def _solve_bunch(
         self, features: Floats, x: Floats, bunch: Ints, slack: Floats, batch: Batch
     ) -> Status | None:
-        """Fill in the batch and return None, or else return the status that kept it from that."""
-        stage, height, x = self.stage, len(self.stage.rows), x[: self.stage.first]
+        """Solve one bunch into the batch. Return None if it has a solution, and else the engine's status."""
+        stage = self.stage
+        x = x[: stage.first]
         copies = Copies(stage, bunch, stage.first)
-        position, row = np.divmod(np.arange(len(bunch) * height), height)
+        # Each function is one row of the stage, in the scenario at one position of the bunch.
+        position, row = np.divmod(np.arange(len(bunch) * len(stage.rows)), len(stage.rows))
         functions = copies.place(stage.rows.instantiate(features, bunch[position], row), position)
-        problem, rows = copies.with_columns(Problem.box(x, x)), np.flatnonzero(row)
-        constraints = functions.take(rows)
-        loose = slack[position[rows]] / row_scales(constraints)
-        problem = problem.with_rows(constraints, np.where(stage.equal[row[rows]], -loose, -np.inf), loose)
-        found = solve_any(replace(problem, objective=functions.total(1.0 * (row == 0))), self.settings)
-        self.engine_solves += 1
-        if not found.unless_stopped().has_point:
-            batch.costs[bunch] = COST_OF.get(found.status, np.nan) if len(bunch) == 1 else np.nan
-            return found.status
-        # Multipliers that no engine has set, or that belong to no optimum, would give false cuts.
-        known = found.has_duals and found.status is not Status.FEASIBLE
-        duals = np.vstack(
-            [np.ones(len(bunch)), found.duals.reshape(len(bunch), -1).T * (1.0 if known else np.nan)]
+        is_cost = row == 0
+        constraint_rows = np.flatnonzero(~is_cost)
+        constraints = functions.take(constraint_rows)
+        upper = slack[position[constraint_rows]] / row_scales(constraints)
+        lower = np.where(stage.equal[row[constraint_rows]], -upper, -np.inf)
+        problem = copies.with_columns(Problem.box(x, x)).with_rows(constraints, lower, upper)
+
+        solution = solve_any(
+            replace(problem, objective=functions.total(is_cost.astype(float))), self.settings
         )
-        gaps = np.full(len(bunch), max(found.cost - found.bound, 0.0)) if stage.integer.any() else None
-        costs = functions.values(found.x)[row == 0]
-        batch.fill(bunch, Batch(costs, found.x[copies.columns].T, duals, gaps=gaps))
+        self.engine_solves += 1
+        if not solution.unless_stopped().has_point:
+            batch.costs[bunch] = np.nan
+            if len(bunch) == 1:
+                batch.costs[bunch] = COST_BY_STATUS.get(solution.status, np.nan)
+            return solution.status
+
+        duals = np.vstack([np.ones(len(bunch)), solution.duals.reshape(len(bunch), -1).T])
+        # Duals that no engine has set, or that belong to no optimum, would give false cuts.
+        if not solution.has_duals or solution.status is Status.FEASIBLE:
+            duals[1:] = np.nan
+        gaps = None
+        if stage.integer.any():
+            gaps = np.full(len(bunch), max(solution.cost - solution.bound, 0.0))
+        costs = functions.values(solution.x)[is_cost]
+        batch.fill(bunch, Batch(costs, solution.x[copies.columns].T, duals, gaps=gaps))
         return None

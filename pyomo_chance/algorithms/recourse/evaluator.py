@@ -1,7 +1,6 @@
-"""Every scenario's best second stage for one first stage, in this process or on the workers."""
+"""Finds every scenario's best second stage for one first stage, in this process or on the workers."""
 
 from functools import partial
-from typing import Any
 
 import numpy as np
 import scipy.sparse as sp
@@ -15,21 +14,33 @@ from ...program import Program
 from .local import LocalEvaluator, RecourseChoices, RecourseValues
 from .parts import Parts
 
-_THREADED_TERMS, _THREADED_WORK = 200, 3000
-"""Threads pay for a linear stage of the first number of terms, or an integer one, from the second in all."""
+# Threads pay for a continuous linear stage only if it has at least this many terms.
+MIN_STAGE_TERMS_FOR_THREADS = 200
+
+# Threads pay for a continuous or integer linear stage only if all scenarios together have this many terms.
+MIN_TOTAL_TERMS_FOR_THREADS = 3000
 
 
 def unbounded_recourse(scenarios: Bools) -> Refusal:
-    cause = f"needs a best recourse, but its cost falls without limit in scenario {scenarios.argmax()}"
-    return Refusal(cause, "Bounds on the Vars of the ScenarioBlock prevent that.", instead=("extensive",))
+    """Return the refusal of a method that has found the recourse unbounded in these scenarios."""
+    cause = f"needs an optimal recourse, but the recourse cost is unbounded in scenario {scenarios.argmax()}"
+    return Refusal(cause, "Give the variables of the ScenarioBlock bounds.", instead=("extensive",))
 
 
 class RecourseEvaluator:
-    """With workers or threads, each keeps a share of the scenarios.
+    """Solves the recourse of all scenarios, for one first stage after another.
+
+    With workers or threads, each keeps the same share of the scenarios from one first stage to the next.
 
     Args:
-        parts, groups: To get the expected cost of each of these parts in each group, with a group
-            number for each scenario.
+        program: A program with recourse.
+        settings: The clock, the engines and the workers.
+        choices: How to solve the recourse, and what to keep.
+        parts: If given, `RecourseValues.parts` has the expected cost of each of these parts in each group.
+        groups: With `parts`, the number of each scenario's group.
+
+    Attributes:
+        engine_solves: How many problems have been passed to an engine so far.
     """
 
     def __init__(
@@ -40,62 +51,78 @@ class RecourseEvaluator:
         parts: Parts | None = None,
         groups: Ints = NO_INDICES,
     ) -> None:
-        size, self.engine_solves, self._threads = program.scenarios.size, 0, PayingThreads()
-        # The weights of the scenarios in each group, with a row per group.
-        weights = sp.csc_array((program.scenarios.mass / size, (groups, np.arange(size)))) if parts else None
-        count = (
-            len(settings.workers)
-            if settings.workers
-            else settings.linear_threads
-            if _is_threaded(program)
-            else 1
-        )
-        self._shares = shares = np.array_split(np.arange(size), min(count, size))
+        self.engine_solves = 0
+        self._threads = PayingThreads()
+        size = program.scenarios.size
+        group_weights = None
+        if parts is not None:
+            group_weights = sp.csc_array((program.scenarios.mass / size, (groups, np.arange(size))))
+        shares = np.array_split(np.arange(size), min(_num_evaluators(program, settings), size))
+        self._shares = shares
 
-        def arguments(k: int) -> tuple[Program, RecourseChoices, Parts | None, Any]:
-            own = None if weights is None else weights[:, shares[k]]
-            return program.subsample(shares[k]).portable(), choices, parts, own
+        def arguments(k: int) -> tuple[Program, RecourseChoices, Parts | None, sp.csc_array | None]:
+            own_weights = None if group_weights is None else group_weights[:, shares[k]]
+            return program.subsample(shares[k]).portable(), choices, parts, own_weights
 
-        self._solvers: Actors | list[LocalEvaluator]
+        self._evaluators: Actors | list[LocalEvaluator]
         if len(shares) == 1 and (settings.workers is None or size < 2):
-            self._solvers = [LocalEvaluator(program, choices, parts, weights, settings)]
+            self._evaluators = [LocalEvaluator(program, choices, parts, group_weights, settings)]
         elif settings.workers is None:
-            self._solvers = [LocalEvaluator(*arguments(k), settings=settings) for k in range(len(shares))]
+            self._evaluators = [LocalEvaluator(*arguments(k), settings=settings) for k in range(len(shares))]
         else:
-            self._solvers = Actors(len(shares), LocalEvaluator, arguments, settings)
+            self._evaluators = Actors(len(shares), LocalEvaluator, arguments, settings)
 
     def solve(self, x: Floats, complete: bool = False, among: Ints | None = None) -> RecourseValues:
-        """Unless `complete`, scenarios may be left unsettled once one is found infeasible.
+        """Return each scenario's best recourse for the first stage x.
 
-        So are those that are not `among` the given ones, which are sorted.
+        Args:
+            x: The first stage.
+            complete: Whether to go on after an infeasible scenario. Otherwise others may be left unsolved.
+            among: The sorted numbers of the scenarios to solve; all of them by default.
         """
-        calls = [
-            (x, complete, None if among is None else among[(among >= own[0]) & (among <= own[-1])] - own[0])
-            for own in self._shares
-        ]
-        if isinstance(self._solvers, Actors):
-            shares = self._solvers.call("solve", calls)
+        calls = [(x, complete, _positions_in_share(among, share)) for share in self._shares]
+        if isinstance(self._evaluators, Actors):
+            results = self._evaluators.call("solve", calls)
         else:
-            work = [partial(solver.solve, *call) for solver, call in zip(self._solvers, calls, strict=True)]
-            shares = self._threads.run(work)
-        found = shares[0] if len(shares) == 1 else _joined(shares)
-        self.engine_solves = found.engine_solves
-        return found
+            pairs = zip(self._evaluators, calls, strict=True)
+            results = self._threads.run([partial(evaluator.solve, *call) for evaluator, call in pairs])
+        values = _joined(results)
+        self.engine_solves = values.engine_solves
+        return values
 
 
-def _is_threaded(program: Program) -> bool:
+def _num_evaluators(program: Program, settings: Settings) -> int:
+    """Return the number of workers, or else of threads if the recourse is expensive enough for them."""
+    if settings.workers:
+        return len(settings.workers)
     assert program.recourse is not None
     stage = program.recourse.stage
-    is_dear = len(stage.rows.row) >= _THREADED_TERMS or stage.integer.any()
-    return bool(
-        stage.rows.is_linear and is_dear and len(stage.rows.row) * program.scenarios.size >= _THREADED_WORK
-    )
+    num_terms = len(stage.rows.row)
+    is_expensive = num_terms >= MIN_STAGE_TERMS_FOR_THREADS or stage.integer.any()
+    total_terms = num_terms * program.scenarios.size
+    if stage.rows.is_linear and is_expensive and total_terms >= MIN_TOTAL_TERMS_FOR_THREADS:
+        return settings.linear_threads
+    return 1
 
 
-def _joined(shares: list[RecourseValues]) -> RecourseValues:
-    costs, y, violations, slopes, gaps, duals = (
-        np.concatenate([getattr(share, name) for share in shares])
-        for name in ("costs", "y", "violations", "slopes", "gaps", "duals")
+def _positions_in_share(scenarios: Ints | None, share: Ints) -> Ints | None:
+    """Return where some scenarios are in a share of consecutive ones. None stands for all scenarios."""
+    if scenarios is None:
+        return None
+    return scenarios[(scenarios >= share[0]) & (scenarios <= share[-1])] - share[0]
+
+
+def _joined(results: list[RecourseValues]) -> RecourseValues:
+    """Combine the results of consecutive shares into that of all scenarios."""
+    if len(results) == 1:
+        return results[0]
+    return RecourseValues(
+        costs=np.concatenate([result.costs for result in results]),
+        y=np.concatenate([result.y for result in results]),
+        violations=np.concatenate([result.violations for result in results]),
+        slopes=np.concatenate([result.slopes for result in results]),
+        gaps=np.concatenate([result.gaps for result in results]),
+        duals=np.concatenate([result.duals for result in results]),
+        parts=np.sum([result.parts for result in results], axis=0),
+        engine_solves=sum(result.engine_solves for result in results),
     )
-    parts, solves = np.sum([s.parts for s in shares], axis=0), sum(s.engine_solves for s in shares)
-    return RecourseValues(costs, y, violations, slopes, gaps, duals, parts, solves)

@@ -1,14 +1,19 @@
-"""Small convex recourse problems, thousands at a time.
+"""The solver for small, smooth and convex recourse problems, thousands at a time.
 
-An engine call costs milliseconds, far more than such a problem's arithmetic. So a primal-dual
-interior-point method runs here on all scenarios of a bunch in step, as array operations. What it
-does not bring to convergence is left unsettled, for an engine.
+An engine call costs milliseconds, far more than such a problem's arithmetic. So a primal-dual interior-point
+method with Mehrotra's predictor and corrector runs here on all scenarios in step, as array operations. A
+scenario that does not converge is left unsolved, for an engine.
+
+The inequalities, followed by the finite variable bounds, are written as `g(y) + slacks = 0`. Each iteration
+takes a Newton step on the optimality conditions, in which `slacks * duals` is driven to zero.
+
+The last axis of an array is the scenario. Only for Jacobians, Hessians and Newton matrices it is the first.
 """
 
 from __future__ import annotations
 
-from collections.abc import Sequence
 from dataclasses import dataclass, fields
+from typing import NamedTuple
 
 import numpy as np
 
@@ -19,167 +24,318 @@ from ...program import Stage, Table
 from ...program.curvature import start_point
 from .base import Batch, StageSolver
 
-MOST_VARIABLES = 160
-_MOST_ITERATIONS = 70
-_TO_BOUNDARY = 0.995
-"""The share of the way to the nearest bound that a step may go."""
-_MOST_BACKTRACKS = 12
-_LEAST_CENTRING = 1e-3
-_LEAST_SLOPE, _MULTIPLIER_SHARE = 1e-3, 1e-4
-"""The dual residual's scale is the cost's slope, plus the first number, plus a share of the multipliers."""
+# The solver takes stages of up to this many variables, as each scenario has a dense Newton system.
+MAX_INTERIOR_VARIABLES = 160
+
+# A scenario that has not converged after this many iterations is left to an engine.
+MAX_ITERATIONS = 70
+
+# A step goes at most this share of the way to the nearest zero of a slack or a dual.
+FRACTION_TO_BOUNDARY = 0.995
+
+# A step over which the rows depart too far from their linearisation is shortened at most this many times.
+MAX_BACKTRACKS = 12
+
+# A step aims at no less than this share of the current mean of `slacks * duals`.
+MIN_CENTRING = 1e-3
+
+# The convergence test adds this to the cost's largest slope, so that a flat cost can pass it.
+MIN_COST_SLOPE = 1e-3
+
+# The dual residual is measured against that slope plus this share of the largest dual.
+DUAL_SHARE = 1e-4
+
+# A row's scale is the median of its scales in this many scenarios.
+SCENARIOS_FOR_SCALING = 9
 
 
 @dataclass
-class _State:
-    """Scenarios are on the last axis. Slacks and multipliers cover the inequalities, then the bounds."""
+class _Iterate:
+    """The current point of the scenarios that are still being solved.
 
-    index: Ints
+    Attributes:
+        positions: Their positions in the batch.
+        features: Their random data.
+        offsets: The part of each row that is constant or linear in the first stage.
+        y: The recourse variables.
+        slacks: One for each inequality, and then for each finite variable bound.
+        duals: The duals that go with the slacks.
+        equality_duals: The duals of the equalities.
+    """
+
+    positions: Ints
     features: Floats
-    outer: Floats
+    offsets: Floats
     y: Floats
     slacks: Floats
     duals: Floats
     equality_duals: Floats
 
-    def take(self, keep: Bools) -> _State:
-        return _State(*(getattr(self, f.name)[..., keep] for f in fields(self)))
+    def take(self, keep: Bools) -> _Iterate:
+        return _Iterate(*(getattr(self, field.name)[..., keep] for field in fields(self)))
+
+
+class _Linearisation(NamedTuple):
+    """The scaled rows at an iterate, their derivatives in y, and the residuals of the optimality conditions.
+
+    Attributes:
+        values: The value of each row. Row 0 is the cost.
+        jacobian: The rows' gradients, with the shape (scenarios, rows, variables).
+        hessian: That of the Lagrangian, with the shape (scenarios, variables, variables).
+        dual_residual: The gradient of the Lagrangian.
+        primal_residual: `g(y) + slacks`.
+    """
+
+    values: Floats
+    jacobian: Floats
+    hessian: Floats
+    dual_residual: Floats
+    primal_residual: Floats
+
+    def take(self, keep: Bools) -> _Linearisation:
+        return _Linearisation(
+            values=self.values[:, keep],
+            jacobian=self.jacobian[keep],
+            hessian=self.hessian[keep],
+            dual_residual=self.dual_residual[:, keep],
+            primal_residual=self.primal_residual[:, keep],
+        )
+
+
+class _Direction(NamedTuple):
+    """A Newton step of full length in each part of an `_Iterate`."""
+
+    y: Floats
+    slacks: Floats
+    duals: Floats
+    equality_duals: Floats
+
+
+class _Constraints:
+    """The kinds of a stage's constraints.
+
+    Attributes:
+        equalities: The numbers of the rows that are `== 0`.
+        inequalities: The numbers of the rows that are `<= 0`.
+        is_fixed: For each variable, whether its bounds are equal.
+        bound_matrix: The finite bounds of the other variables, as `bound_matrix @ y <= bound_limits`.
+        bound_limits: Their right-hand sides, as a column.
+    """
+
+    def __init__(self, stage: Stage) -> None:
+        self.equalities = np.flatnonzero(stage.equal)
+        self.inequalities = np.flatnonzero(~stage.equal)[1:]
+        self.is_fixed = stage.lower == stage.upper
+        bounded_below = np.flatnonzero(np.isfinite(stage.lower) & ~self.is_fixed)
+        bounded_above = np.flatnonzero(np.isfinite(stage.upper) & ~self.is_fixed)
+        signs = np.repeat([-1.0, 1.0], [len(bounded_below), len(bounded_above)])
+        self.bound_matrix = np.eye(stage.count)[np.append(bounded_below, bounded_above)] * signs[:, None]
+        bounds = np.append(stage.lower[bounded_below], stage.upper[bounded_above])
+        self.bound_limits = (bounds * signs)[:, None]
 
 
 class InteriorRecourse(StageSolver):
+    """Solves a smooth and convex stage by an interior-point method on all scenarios at once."""
+
     def __init__(self, stage: Stage, table: Table, settings: Settings) -> None:
         super().__init__(stage, table, settings)
-        sample = table.pilot.take(np.arange(min(table.pilot.size, 9))).all_functions()
-        self._scales = np.median(row_scales(sample).reshape(-1, len(stage.rows)), axis=0)[:, None]
-        self._equal, self._unequal = np.flatnonzero(stage.equal), np.flatnonzero(~stage.equal)[1:]
-        self._fixed = stage.lower == stage.upper
-        below, above = (np.flatnonzero(np.isfinite(b) & ~self._fixed) for b in (stage.lower, stage.upper))
-        signs = np.repeat([-1.0, 1.0], [len(below), len(above)])
-        self._box = np.eye(stage.count)[np.append(below, above)] * signs[:, None]
-        self._box_limits = (np.append(stage.lower[below], stage.upper[above]) * signs)[:, None]
+        sample = table.pilot.take(np.arange(min(table.pilot.size, SCENARIOS_FOR_SCALING))).all_functions()
+        self._row_scales = np.median(row_scales(sample).reshape(-1, len(stage.rows)), axis=0)[:, None]
+        self._constraints = _Constraints(stage)
 
     def solve(self, features: Floats, x: Floats, slack: Floats | None = None) -> Batch:
-        batch = Batch.unsettled(self.stage, features.shape[1])
+        """Iterate until each scenario has converged or diverged. A singular Newton system ends them all."""
+        batch = Batch.unsolved(self.stage, features.shape[1])
         with np.errstate(all="ignore"):
-            state = self._start(features, x, slack)
-            for _ in range(_MOST_ITERATIONS):
+            iterate = self._starting_point(features, x, slack)
+            for _ in range(MAX_ITERATIONS):
                 self.settings.clock.check()
                 try:
-                    state = self._iterate(state, x, batch)
+                    iterate = self._advance(iterate, x, batch)
                 except np.linalg.LinAlgError:
                     break
-                if not len(state.index):
+                if not len(iterate.positions):
                     break
         return batch
 
-    def _start(self, features: Floats, x: Floats, slack: Floats | None) -> _State:
-        size, outer = features.shape[1], self.pointwise.outer_values(features, x)
-        loose = tol.INTERIOR + (0.0 if slack is None else slack)
-        outer[self._unequal] -= loose / self._scales[self._unequal]
+    def _starting_point(self, features: Floats, x: Floats, slack: Floats | None) -> _Iterate:
+        """Return an iterate within the variables' bounds, with slacks and duals well above zero."""
+        constraints = self._constraints
+        size = features.shape[1]
+        # The inequalities are loosened a little, so that they have an interior.
+        loosening = tol.INTERIOR if slack is None else tol.INTERIOR + slack
+        offsets = self.pointwise.outer_values(features, x)
+        offsets[constraints.inequalities] -= loosening / self._row_scales[constraints.inequalities]
+
         y = np.repeat(start_point(self.stage.lower, self.stage.upper)[:, None], size, axis=1)
-        state = _State(np.arange(size), features, outer, y, y, y, np.zeros((len(self._equal), size)))
-        values = self._values(state, x, y)
-        least = 0.1 * (1 + np.abs(values[1:]).max(axis=0, initial=0.0).clip(max=LARGE * 100))
-        inequalities = np.maximum(-values[self._unequal], least)
-        state.slacks = np.vstack([inequalities, self._box_limits - self._box @ y])
-        slopes = self.pointwise.derivatives(features, x, y, 0 * values)[0][:, 0] * self._scales[0]
-        state.duals = (0.1 + np.abs(slopes).max(axis=1)) * np.ones_like(state.slacks)
-        return state
+        values = self._row_values(features, offsets, x, y)
+        min_slack = 0.1 * (1 + np.abs(values[1:]).max(axis=0, initial=0.0).clip(max=LARGE * 100))
+        row_slacks = np.maximum(-values[constraints.inequalities], min_slack)
+        slacks = np.vstack([row_slacks, constraints.bound_limits - constraints.bound_matrix @ y])
+        jacobian, _ = self.pointwise.derivatives(features, x, y, 0 * values)
+        cost_slopes = jacobian[:, 0] * self._row_scales[0]
+        duals = (0.1 + np.abs(cost_slopes).max(axis=1)) * np.ones_like(slacks)
+        equality_duals = np.zeros((len(constraints.equalities), size))
+        return _Iterate(np.arange(size), features, offsets, y, slacks, duals, equality_duals)
 
-    def _values(self, state: _State, x: Floats, y: Floats) -> Floats:
-        return self.pointwise.values(state.features, x, y, state.outer) * self._scales
+    def _row_values(self, features: Floats, offsets: Floats, x: Floats, y: Floats) -> Floats:
+        return self.pointwise.values(features, x, y, offsets) * self._row_scales
 
-    def _iterate(self, state: _State, x: Floats, batch: Batch) -> _State:
-        """Record the scenarios that have converged, and move the others by one Mehrotra step."""
-        count, values = len(self._unequal), self._values(state, x, state.y)
-        multipliers = np.ones_like(values)
-        multipliers[self._unequal], multipliers[self._equal] = state.duals[:count], state.equality_duals
-        jacobian, hessian = self.pointwise.derivatives(state.features, x, state.y, multipliers * self._scales)
-        jacobian *= self._scales
-        jacobian[:, :, self._fixed] = hessian[:, :, self._fixed] = hessian[:, self._fixed] = 0.0
-        dual = np.einsum("srv,rs->vs", jacobian, multipliers) + self._box.T @ state.duals[count:]
-        primal = np.vstack([values[self._unequal], self._box @ state.y - self._box_limits]) + state.slacks
-        gap = (state.slacks * state.duals).sum(axis=0)
+    def _advance(self, iterate: _Iterate, x: Floats, batch: Batch) -> _Iterate:
+        """Enter the converged scenarios in the batch, drop the diverged, and move the others by one step."""
+        model, row_duals = self._linearise(iterate, x)
+        gap = (iterate.slacks * iterate.duals).sum(axis=0)
+        residuals = np.vstack([model.primal_residual, model.values[self._constraints.equalities]])
+        infeasibility = np.abs(residuals).max(axis=0, initial=0.0)
 
-        slope, extent = _LEAST_SLOPE + np.abs(jacobian[:, 0]).max(axis=1), 1 + np.abs(state.y).max(axis=0)
-        residual = np.abs(np.vstack([primal, values[self._equal]])).max(axis=0, initial=0.0)
-        dual_size = slope + _MULTIPLIER_SHARE * np.abs(multipliers).max(axis=0)
-        done = np.abs(dual).max(axis=0) <= 10 * tol.INTERIOR * dual_size
-        done &= residual <= tol.INTERIOR * extent
-        done &= gap <= tol.INTERIOR * (np.abs(values[0]) + slope * extent)
-        duals = multipliers[:, done] * self._scales / self._scales[0]
-        batch.fill(state.index[done], Batch(values[0, done] / self._scales[0], state.y[:, done], duals))
-        defined = np.isfinite(gap + residual + dual.sum(axis=0) + hessian.sum(axis=(1, 2)))
-        going = ~done & defined & (gap < tol.FARTHEST)
-        if not going.all():
-            state, jacobian, hessian = state.take(going), jacobian[going], hessian[going]
-            values, dual, primal = values[:, going], dual[:, going], primal[:, going]
-        if len(state.index):
-            newton = _Newton(self, state, jacobian, hessian, (dual, primal, values[self._equal]))
-            self._move(state, x, newton, values)
-        return state
+        converged = _has_converged(iterate, model, row_duals, infeasibility, gap)
+        cost_scale = self._row_scales[0]
+        costs = model.values[0, converged] / cost_scale
+        duals = row_duals[:, converged] * self._row_scales / cost_scale
+        batch.fill(iterate.positions[converged], Batch(costs, iterate.y[:, converged], duals))
 
-    def _move(self, state: _State, x: Floats, newton: _Newton, values: Floats) -> None:
-        products = state.slacks * state.duals
-        _, slacks, duals, _ = newton.step(-products)
-        length = _longest(state, slacks, duals, 1.0)
-        count = max(len(products), 1)
-        mean = products.sum(axis=0) / count
-        predicted = ((state.slacks + length * slacks) * (state.duals + length * duals)).sum(axis=0) / count
-        target = mean * np.clip((predicted / mean) ** 3, _LEAST_CENTRING, 1.0)
-        y, slacks, duals, equality_duals = newton.step(target - products - length**2 * slacks * duals)
-        length = _longest(state, slacks, duals, _TO_BOUNDARY)
-        # Far from the answer a row may curve away from its model, or leave its domain.
-        for _ in range(_MOST_BACKTRACKS):
-            predicted = values + length * newton.change(y)
-            surprise = np.abs(self._values(state, x, state.y + length * y) - predicted)
-            poor = ~(surprise <= 1.0 + 2 * (np.abs(values) + np.abs(predicted))).all(axis=0)
-            if not poor.any():
+        # A sum is finite only if all of its terms are.
+        checksum = gap + infeasibility + model.dual_residual.sum(axis=0) + model.hessian.sum(axis=(1, 2))
+        goes_on = ~converged & np.isfinite(checksum) & (gap < tol.FARTHEST)
+        if not goes_on.all():
+            iterate = iterate.take(goes_on)
+            model = model.take(goes_on)
+        if len(iterate.positions):
+            self._take_step(iterate, x, model)
+        return iterate
+
+    def _linearise(self, iterate: _Iterate, x: Floats) -> tuple[_Linearisation, Floats]:
+        """Return the linearisation at an iterate, and the duals arranged by row, with 1 for the cost."""
+        constraints = self._constraints
+        num_inequalities = len(constraints.inequalities)
+        values = self._row_values(iterate.features, iterate.offsets, x, iterate.y)
+        row_duals = np.ones_like(values)
+        row_duals[constraints.inequalities] = iterate.duals[:num_inequalities]
+        row_duals[constraints.equalities] = iterate.equality_duals
+        bound_duals = iterate.duals[num_inequalities:]
+
+        weights = row_duals * self._row_scales
+        jacobian, hessian = self.pointwise.derivatives(iterate.features, x, iterate.y, weights)
+        jacobian *= self._row_scales
+        jacobian[:, :, constraints.is_fixed] = 0.0
+        hessian[:, :, constraints.is_fixed] = 0.0
+        hessian[:, constraints.is_fixed] = 0.0
+
+        dual_residual = (
+            np.einsum("srv,rs->vs", jacobian, row_duals) + constraints.bound_matrix.T @ bound_duals
+        )
+        bound_values = constraints.bound_matrix @ iterate.y - constraints.bound_limits
+        primal_residual = np.vstack([values[constraints.inequalities], bound_values]) + iterate.slacks
+        return _Linearisation(values, jacobian, hessian, dual_residual, primal_residual), row_duals
+
+    def _take_step(self, iterate: _Iterate, x: Floats, model: _Linearisation) -> None:
+        """Move the iterate by one predictor-corrector step."""
+        newton = _NewtonSystem(self._constraints, iterate, model)
+        products = iterate.slacks * iterate.duals
+
+        # The predictor aims at zero products. The nearer it gets, the lower is the corrector's target.
+        predictor = newton.direction(-products)
+        length = _longest_step(iterate, predictor, fraction=1.0)
+        num_products = max(len(products), 1)
+        mean = products.sum(axis=0) / num_products
+        predicted = (iterate.slacks + length * predictor.slacks) * (iterate.duals + length * predictor.duals)
+        predicted_mean = predicted.sum(axis=0) / num_products
+        target = mean * np.clip((predicted_mean / mean) ** 3, MIN_CENTRING, 1.0)
+
+        corrector = newton.direction(target - products - length**2 * predictor.slacks * predictor.duals)
+        length = _longest_step(iterate, corrector, FRACTION_TO_BOUNDARY)
+        length = self._backtrack(iterate, x, model, corrector.y, length)
+        iterate.y = iterate.y + length * corrector.y
+        iterate.slacks = iterate.slacks + length * corrector.slacks
+        iterate.duals = iterate.duals + length * corrector.duals
+        iterate.equality_duals = iterate.equality_duals + length * corrector.equality_duals
+
+    def _backtrack(
+        self, iterate: _Iterate, x: Floats, model: _Linearisation, y_step: Floats, length: Floats
+    ) -> Floats:
+        """Shorten the steps over which a row departs far from its linearisation, or leaves its domain."""
+        linear_change = np.einsum("srv,vs->rs", model.jacobian, y_step)
+        for _ in range(MAX_BACKTRACKS):
+            predicted = model.values + length * linear_change
+            actual = self._row_values(iterate.features, iterate.offsets, x, iterate.y + length * y_step)
+            allowed_error = 1.0 + 2 * (np.abs(model.values) + np.abs(predicted))
+            is_acceptable = (np.abs(actual - predicted) <= allowed_error).all(axis=0)
+            if is_acceptable.all():
                 break
-            length = np.where(poor, length / 3, length)
-        state.y, state.slacks = state.y + length * y, state.slacks + length * slacks
-        state.duals = state.duals + length * duals
-        state.equality_duals = state.equality_duals + length * equality_duals
+            length = np.where(is_acceptable, length, length / 3)
+        return length
 
 
-class _Newton:
-    """The Newton system of each scenario, with slacks and inequality multipliers eliminated."""
+def _has_converged(
+    iterate: _Iterate, model: _Linearisation, row_duals: Floats, infeasibility: Floats, gap: Floats
+) -> Bools:
+    """Return for each scenario whether its dual residual, its infeasibility and its gap are negligible."""
+    cost_slope = MIN_COST_SLOPE + np.abs(model.jacobian[:, 0]).max(axis=1)
+    y_size = 1 + np.abs(iterate.y).max(axis=0)
+    dual_size = cost_slope + DUAL_SHARE * np.abs(row_duals).max(axis=0)
+    is_stationary = np.abs(model.dual_residual).max(axis=0) <= 10 * tol.INTERIOR * dual_size
+    is_feasible = infeasibility <= tol.INTERIOR * y_size
+    is_complementary = gap <= tol.INTERIOR * (np.abs(model.values[0]) + cost_slope * y_size)
+    return is_stationary & is_feasible & is_complementary
 
-    def __init__(
-        self,
-        solver: InteriorRecourse,
-        state: _State,
-        jacobian: Floats,
-        hessian: Floats,
-        residuals: Sequence[Floats],
-    ) -> None:
-        self._solver, self._state, self._jacobian = solver, state, jacobian
-        self._dual, self._primal, self._equations = residuals
-        n, count, weights = hessian.shape[1], len(solver._unequal), state.duals / state.slacks
-        self._rows, equal = jacobian[:, solver._unequal], jacobian[:, solver._equal]
-        self._matrix = np.zeros((len(hessian), n + equal.shape[1], n + equal.shape[1]))
-        weighted = self._rows.transpose(0, 2, 1) * weights[:count].T[:, None, :]
-        self._matrix[:, :n, :n] = hessian + weighted @ self._rows
-        self._matrix[:, n:, :n], self._matrix[:, :n, n:] = equal, equal.transpose(0, 2, 1)
+
+def _longest_step(iterate: _Iterate, direction: _Direction, fraction: float) -> Floats:
+    """Return each scenario's step length: this fraction of the way to a zero slack or dual, and 1 at most."""
+    decrease_rates = np.maximum(-direction.slacks / iterate.slacks, -direction.duals / iterate.duals)
+    return np.asarray(np.minimum(1.0, fraction / decrease_rates.max(axis=0, initial=0.0)))
+
+
+class _NewtonSystem:
+    """The Newton system of each scenario, with the slacks and their duals eliminated.
+
+    With G for the Jacobian of the inequalities and bounds, A for that of the equalities, and D for the
+    diagonal matrix of `duals / slacks`, its matrix is `[[hessian + G' D G, A'], [A, 0]]`, regularised.
+    """
+
+    def __init__(self, constraints: _Constraints, iterate: _Iterate, model: _Linearisation) -> None:
+        self._constraints = constraints
+        self._iterate = iterate
+        self._model = model
+        self._equality_values = model.values[constraints.equalities]
+        self._inequality_jacobian = model.jacobian[:, constraints.inequalities]
+        equality_jacobian = model.jacobian[:, constraints.equalities]
+        num_scenarios, n, _ = model.hessian.shape
+        num_inequalities = len(constraints.inequalities)
+        dimension = n + len(constraints.equalities)
+
+        weights = iterate.duals / iterate.slacks
+        weighted = self._inequality_jacobian.transpose(0, 2, 1) * weights[:num_inequalities].T[:, None, :]
+        self._matrix = np.zeros((num_scenarios, dimension, dimension))
+        self._matrix[:, :n, :n] = model.hessian + weighted @ self._inequality_jacobian
+        self._matrix[:, n:, :n] = equality_jacobian
+        self._matrix[:, :n, n:] = equality_jacobian.transpose(0, 2, 1)
+        # This is a view, so it changes the matrix. A fixed variable gets a one there, and so a zero step.
         diagonal = np.einsum("sii->si", self._matrix)
-        regular = tol.NOISE / 10 * diagonal[:, :n] + tol.ROUNDING + solver._fixed
-        diagonal[:, :n] += (np.abs(solver._box.T) @ weights[count:]).T + regular
+        regularisation = tol.NOISE / 10 * diagonal[:, :n] + tol.ROUNDING + constraints.is_fixed
+        diagonal[:, :n] += (
+            np.abs(constraints.bound_matrix.T) @ weights[num_inequalities:]
+        ).T + regularisation
         diagonal[:, n:] -= tol.ROUNDING
 
-    def change(self, y: Floats) -> Floats:
-        return np.asarray(np.einsum("srv,vs->rs", self._jacobian, y))
+    def direction(self, product_change: Floats) -> _Direction:
+        """Return the step that removes the residuals and changes `slacks * duals` by this, to first order."""
+        iterate = self._iterate
+        model = self._model
+        jacobian = self._inequality_jacobian
+        bound_matrix = self._constraints.bound_matrix
+        num_inequalities = jacobian.shape[1]
 
-    def step(self, complementarity: Floats) -> tuple[Floats, Floats, Floats, Floats]:
-        """Steps in y, the slacks and both multipliers that change `slacks * duals` by this much."""
-        state, box, count = self._state, self._solver._box, self._rows.shape[1]
-        push = (complementarity + state.duals * self._primal) / state.slacks
-        dual = self._dual + np.einsum("srv,rs->vs", self._rows, push[:count]) + box.T @ push[count:]
-        right = -np.vstack([dual, self._equations])
-        solved = np.linalg.solve(self._matrix, right.T[:, :, None])[:, :, 0].T
-        y = solved[: len(state.y)]
-        slacks = -self._primal - np.vstack([np.einsum("srv,vs->rs", self._rows, y), box @ y])
-        return y, slacks, (complementarity - state.duals * slacks) / state.slacks, solved[len(state.y) :]
+        eliminated = (product_change + iterate.duals * model.primal_residual) / iterate.slacks
+        reduced_residual = (
+            model.dual_residual
+            + np.einsum("srv,rs->vs", jacobian, eliminated[:num_inequalities])
+            + bound_matrix.T @ eliminated[num_inequalities:]
+        )
+        right_side = -np.vstack([reduced_residual, self._equality_values])
+        solution = np.linalg.solve(self._matrix, right_side.T[:, :, None])[:, :, 0].T
 
-
-def _longest(state: _State, slacks: Floats, duals: Floats, share: float) -> Floats:
-    fastest = np.maximum(-slacks / state.slacks, -duals / state.duals).max(axis=0, initial=0.0)
-    return np.asarray(np.minimum(1.0, share / fastest))
+        y_step = solution[: len(iterate.y)]
+        row_change = np.vstack([np.einsum("srv,vs->rs", jacobian, y_step), bound_matrix @ y_step])
+        slack_step = -model.primal_residual - row_change
+        dual_step = (product_change - iterate.duals * slack_step) / iterate.slacks
+        return _Direction(y_step, slack_step, dual_step, equality_duals=solution[len(iterate.y) :])

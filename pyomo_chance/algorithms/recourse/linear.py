@@ -1,4 +1,4 @@
-"""Linear recourse, as a family of linear programs with one member for each scenario."""
+"""The solver for linear recourse, which treats the scenarios as the members of a `LinearFamily`."""
 
 import numpy as np
 import scipy.sparse as sp
@@ -11,55 +11,66 @@ from .family import IntegerSearch, LinearFamily, Members
 
 
 class LinearRecourse(StageSolver):
-    """With a `search`, it takes integer variables."""
+    """Solves a stage that is linear in its recourse variables.
+
+    A *cell* is a row and a recourse variable whose coefficient differs among scenarios. Row 0 is the cost.
+
+    Attributes:
+        search: Finds integer solutions, or is None for a continuous stage.
+    """
 
     def __init__(
         self, stage: Stage, table: Table, settings: Settings, search: IntegerSearch | None = None
     ) -> None:
         super().__init__(stage, table, settings)
-        self.search, pointwise, rows = search, self.pointwise, stage.rows
-        terms = pointwise.random
-        places = rows.row[terms] * stage.count + rows.factor[terms] - 1 - stage.first
-        cells, self._cell = np.unique(places, return_inverse=True)
-        row, column = np.divmod(cells, stage.count)
-        self._base = np.array([pointwise.fixed[r, c] for r, c in zip(row, column, strict=True)])
-        self._in_cost, self._priced, self._costs = (
-            row == 0,
-            column[row == 0],
-            pointwise.fixed[[0]].toarray().T,
-        )
-        typical = np.abs(self._coefficients(table.pilot.features(slice(None)))).mean(axis=1) - self._base
-        whole = Functions.affine(
-            pointwise.fixed + sp.csr_array((typical, (row, column)), shape=pointwise.fixed.shape)
-        )
-        box = Problem.box(stage.lower[:0], stage.upper[:0]).with_columns(
-            stage.count, stage.lower, stage.upper, stage.integer
-        )
-        self._family = LinearFamily(
-            box, whole, stage.equal[1:], (row[row > 0] - 1, column[row > 0]), settings
-        )
+        self.search = search
+        fixed = self.pointwise.fixed
+        random_terms = self.pointwise.random
+        # The factors of a stage's rows are the number one, the first stage, and then the recourse variables.
+        term_columns = stage.rows.factor[random_terms] - 1 - stage.first
+        term_cells = stage.rows.row[random_terms] * stage.count + term_columns
+        cells, self._cell_of_term = np.unique(term_cells, return_inverse=True)
+        rows, columns = np.divmod(cells, stage.count)
+        self._fixed_parts = np.array([fixed[row, column] for row, column in zip(rows, columns, strict=True)])
+        self._is_cost_cell = rows == 0
+        self._random_cost_columns = columns[rows == 0]
+        self._fixed_costs = fixed[[0]].toarray().T
 
-    def solve_again(self, scenarios: Ints, features: Floats, x: Floats) -> Batch:
-        return self._solve(features, x, None, scenarios.tolist())
+        # In the typical matrix, each cell has its mean size in the pilot scenarios.
+        mean_sizes = np.abs(self._cell_values(table.pilot.features(slice(None)))).mean(axis=1)
+        changes = sp.csr_array((mean_sizes - self._fixed_parts, (rows, columns)), shape=fixed.shape)
+        typical = Functions.affine(fixed + changes)
+        no_columns = Problem.box(stage.lower[:0], stage.upper[:0])
+        box = no_columns.with_columns(stage.count, stage.lower, stage.upper, stage.integer)
+        random_entries = (rows[rows > 0] - 1, columns[rows > 0])
+        self._family = LinearFamily(box, typical, stage.equal[1:], random_entries, settings)
 
     def solve(self, features: Floats, x: Floats, slack: Floats | None = None) -> Batch:
-        return self._solve(features, x, slack, None)
+        return self._solve(features, x, slack, ids=None)
 
-    def _solve(self, features: Floats, x: Floats, slack: Floats | None, numbers: list[int] | None) -> Batch:
-        size, costs, varying = features.shape[1], self._costs, self._coefficients(features)
-        values = self.pointwise.values(features, x, np.zeros((self.stage.count, size)))
-        if len(self._priced):
-            costs = np.repeat(costs, size, axis=1)
-            costs[self._priced] = varying[self._in_cost]
-        batch = self._family.solve(
-            Members(values[1:], costs, varying[~self._in_cost], slack, numbers), self.search
-        )
-        batch.costs[:] += values[0]
+    def solve_warm(self, scenarios: Ints, features: Floats, x: Floats) -> Batch:
+        return self._solve(features, x, slack=None, ids=scenarios.tolist())
+
+    def offsets(self, features: Floats, x: Floats) -> Floats:
+        """Return the rows' values with all recourse variables at zero, with the shape (rows, scenarios)."""
+        return self.pointwise.values(features, x, np.zeros((self.stage.count, features.shape[1])))
+
+    def _solve(self, features: Floats, x: Floats, slack: Floats | None, ids: list[int] | None) -> Batch:
+        """Compute each scenario's offsets, costs and matrix entries, and let the family solve them."""
+        cell_values = self._cell_values(features)
+        offsets = self.offsets(features, x)
+        costs = self._fixed_costs
+        if len(self._random_cost_columns):
+            costs = np.repeat(costs, features.shape[1], axis=1)
+            costs[self._random_cost_columns] = cell_values[self._is_cost_cell]
+        members = Members(offsets[1:], costs, cell_values[~self._is_cost_cell], slack, ids)
+        batch = self._family.solve(members, self.search)
+        batch.costs[:] += offsets[0]
         self.engine_solves = self._family.engine_solves
         return batch
 
-    def _coefficients(self, features: Floats) -> Floats:
-        """The costs and matrix entries that differ between scenarios."""
-        values = np.repeat(self._base[:, None], features.shape[1], axis=1)
-        np.add.at(values, self._cell, self.pointwise.coefficients(features, self.pointwise.random))
+    def _cell_values(self, features: Floats) -> Floats:
+        """Return the coefficients that differ among scenarios, with the shape (cells, scenarios)."""
+        values = np.repeat(self._fixed_parts[:, None], features.shape[1], axis=1)
+        np.add.at(values, self._cell_of_term, self.pointwise.coefficients(features, self.pointwise.random))
         return values

@@ -1,10 +1,14 @@
-"""Every scenario's best response to an x, in this process."""
+"""Finds every scenario's best recourse for a first stage, in this process.
+
+The fastest solver that fits the stage goes first. A continuous scenario that it does not solve gets its
+minimum violation from the *elastic* stage, which gives a feasibility cut. If that violation is only rounding,
+the scenario is solved again with its constraints loosened by as much.
+"""
 
 from dataclasses import dataclass, replace
-from functools import cached_property
-from typing import Any
 
 import numpy as np
+import scipy.sparse as sp
 
 from ...core import Bools, Floats, Ints, tolerances as tol
 from ...core.arrays import slices
@@ -15,32 +19,38 @@ from ...program.pointwise import Pointwise
 from ...program.stage_qp import curved_rows
 from .base import Batch, StageSolver
 from .bunches import BunchedRecourse
-from .diving import branch, dive
+from .diving import branch_and_bound, dive
 from .duals import StoredDuals
-from .interior import MOST_VARIABLES, InteriorRecourse
+from .interior import MAX_INTERIOR_VARIABLES, InteriorRecourse
 from .linear import LinearRecourse
 from .parts import Parts
 from .quadratic import QuadraticRecourse
 
-_CHUNK = 1_500_000
-"""Numbers per temporary array."""
-_MOST_SCENARIOS, _MOST_DENSE_SCENARIOS = 50_000, 8192
-_MOST_LENDERS = 100
-"""So many solved scenarios lend their multipliers to the others."""
+# Scenarios are solved in chunks whose temporary arrays have about this many numbers, to limit memory.
+NUMBERS_PER_CHUNK = 1_500_000
+
+# A chunk has at most this many scenarios.
+MAX_CHUNK_SIZE = 50_000
+
+# A chunk of the interior-point solver, which has dense matrices for each scenario, has at most this many.
+MAX_INTERIOR_CHUNK_SIZE = 8192
+
+# The duals of at most this many solved scenarios are used to bound the costs of the others.
+MAX_DUALS_FOR_ESTIMATES = 100
 
 
 @dataclass(frozen=True)
 class RecourseChoices:
-    """How nonlinear recourse is solved.
+    """How the recourse is solved, and what is kept of it.
 
     Attributes:
-        convex: Whether it is known, or may be assumed, to be convex.
-        bunch: The number of scenarios in each problem that a nonlinear engine is given. Naming
-            it, or an `nlp_solver`, passes over the solvers for quadratic and for small smooth stages.
-        perspective: Strengthen a quadratic cost where x is fractional; see `QuadraticRecourse`.
-        rough: Integer recourse need only be feasible.
-        estimates: Give scenarios that are left out a lower bound as their cost, where that is cheap.
-        duals: Keep the multipliers.
+        convex: Whether nonlinear recourse is known, or may be assumed, to be convex.
+        bunch: The number of scenarios in each problem of the general solver. Giving it, or an `nlp_solver`,
+            bypasses the solvers for quadratic and for small smooth stages.
+        perspective: Whether to strengthen a quadratic cost where x is fractional; see `QuadraticRecourse`.
+        rough: Whether integer recourse need only be feasible.
+        estimates: Whether scenarios that are left out get a lower bound as their cost, where that is cheap.
+        duals: Whether to keep the duals.
     """
 
     convex: bool = False
@@ -53,16 +63,18 @@ class RecourseChoices:
 
 @dataclass(frozen=True)
 class RecourseValues:
-    """One row per scenario.
+    """The best recourse for one first stage x. Each array but `parts` has one row for each scenario.
 
     Attributes:
-        costs: The least recourse cost: +inf if infeasible, -inf if unbounded, NaN if not settled.
-        violations: Where it is infeasible, the least possible violation (2.3.4).
-        slopes: The gradient in x of the cost or, where infeasible, of the violation.
-        gaps: How far the cost of an integer recourse may be above the least.
-        duals: The multipliers of the stage's constraints if they were asked for, and else no columns.
-        parts: If there are `Parts`: the expected cost of each in each group, then its slopes.
-        engine_solves: How many problems the solver has passed to an engine so far.
+        costs: The minimum recourse cost: +inf if infeasible, -inf if unbounded, and NaN if unsolved.
+        y: The values of the recourse variables.
+        violations: If infeasible, the smallest possible violation of the worst constraint. Kůdela's thesis
+            takes the sum of the violations, in (2.3.4).
+        slopes: The gradient in x of the cost or, if infeasible, of the violation.
+        gaps: How far the cost of an integer recourse may be above the minimum.
+        duals: The duals of the stage's constraints if they were asked for. Otherwise it has no columns.
+        parts: The result of `Parts.totals` for all scenarios. Without `Parts` it has no rows.
+        engine_solves: How many problems the evaluator has passed to an engine so far.
     """
 
     costs: Floats
@@ -76,161 +88,248 @@ class RecourseValues:
 
     @property
     def infeasible(self) -> Bools:
+        """Whether each scenario is known to have no feasible recourse."""
         return self.costs == np.inf
 
 
 class LocalEvaluator:
-    """It keeps its engines and bases from one x to the next."""
+    """Solves the recourse of a program's scenarios, and keeps its engines and bases from one x to the next.
+
+    Args:
+        program: A program with recourse.
+        choices: How to solve the recourse, and what to keep.
+        parts: The parts whose costs are wanted one by one, if any.
+        group_weights: With `parts`, the weight of each scenario in each group, as (groups, scenarios).
+        settings: The clock and the engines.
+    """
 
     def __init__(
         self,
         program: Program,
         choices: RecourseChoices,
         parts: Parts | None,
-        weights: Any,
+        group_weights: sp.csc_array | None,
         settings: Settings,
     ) -> None:
         assert program.recourse is not None
-        self._program, self._settings, self._choices = program, settings, choices
+        self._program = program
         self._recourse = program.recourse
+        self._choices = choices
+        self._parts = parts
+        self._group_weights = group_weights
+        self._settings = settings
+        # The perspective relaxation applies only to first-stage variables that it sees to be binary.
         self._core = program.core if choices.perspective else program.core.relaxed()
-        self._met_infeasible, self._parts, self._weights = False, parts, weights
-        self._solvers = self._chain(self._recourse.stage)
+        self._solvers = self._solvers_for(self._recourse.stage)
+        self._elastic_solvers: list[StageSolver] = []  # These are made when they are first needed.
+        self._check_feasibility_first = False
 
-    @cached_property
-    def _elastic(self) -> list[StageSolver]:
-        return self._chain(self._recourse.elastic)
-
-    def _chain(self, stage: Stage) -> list[StageSolver]:
-        """Solvers to try in turn: the fastest that fits, then one that takes anything."""
-        table, settings = self._program.table(stage.rows), self._settings
-        general = BunchedRecourse(stage, table, settings, self._choices.bunch)
-        is_linear = Pointwise(stage.rows, stage.first).is_linear
+    def _solvers_for(self, stage: Stage) -> list[StageSolver]:
+        """Return the solvers to try in turn: the fastest that fits the stage, and then the general one."""
+        table = self._program.table(stage.rows)
+        settings = self._settings
+        choices = self._choices
+        general = BunchedRecourse(stage, table, settings, choices.bunch)
         if (stage.lower > stage.upper).any():
             return [general]
-        if stage.integer.any():
-            search = dive if self._choices.rough else branch
-            return [LinearRecourse(stage, table, settings, search), general] if is_linear else [general]
-        if is_linear:
-            return [LinearRecourse(stage, table, settings), general]
-        smooth = not any(set(KINKED_FUNCTIONS) & a.operations for a in (stage.rows.atoms, *stage.rows.mixed))
-        if self._choices.convex and not (self._choices.bunch or settings.nlp_solver):
-            if not len(curved_rows(stage)):
-                return [QuadraticRecourse(stage, table, settings, self._core), general]
-            if smooth and stage.count <= MOST_VARIABLES:
-                return [InteriorRecourse(stage, table, settings), general]
+        if Pointwise(stage.rows, stage.first).is_linear:
+            search = None
+            if stage.integer.any():
+                search = dive if choices.rough else branch_and_bound
+            return [LinearRecourse(stage, table, settings, search), general]
+        if stage.integer.any() or not choices.convex or choices.bunch or settings.nlp_solver:
+            return [general]
+        if not len(curved_rows(stage)):
+            return [QuadraticRecourse(stage, table, settings, self._core), general]
+        if _is_smooth(stage) and stage.count <= MAX_INTERIOR_VARIABLES:
+            return [InteriorRecourse(stage, table, settings), general]
         return [general]
 
     def solve(self, x: Floats, complete: bool, among: Ints | None = None) -> RecourseValues:
-        stage, solver = self._recourse.stage, self._solvers[0]
-        size = self._program.scenarios.size
-        width = len(stage.rows) + stage.count + len(stage.rows.offsets) + stage.first
-        dense = len(stage.rows) * stage.count + stage.count**2 if isinstance(solver, InteriorRecourse) else 0
-        step = int(np.clip(_CHUNK // (width + dense), 1, _MOST_DENSE_SCENARIOS if dense else _MOST_SCENARIOS))
-        shares = 0 if self._parts is None else self._parts.count * self._weights.shape[0]
-        y, slopes, parts = map(
-            np.zeros, ((size, stage.count), (size, stage.first), (shares, 1 + stage.first))
-        )
-        duals = np.zeros((size, len(stage.constraints) * self._choices.duals))
-        found = RecourseValues(np.full(size, np.nan), y, np.zeros(size), slopes, np.zeros(size), duals, parts)
-        among = np.arange(size) if among is None else among
-        for part in slices(len(among), step):
+        """Return each scenario's best recourse. The arguments are those of `RecourseEvaluator.solve`."""
+        result = self._empty_result()
+        chunk_size = self._chunk_size()
+        if among is None:
+            among = np.arange(self._program.scenarios.size)
+        for chunk in slices(len(among), chunk_size):
             self._settings.clock.check()
-            batch = self._solve_chunk(among[part], x, found, complete)
-            if self._choices.estimates and len(among) <= step:
-                self._estimate_the_rest(among, batch, x, found, step)
-            if not complete and found.infeasible[among[part]].any():
+            scenarios = among[chunk]
+            batch = self._solve_chunk(scenarios, x, result, complete)
+            if self._choices.estimates and len(among) <= chunk_size:
+                self._estimate_other_scenarios(among, batch, x, result)
+            if not complete and result.infeasible[scenarios].any():
                 break
-        solvers = (*self._solvers, *self.__dict__.get("_elastic", ()))
-        return replace(found, engine_solves=sum(s.engine_solves for s in solvers))
+        engine_solves = sum(solver.engine_solves for solver in self._solvers + self._elastic_solvers)
+        return replace(result, engine_solves=engine_solves)
 
-    def _estimate_the_rest(
-        self, solved: Ints, batch: Batch, x: Floats, found: RecourseValues, step: int
-    ) -> None:
-        """With fixed recourse and costs, one scenario's multipliers are feasible for every other's dual."""
-        solver, known = self._solvers[0], np.flatnonzero(np.isfinite(batch.costs))[:_MOST_LENDERS]
-        if (
-            not isinstance(solver, LinearRecourse)
-            or solver.search
-            or len(solver.pointwise.random)
-            or not len(known)
-        ):
-            return
-        pointwise, duals, rest = (
-            solver.pointwise,
-            batch.duals[:, known],
-            np.delete(np.arange(len(found.costs)), solved),
+    def _empty_result(self) -> RecourseValues:
+        """Return arrays for all scenarios, none of which is solved yet."""
+        stage = self._recourse.stage
+        size = self._program.scenarios.size
+        num_duals = len(stage.constraints) if self._choices.duals else 0
+        num_part_totals = 0
+        if self._parts is not None and self._group_weights is not None:
+            num_part_totals = self._parts.count * self._group_weights.shape[0]
+        return RecourseValues(
+            costs=np.full(size, np.nan),
+            y=np.zeros((size, stage.count)),
+            violations=np.zeros(size),
+            slopes=np.zeros((size, stage.first)),
+            gaps=np.zeros(size),
+            duals=np.zeros((size, num_duals)),
+            parts=np.zeros((num_part_totals, 1 + stage.first)),
         )
 
-        def at_zero(features: Floats) -> Floats:
-            return pointwise.values(features, x, np.zeros((solver.stage.count, features.shape[1])))
+    def _chunk_size(self) -> int:
+        stage = self._recourse.stage
+        numbers_per_scenario = len(stage.rows) + stage.count + len(stage.rows.offsets) + stage.first
+        max_size = MAX_CHUNK_SIZE
+        if isinstance(self._solvers[0], InteriorRecourse):
+            numbers_per_scenario += len(stage.rows) * stage.count + stage.count**2  # Jacobian and Hessian.
+            max_size = MAX_INTERIOR_CHUNK_SIZE
+        return int(np.clip(NUMBERS_PER_CHUNK // numbers_per_scenario, 1, max_size))
 
-        stored = StoredDuals(len(duals))
-        stored.add(batch.costs[known], duals, at_zero(solver.table.features(solved[known])))
-        for part in slices(len(rest), step):
-            features = solver.table.features(rest[part])
-            found.costs[rest[part]], best = stored.best(at_zero(features))
-            found.slopes[rest[part]] = pointwise.slopes(
-                features, x, batch.y[:, known[best]], duals[:, best]
-            ).T
+    def _solve_chunk(self, scenarios: Ints, x: Floats, result: RecourseValues, complete: bool) -> Batch:
+        """Solve some scenarios, enter them in the result, and return their batch."""
+        solver = self._solvers[0]
+        are_consecutive = scenarios[-1] - scenarios[0] < len(scenarios)
+        if are_consecutive:
+            features = solver.table.features(slice(scenarios[0], scenarios[-1] + 1))
+        else:
+            features = solver.table.features(scenarios)
 
-    def _solve_chunk(self, scenarios: Ints, x: Floats, found: RecourseValues, complete: bool) -> Batch:
-        fast = self._solvers[0]
-        is_stretch = scenarios[-1] - scenarios[0] < len(scenarios)
-        features = fast.table.features(slice(scenarios[0], scenarios[-1] + 1) if is_stretch else scenarios)
-        # A nonlinear method takes long to give up, so once that has happened feasibility comes first.
-        cautious = self._met_infeasible and not isinstance(fast, (LinearRecourse, QuadraticRecourse))
-        batch = (
-            Batch.unsettled(fast.stage, len(scenarios))
-            if cautious
-            else fast.solve_again(scenarios, features, x)
-        )
-        doubtful = np.flatnonzero(np.isnan(batch.costs) | (batch.costs == np.inf))
-        if isinstance(fast, LinearRecourse) and fast.search:
-            left = np.flatnonzero(np.isnan(batch.costs) & (complete or not (batch.costs == np.inf).any()))
-            batch.fill(left, self._solvers[1].solve(features[:, left], x))
-        elif len(doubtful) and not fast.stage.integer.any():
-            violations = self._find_violations(scenarios[doubtful], x, found)
-            infeasible = violations > tol.VIOLATED  # Anything less is rounding: x lies on a feasibility cut.
-            self._met_infeasible |= bool(infeasible.any()) and isinstance(self._elastic[0], LinearRecourse)
-            batch.costs[doubtful] = np.where(infeasible, np.inf, np.nan)
-            if complete or not infeasible.any():
-                rest, slack = doubtful[~infeasible], np.nan_to_num(violations[~infeasible])
-                batch.fill(rest, _settle(self._solvers, features[:, rest], x, slack))
-        solved = np.flatnonzero(np.isfinite(batch.costs))
-        at = slice(None) if len(solved) == len(scenarios) else solved
-        found.costs[scenarios], found.y[scenarios] = batch.costs, batch.y.T
-        found.gaps[scenarios] = 0.0 if batch.gaps is None else batch.gaps
-        if self._choices.duals:
-            found.duals[scenarios] = batch.duals[1:].T
-        slopes = fast.pointwise.slopes(features[:, at], x, batch.y[:, at], batch.duals[:, at])
-        found.slopes[scenarios[at]] = slopes.T
-        if batch.perspective is not None:
-            _, switches, gains = batch.perspective[..., at]
-            np.add.at(found.slopes, (scenarios[at], switches.astype(np.intp)), gains)
-        if self._parts is not None and len(solved) == len(scenarios):
-            weights = self._weights[:, scenarios[0] : scenarios[-1] + 1].toarray()
-            found.parts[:] += self._parts.totals(features, x, batch, weights)
+        # A nonlinear solver takes long to find a scenario infeasible. Once one was, the elastic stage goes
+        # first, if it is linear.
+        if self._check_feasibility_first and not isinstance(solver, (LinearRecourse, QuadraticRecourse)):
+            batch = Batch.unsolved(solver.stage, len(scenarios))
+        else:
+            batch = solver.solve_warm(scenarios, features, x)
+
+        if not solver.stage.integer.any():
+            self._finish_continuous(scenarios, features, x, batch, result, complete)
+        elif isinstance(solver, LinearRecourse) and (complete or not (batch.costs == np.inf).any()):
+            # The integer engine takes the scenarios on which the short search has given up.
+            unsolved = np.flatnonzero(np.isnan(batch.costs))
+            batch.fill(unsolved, self._solvers[1].solve(features[:, unsolved], x))
+        self._record(scenarios, features, x, batch, result)
         return batch
 
-    def _find_violations(self, scenarios: Ints, x: Floats, found: RecourseValues) -> Floats:
-        solver = self._elastic[0]
+    def _finish_continuous(
+        self,
+        scenarios: Ints,
+        features: Floats,
+        x: Floats,
+        batch: Batch,
+        result: RecourseValues,
+        complete: bool,
+    ) -> None:
+        """Decide which of a batch's scenarios without a solution are infeasible, and solve the others."""
+        doubtful = np.flatnonzero(_lacks_solution(batch))
+        if not len(doubtful):
+            return
+        violations = self._find_violations(scenarios[doubtful], x, result)
+        is_infeasible = violations > tol.VIOLATED  # Anything less is rounding: x lies on a feasibility cut.
+        if is_infeasible.any() and isinstance(self._elastic_solvers[0], LinearRecourse):
+            self._check_feasibility_first = True
+        batch.costs[doubtful] = np.where(is_infeasible, np.inf, np.nan)
+        if complete or not is_infeasible.any():
+            feasible = doubtful[~is_infeasible]
+            tiny_violations = np.nan_to_num(violations[~is_infeasible])
+            batch.fill(feasible, _solve_feasible(self._solvers, features[:, feasible], x, tiny_violations))
+
+    def _find_violations(self, scenarios: Ints, x: Floats, result: RecourseValues) -> Floats:
+        """Return these scenarios' minimum violations, and enter them in the result with their slopes."""
+        if not self._elastic_solvers:
+            self._elastic_solvers = self._solvers_for(self._recourse.elastic)
+        solver = self._elastic_solvers[0]
         features = solver.table.features(scenarios)
-        batch = _settle(self._elastic, features, x, np.zeros(len(scenarios)))
-        found.violations[scenarios] = batch.costs
-        found.slopes[scenarios] = solver.pointwise.slopes(features, x, batch.y, batch.duals).T
+        batch = _solve_feasible(self._elastic_solvers, features, x, np.zeros(len(scenarios)))
+        result.violations[scenarios] = batch.costs
+        result.slopes[scenarios] = solver.pointwise.slopes(features, x, batch.y, batch.duals).T
         return batch.costs
 
+    def _record(
+        self, scenarios: Ints, features: Floats, x: Floats, batch: Batch, result: RecourseValues
+    ) -> None:
+        """Enter a batch in the result, with the slopes in x of the scenarios that have an optimum."""
+        result.costs[scenarios] = batch.costs
+        result.y[scenarios] = batch.y.T
+        if batch.gaps is not None:
+            result.gaps[scenarios] = batch.gaps
+        if self._choices.duals:
+            result.duals[scenarios] = batch.duals[1:].T
 
-def _settle(solvers: list[StageSolver], features: Floats, x: Floats, violations: Floats) -> Batch:
-    """Solve scenarios that are feasible up to these tiny violations. Loosen only those that need it."""
-    batch = Batch.unsettled(solvers[0].stage, features.shape[1])
+        optimal = np.flatnonzero(np.isfinite(batch.costs))
+        are_all_optimal = len(optimal) == len(scenarios)
+        chosen = slice(None) if are_all_optimal else optimal  # A slice copies nothing.
+        pointwise = self._solvers[0].pointwise
+        slopes = pointwise.slopes(features[:, chosen], x, batch.y[:, chosen], batch.duals[:, chosen])
+        result.slopes[scenarios[chosen]] = slopes.T
+        if batch.perspective is not None:
+            _, switches, switch_slopes = batch.perspective[..., chosen]
+            np.add.at(result.slopes, (scenarios[chosen], switches.astype(np.intp)), switch_slopes)
+        if self._parts is not None and self._group_weights is not None and are_all_optimal:
+            weights = self._group_weights[:, scenarios[0] : scenarios[-1] + 1].toarray()
+            result.parts[:] += self._parts.totals(features, x, batch, weights)
+
+    def _estimate_other_scenarios(
+        self, solved: Ints, batch: Batch, x: Floats, result: RecourseValues
+    ) -> None:
+        """Give the scenarios that were not `solved` a lower bound as their cost, with its slopes.
+
+        This needs a linear program with a fixed matrix and fixed costs, in which the duals of one scenario
+        are feasible for all. For any other stage it does nothing.
+        """
+        solver = self._solvers[0]
+        if (
+            not isinstance(solver, LinearRecourse)
+            or solver.search is not None
+            or len(solver.pointwise.random)
+        ):
+            return
+        sources = np.flatnonzero(np.isfinite(batch.costs))[:MAX_DUALS_FOR_ESTIMATES]
+        if not len(sources):
+            return
+        duals = batch.duals[:, sources]
+        stored = StoredDuals(len(duals))
+        stored.add(batch.costs[sources], duals, solver.offsets(solver.table.features(solved[sources]), x))
+        others = np.delete(np.arange(len(result.costs)), solved)
+        for chunk in slices(len(others), self._chunk_size()):
+            scenarios = others[chunk]
+            features = solver.table.features(scenarios)
+            bounds, best = stored.best_bounds(solver.offsets(features, x))
+            result.costs[scenarios] = bounds
+            slopes = solver.pointwise.slopes(features, x, batch.y[:, sources[best]], duals[:, best])
+            result.slopes[scenarios] = slopes.T
+
+
+def _is_smooth(stage: Stage) -> bool:
+    all_atoms = (stage.rows.atoms, *stage.rows.mixed)
+    return not any(set(KINKED_FUNCTIONS) & atoms.operations for atoms in all_atoms)
+
+
+def _lacks_solution(batch: Batch) -> Bools:
+    """Return for each scenario whether it is unsolved or was found infeasible."""
+    return np.isnan(batch.costs) | (batch.costs == np.inf)
+
+
+def _solve_feasible(solvers: list[StageSolver], features: Floats, x: Floats, violations: Floats) -> Batch:
+    """Solve scenarios that are known to be feasible up to these tiny violations.
+
+    Those without a noticeable violation are first tried as they are. The rest, and any that fail, are
+    loosened and given to each solver in turn.
+    """
+    stage = solvers[0].stage
+    batch = Batch.unsolved(stage, features.shape[1])
+    unviolated = np.flatnonzero(violations <= tol.INTERIOR / 10)
+    if len(unviolated):
+        batch.fill(unviolated, solvers[0].solve(features[:, unviolated], x))
     slack = np.maximum(violations, 0) + 2 * tol.SIMPLEX
-    for attempt, solver in enumerate([solvers[0], *solvers]):
-        eligible = (violations <= tol.INTERIOR / 10) | (attempt > 0)
-        at = np.flatnonzero(eligible & (np.isnan(batch.costs) | (batch.costs == np.inf)))
-        if len(at):
-            batch.fill(at, solver.solve(features[:, at], x, slack[at] if attempt else None))
-    if (solvers[0].stage.lower <= solvers[0].stage.upper).all():
+    for solver in solvers:
+        pending = np.flatnonzero(_lacks_solution(batch))
+        if len(pending):
+            batch.fill(pending, solver.solve(features[:, pending], x, slack[pending]))
+    # Unless a variable's bounds contradict each other, an engine that still reports infeasibility has failed.
+    if (stage.lower <= stage.upper).all():
         batch.costs[batch.costs == np.inf] = np.nan
     return batch

@@ -1,4 +1,7 @@
-"""Parts of a second stage that share no row, such as its hours. A cut for each says more than their sum."""
+"""The parts of a second stage that share no constraint, such as its hours.
+
+Each part's cost is a function of the first stage on its own, and a cut for each says more than their sum.
+"""
 
 from __future__ import annotations
 
@@ -11,54 +14,97 @@ from ...program import Program, Stage
 from ...program.pointwise import Pointwise
 from .base import Batch
 
-_FEWEST, _MOST = 4, 400
-_MOST_SHARE = 0.7
-"""Where one part has more of the variables, cuts for groups of scenarios say more."""
+# With fewer parts than this, a cut for each does not pay.
+MIN_PARTS = 4
+
+# More parts than this are merged, as each is a column and a cut of the master problem.
+MAX_PARTS = 400
+
+# If one part has more than this share of the variables, cuts for groups of scenarios say more.
+MAX_SHARE_OF_ONE_PART = 0.7
 
 
 def independent_parts(program: Program) -> Parts | None:
-    """The parts of an expected recourse cost, if there are enough for their cuts to pay."""
-    parts = Parts(program.recourse.stage) if program.recourse and program.has_expected_recourse else None
-    return parts if parts and parts.count >= _FEWEST and parts.largest_share <= _MOST_SHARE else None
+    """Return the parts of an expected recourse cost, or None if there are too few for their cuts to pay."""
+    if program.recourse is None or not program.has_expected_recourse:
+        return None
+    parts = Parts(program.recourse.stage)
+    if parts.count < MIN_PARTS or parts.largest_share > MAX_SHARE_OF_ONE_PART:
+        return None
+    return parts
 
 
 class Parts:
-    """A stage in which x enters nonlinearly counts as one part."""
+    """A partition of a stage's recourse variables and cost terms into independent parts.
+
+    A stage in which the first stage x enters nonlinearly counts as one part.
+
+    Attributes:
+        count: The number of parts.
+        largest_share: The largest share of the recourse variables that one part has.
+    """
 
     def __init__(self, stage: Stage) -> None:
-        rows, first = stage.rows, stage.first
-        self._pointwise, self._first = Pointwise(rows, first), first
+        rows = stage.rows
+        self._first_stage_width = stage.first
+        self._pointwise = Pointwise(rows, stage.first)
         terms, columns = self._pointwise.incidence()
-        # The variables of one row belong together, and so do those of one term of the cost.
-        owners = np.where(rows.row == 0, len(rows) + np.arange(len(rows.row)), rows.row)
-        own = columns >= first
-        links = sp.csr_array((np.ones(own.sum()), (columns[own] - first, owners[terms[own]])))
-        links.resize(stage.count, len(rows) + len(rows.row))
-        count, labels = sp.csgraph.connected_components(
-            sp.block_array([[None, links], [links.T, None]]), directed=False
-        )
-        used = np.unique(labels[: stage.count])
-        self.count = 1 if (rows.factor[terms[~own]] > rows.width).any() else min(len(used), _MOST)
-        merged = np.zeros(count, dtype=np.intp)
-        merged[used] = np.arange(len(used)) * self.count // len(used)
-        self._of_variable, self._of_term = merged[labels[: stage.count]], merged[labels[stage.count + owners]]
-        self.largest_share = np.bincount(self._of_variable).max() / stage.count
-        self._costs, self._linking = np.flatnonzero(rows.row == 0), terms[~own]
+        is_recourse = columns >= stage.first
+        self._cost_terms = np.flatnonzero(rows.row == 0)
+        self._first_stage_terms = terms[~is_recourse]
 
-    def totals(self, features: Floats, x: Floats, batch: Batch, weights: Floats) -> Floats:
-        """For each row of weights and each part: the weighted sum of its cost, then of its slopes in x."""
-        pointwise, rows, width = self._pointwise, self._pointwise.rows, 1 + self._first
-        linking = self._linking
-        cells = [self._of_term[self._costs] * width, self._of_term[linking] * width + rows.factor[linking]]
-        values = [pointwise.term_values(features, x, batch.y, self._costs)]
-        values.append(pointwise.coefficients(features, linking) * batch.duals[rows.row[linking]])
+        # A link joins variables that belong together. Each constraint is one, as is each term of the cost.
+        link_of_term = np.where(rows.row == 0, len(rows) + np.arange(len(rows.row)), rows.row)
+        edges = (columns[is_recourse] - stage.first, link_of_term[terms[is_recourse]])
+        incidence = sp.csr_array((np.ones(is_recourse.sum()), edges))
+        incidence.resize(stage.count, len(rows) + len(rows.row))
+        graph = sp.block_array([[None, incidence], [incidence.T, None]])
+        num_components, components = sp.csgraph.connected_components(graph, directed=False)
+        variable_components = components[: stage.count]
+        link_components = components[stage.count :]
+
+        with_variables = np.unique(variable_components)
+        is_nonlinear_in_x = (rows.factor[self._first_stage_terms] > rows.width).any()
+        self.count = 1 if is_nonlinear_in_x else min(len(with_variables), MAX_PARTS)
+        # Components without a recourse variable join part 0.
+        part_of_component = np.zeros(num_components, dtype=np.intp)
+        part_of_component[with_variables] = np.arange(len(with_variables)) * self.count // len(with_variables)
+        self._part_of_variable = part_of_component[variable_components]
+        self._part_of_term = part_of_component[link_components[link_of_term]]
+        self.largest_share = np.bincount(self._part_of_variable).max() / stage.count
+
+    def totals(self, features: Floats, x: Floats, batch: Batch, group_weights: Floats) -> Floats:
+        """Return each part's cost and its slopes in x, summed over each group of scenarios.
+
+        Args:
+            features: The scenarios' random data, with the shape (features, scenarios).
+            x: The first stage.
+            batch: The scenarios' optimal recourse at x.
+            group_weights: The weight of each scenario in each group, with the shape (groups, scenarios).
+
+        Returns:
+            One row for each group and, within it, each part. It has the cost, and then the slopes.
+        """
+        pointwise = self._pointwise
+        rows = pointwise.rows
+        width = 1 + self._first_stage_width
+        x_terms = self._first_stage_terms
+        # Each row of `values` has a number for each scenario, which counts in one cell of a group's result.
+        cells = [self._part_of_term[self._cost_terms] * width]
+        values = [pointwise.term_values(features, x, batch.y, self._cost_terms)]
+        cells.append(self._part_of_term[x_terms] * width + rows.factor[x_terms])
+        values.append(pointwise.coefficients(features, x_terms) * batch.duals[rows.row[x_terms]])
         if batch.perspective is not None:
-            premiums, switches, gains = batch.perspective
-            cells, values = [*cells, self._of_variable * width], [*values, premiums]
-        cell, totals = np.concatenate(cells), []
-        for own, summed in zip(weights, weights @ np.vstack(values).T, strict=True):
-            totals.append(sums(cell, summed, self.count * width))
+            extra_costs, switches, switch_slopes = batch.perspective
+            cells.append(self._part_of_variable * width)
+            values.append(extra_costs)
+            switch_cells = (self._part_of_variable[:, None] * width + 1 + switches.astype(np.intp)).ravel()
+
+        all_cells = np.concatenate(cells)
+        totals = []
+        for weights, weighted_values in zip(group_weights, group_weights @ np.vstack(values).T, strict=True):
+            total = sums(all_cells, weighted_values, self.count * width)
             if batch.perspective is not None:
-                at = self._of_variable[:, None] * width + 1 + switches.astype(np.intp)
-                totals[-1] += sums(at.ravel(), (gains * own).ravel(), self.count * width)
+                total += sums(switch_cells, (switch_slopes * weights).ravel(), self.count * width)
+            totals.append(total)
         return np.reshape(totals, (-1, width))

@@ -1,37 +1,57 @@
-"""Where the simplex method starts a scenario: at its own last basis, or at that of the scenario before it.
+"""Chooses where the simplex method starts a scenario: at its own last basis, or at the previous scenario's.
 
-Its own is nearer where x moves little and the scenarios differ much, and the other where x jumps about.
+Its own basis is nearer if the first stage moves little and the scenarios differ much. The previous scenario's
+is nearer if the first stage jumps about.
 """
 
 from typing import Any
 
 from ...engines.linear import LinearSession
 
-_MEMORY = 0.7
-"""The weight of the past in the running means of the pivots."""
+# The weight of the past in the running means of the number of pivots.
+PIVOT_MEMORY = 0.7
 
 
 class StartingBases:
-    """It counts pivots and not seconds, so that each run takes the same path."""
+    """Remembers the last basis of each program, and learns which of the two starts needs fewer pivots.
+
+    It counts pivots and not seconds, so that each run makes the same choices.
+    """
 
     def __init__(self, session: LinearSession) -> None:
-        self._session, self._bases, self._choices = session, dict[int, Any](), 0
-        self._pivots: dict[bool, float] = {}
+        self._session = session
+        self._bases: dict[int, Any] = {}
+        self._num_choices = 0
+        # The key says whether the start was the program's own basis.
+        self._mean_pivots: dict[bool, float] = {}
 
-    def load(self, name: int) -> bool:
-        """Whether it has loaded the basis of this name. The worse way is tried again, ever less often."""
-        if self._bases.get(name) is None:
+    def load_if_better(self, program_id: int) -> bool:
+        """Load a program's own last basis if that is the start to take, and return whether it is.
+
+        The worse start is tried again at each choice whose number is a power of two.
+        """
+        basis = self._bases.get(program_id)
+        if basis is None:
             return False
-        self._choices += 1
-        is_nearer = self._pivots.get(True, 0.0) <= self._pivots.get(False, 0.0)
-        is_own = is_nearer != (self._choices.bit_count() == 1 and self._choices > 1)
-        if is_own:
-            self._session.load_basis(self._bases[name])
-        return is_own
+        self._num_choices += 1
+        use_own_basis = self._mean_pivots.get(True, 0.0) <= self._mean_pivots.get(False, 0.0)
+        if self._num_choices > 1 and self._num_choices.bit_count() == 1:
+            use_own_basis = not use_own_basis
+        if use_own_basis:
+            self._session.load_basis(basis)
+        return use_own_basis
 
-    def save(self, name: int, was_own: bool, had_neighbour: bool = True) -> None:
-        """After an optimal solve. Only a scenario at the same x counts as a neighbour."""
-        self._bases[name] = self._session.save_basis()
-        if was_own or had_neighbour:
+    def save(self, program_id: int, used_own_basis: bool, follows_another: bool) -> None:
+        """Record the basis and the pivots of an optimal solve.
+
+        Args:
+            program_id: Identifies the program.
+            used_own_basis: What `load_if_better` has returned for this solve.
+            follows_another: Whether the solve before was at the same first stage. If not, the pivots say
+                nothing about starting from the previous scenario.
+        """
+        self._bases[program_id] = self._session.save_basis()
+        if used_own_basis or follows_another:
             pivots = self._session.pivots()
-            self._pivots[was_own] = _MEMORY * self._pivots.get(was_own, pivots) + (1 - _MEMORY) * pivots
+            mean = self._mean_pivots.get(used_own_basis, pivots)
+            self._mean_pivots[used_own_basis] = PIVOT_MEMORY * mean + (1 - PIVOT_MEMORY) * pivots

@@ -1,4 +1,4 @@
-"""The cuts that stand for the future after one node, and the choice of those that its engine holds.
+"""The cuts that approximate the future cost after one node, and the selection of those that its engine holds.
 
 A cut stays in the engine while it is the highest at some state that has been visited. That is the level-one
 dominance of de Matos, Philpott and Finardi, "Improving the Performance of Stochastic Dual Dynamic
@@ -9,7 +9,7 @@ from typing import Any
 
 import numpy as np
 
-from ...core import Floats, Ints, tolerances as tol
+from ...core import Bools, Floats, Ints, tolerances as tol
 from ...program import Functions
 from ...program.policy import Cut
 from ...reductions.stagewise.stage import StageProgram
@@ -18,59 +18,105 @@ from ..cutting_planes.cut_pool import CutPool
 
 
 class FutureCost:
-    """`session` holds the stage's rows over its own columns, and takes the cuts after them."""
+    """All cuts of one node, and the subset that its engine holds.
+
+    With theta for the future cost, an optimality cut is the row `slopes @ state - theta + constant <= 0`. A
+    feasibility cut is the same without theta.
+
+    Args:
+        stage: The stage that the node belongs to.
+        session: Holds the stage's constraints over its own columns. The cuts become its further rows, so it
+            needs `add_rows` and `delete_rows`.
+
+    Attributes:
+        cuts: Every cut that was new when it was added. A cut's key is its position in this list.
+        has_lower_bound: Whether there is an optimality cut, so that theta is bounded below.
+    """
 
     def __init__(self, stage: StageProgram, session: Any) -> None:
-        self._stage, self._pool = stage, CutPool(session, stage.height - 1, patience=0)
-        self.cuts, self.has_floor = list[Cut](), False
-        # A row for each cut: its slopes, its slope in the future cost, and its constant.
-        self._rows: Floats = np.zeros((0, len(stage.outgoing) + 2))
-        # For each state that has been visited: the state, its highest cut's value, and that cut.
-        self._points, self._heights = np.zeros((0, len(stage.outgoing))), np.zeros(0)
-        self._highest: Ints = np.zeros(0, dtype=np.intp)
+        self._stage = stage
+        self._pool = CutPool(session, first=stage.num_rows - 1, patience=0)
+        self.cuts: list[Cut] = []
+        self.has_lower_bound = False
+        num_states = len(stage.outgoing)
+        # Each cut is a row of its slopes, its coefficient of theta, and its constant.
+        self._table: Floats = np.zeros((0, num_states + 2))
+        # Each visited state has the value and the key of the optimality cut that is highest there.
+        self._visited_states: Floats = np.zeros((0, num_states))
+        self._highest_values: Floats = np.zeros(0)
+        self._highest_keys: Ints = np.zeros(0, dtype=np.intp)
 
     @property
-    def active(self) -> list[Cut]:
-        return [self.cuts[k] for k in self._pool.keys]
+    def active_cuts(self) -> list[Cut]:
+        """The cuts that the engine holds."""
+        return [self.cuts[key] for key in self._pool.keys]
 
-    def rows(self, keys: Ints | None = None) -> Functions:
-        """Cuts as rows `<= 0` over the stage's own columns; by default those that the engine holds."""
-        chosen = self._rows[self._pool.keys if keys is None else keys]
-        matrix = np.zeros((len(chosen), len(self._stage.own) + 1))
-        matrix[:, self._stage.outgoing], matrix[:, -1] = chosen[:, :-2], chosen[:, -2]
-        return Functions.affine(matrix, chosen[:, -1])
+    def active_rows(self) -> Functions:
+        """Return the cuts that the engine holds, as rows `<= 0` over the stage's own columns and theta."""
+        return self._rows(self._pool.keys)
+
+    def _rows(self, keys: Ints) -> Functions:
+        table = self._table[keys]
+        matrix = np.zeros((len(table), len(self._stage.own) + 1))
+        matrix[:, self._stage.outgoing] = table[:, :-2]
+        matrix[:, -1] = table[:, -2]
+        return Functions.affine(matrix, table[:, -1])
+
+    def _is_feasibility_cut(self) -> Bools:
+        return self._table[:, -2] == 0
 
     def add(self, cut: Cut) -> bool:
-        """Whether it says anything new at its own point."""
-        values = self._rows[:, :-2] @ cut.point + self._rows[:, -1]
-        values[(self._rows[:, -2] == 0) != cut.is_feasibility] = -np.inf
-        known = values.max(initial=-np.inf)
-        if is_new := cut.value - known > tol.ROUNDING * abs(cut.value) + tol.SIMPLEX / 10:
-            self._keep(cut)
-        if not cut.is_feasibility:
-            self._points = np.vstack([self._points, cut.point])
-            self._heights = np.append(self._heights, cut.value if is_new else known)
-            self._highest = np.append(self._highest, len(self.cuts) - 1 if is_new else values.argmax())
-        return bool(is_new)
+        """Keep a cut if it exceeds all cuts of its kind at its own point, and return whether it does.
 
-    def _keep(self, cut: Cut) -> None:
+        The point of an optimality cut counts as visited either way. The engine is not changed yet.
+        """
+        values = self._table[:, :-2] @ cut.point + self._table[:, -1]
+        values[self._is_feasibility_cut() != cut.is_feasibility] = -np.inf
+        known_value = values.max(initial=-np.inf)
+        is_new = bool(cut.value - known_value > tol.ROUNDING * abs(cut.value) + tol.SIMPLEX / 10)
+        if is_new:
+            self._store(cut)
+        if cut.is_feasibility:
+            return is_new
+        if is_new:
+            self._record_visit(cut.point, cut.value, len(self.cuts) - 1)
+        else:
+            self._record_visit(cut.point, known_value, int(values.argmax()))
+        return is_new
+
+    def _record_visit(self, state: Floats, highest_value: float, highest_key: int) -> None:
+        self._visited_states = np.vstack([self._visited_states, state])
+        self._highest_values = np.append(self._highest_values, highest_value)
+        self._highest_keys = np.append(self._highest_keys, highest_key)
+
+    def _store(self, cut: Cut) -> None:
+        """Append a cut, and note at which of the visited states it is the highest."""
         slopes = significant(cut.slopes)
-        row = np.append(slopes, [0.0 if cut.is_feasibility else -1.0, cut.value - slopes @ cut.point])
-        self._rows, self.has_floor = np.vstack([self._rows, row]), self.has_floor or not cut.is_feasibility
+        theta_coefficient = 0.0 if cut.is_feasibility else -1.0
+        constant = cut.value - slopes @ cut.point
+        self._table = np.vstack([self._table, np.append(slopes, [theta_coefficient, constant])])
         if not cut.is_feasibility:
-            heights = self._points @ slopes + row[-1]
-            self._highest[heights >= self._heights], self._heights = (
-                len(self.cuts),
-                np.maximum(self._heights, heights),
-            )
+            self.has_lower_bound = True
+            values = self._visited_states @ slopes + constant
+            self._highest_keys[values >= self._highest_values] = len(self.cuts)
+            self._highest_values = np.maximum(self._highest_values, values)
         self.cuts.append(cut)
 
-    def update_engine(self, selects: bool) -> None:
-        """Give the engine the cuts that count and that it lacks. With `selects`, take the others out."""
-        counts = self._rows[:, -2] == 0 if selects else np.ones(len(self.cuts), dtype=bool)
-        counts[self._highest] = True
-        self._pool.age(counts[self._pool.keys])
+    def update_engine(self, select_cuts: bool) -> None:
+        """Give the engine the cuts that it should hold.
+
+        Args:
+            select_cuts: If true, these are the feasibility cuts and the cuts that are highest at a visited
+                state. The pool deletes the others once enough have gathered. If false, they are all cuts.
+        """
+        if select_cuts:
+            is_wanted = self._is_feasibility_cut()
+            is_wanted[self._highest_keys] = True
+        else:
+            is_wanted = np.ones(len(self.cuts), dtype=bool)
+        self._pool.age(is_wanted[self._pool.keys])
         self._pool.purge()
-        counts[self._pool.keys] = False
-        if len(missing := np.flatnonzero(counts)):
-            self._pool.add(self.rows(missing), missing)
+        is_wanted[self._pool.keys] = False
+        missing = np.flatnonzero(is_wanted)
+        if len(missing):
+            self._pool.add(self._rows(missing), missing)

@@ -1,4 +1,8 @@
-"""Several passes at once, in threads or on workers. Each member has its own engines and gets all cuts."""
+"""Several SDDP passes at once, in threads or on workers.
+
+Each member of the team has its own engines and follows its own path. Before each iteration it receives the
+cuts that the others have made.
+"""
 
 from functools import partial
 from typing import Any
@@ -11,78 +15,108 @@ from ...core.workers.threads import PayingThreads
 from ...engines import Settings
 from ...program.policy import Cut
 from ...reductions.stagewise.graph import PolicyGraph
-from .passes import Passes, Trajectories
+from .forward import Trajectories
+from .passes import Passes
 
-_THREADED_TERMS = 2000
-"""Threads pay for linear stages with this many terms on average. A smaller one is mostly Python's work."""
-_SHARED_FROM = 20
-"""Fewer paths than this for each member are not shared out."""
+# Threads pay for linear stages with at least this many terms on average. A smaller stage spends most of its
+# time in Python, which threads cannot share.
+MIN_TERMS_FOR_THREADS = 2000
 
-
-class _Member(Passes):
-    def iterate(self, others: list[Cut], path: Ints) -> tuple[list[Cut], float]:
-        """Take the others' cuts, and pass along a path and back. Gives the new cuts and the path's cost."""
-        self.add(others)
-        done = self.forward(path[None])
-        cuts = self.backward(done.visited, quick=True)
-        return cuts or self.backward(done.visited, quick=False), float(done.costs[0])
+# A simulation is shared out only if each member gets at least this many paths, as each needs new engines.
+MIN_PATHS_PER_MEMBER = 20
 
 
 class Team:
-    """`own` is in this process, and always has every cut."""
+    """Runs the passes of SDDP on one or more members, and exchanges their cuts.
+
+    Attributes:
+        size: The number of members, and so of the paths in one call of `forward_and_backward`.
+        leader: Passes in this process that always have every cut. Without workers, the leader is also the
+            first member. With workers, it comes in addition to them.
+    """
 
     def __init__(self, graph: PolicyGraph, cuts: tuple[Cut, ...], settings: Settings) -> None:
-        self._graph, self._settings, self.own = graph, settings, _Member(graph, cuts, settings)
-        terms = np.mean([len(stage.terms.row) for stage in graph.stages[1:]] or [0])
-        is_threaded = terms >= _THREADED_TERMS and all(stage.is_linear for stage in graph.stages)
-        self.size = (
-            len(settings.workers) if settings.workers else settings.linear_threads if is_threaded else 1
-        )
-        self._threads, self._members = PayingThreads(), self._hire(cuts)
-        self._unseen: list[list[Cut]] = [[] for _ in range(self.size)]
+        self._graph = graph
+        self._settings = settings
+        self.leader = Passes(graph, cuts, settings)
+        self.size = _team_size(graph, settings)
+        self._threads = PayingThreads()
+        self._members = self._create_members(cuts)
+        self._unseen_cuts: list[list[Cut]] = [[] for _ in range(self.size)]
 
-    def _hire(self, cuts: tuple[Cut, ...]) -> Actors | list[_Member]:
+    def _create_members(self, cuts: tuple[Cut, ...]) -> Actors | list[Passes]:
         if self._settings.workers:
-            return Actors(self.size, _Member, lambda _: (self._graph, cuts), self._settings)
-        return [self.own, *(_Member(self._graph, cuts, self._settings) for _ in range(1, self.size))]
+            return Actors(self.size, Passes, lambda _: (self._graph, cuts), self._settings)
+        others = [Passes(self._graph, cuts, self._settings) for _ in range(1, self.size)]
+        return [self.leader, *others]
 
-    def _call(
-        self, members: Actors | list[_Member], method: str, arguments: list[tuple[Any, ...]]
+    def _call_each(
+        self, members: Actors | list[Passes], method: str, arguments: list[tuple[Any, ...]]
     ) -> list[Any]:
+        """Call a method of `Passes` on all members at once, each with its own arguments."""
         if isinstance(members, Actors):
             return members.call(method, arguments)
-        return self._threads.run(
-            [partial(getattr(m, method), *own) for m, own in zip(members, arguments, strict=True)]
-        )
+        pairs = zip(members, arguments, strict=True)
+        return self._threads.run([partial(getattr(member, method), *own) for member, own in pairs])
 
-    def iterate(self, paths: Ints) -> tuple[list[Cut], list[float]]:
-        """One quick pass for each member. Gives the new cuts and the paths' costs."""
-        replies = self._call(self._members, "iterate", list(zip(self._unseen, paths, strict=True)))
-        self._unseen = [
-            [cut for j, (cuts, _) in enumerate(replies) if j != k for cut in cuts] for k in range(self.size)
-        ]
+    def forward_and_backward(self, paths: Ints) -> tuple[list[Cut], list[float]]:
+        """Let each member run one iteration on its own path. Return the new cuts and the paths' costs."""
+        arguments = list(zip(self._unseen_cuts, paths, strict=True))
+        replies = self._call_each(self._members, "forward_and_backward", arguments)
+        new_cuts: list[Cut] = []
+        self._unseen_cuts = [[] for _ in range(self.size)]
+        for author, (cuts, _) in enumerate(replies):
+            new_cuts += cuts
+            for member, unseen in enumerate(self._unseen_cuts):
+                if member != author:
+                    unseen += cuts
         if isinstance(self._members, Actors):
-            self.own.add(cut for cuts, _ in replies for cut in cuts)
+            self.leader.subproblems.add_cuts(new_cuts)
         else:
-            self.own.add(self._unseen[0])
-            self._unseen[0] = []
-        return [cut for cuts, _ in replies for cut in cuts], [cost for _, cost in replies]
+            self.leader.subproblems.add_cuts(self._unseen_cuts[0])
+            self._unseen_cuts[0] = []
+        return new_cuts, [cost for _, cost in replies]
 
-    def learn_from(self, done: Trajectories) -> list[Cut]:
-        """An exact backward pass over all the states that were visited."""
-        new = self.own.backward(done.visited, quick=False)
-        for unseen in self._unseen[not isinstance(self._members, Actors) :]:
-            unseen += new
-        return new
+    def backward(self, trajectories: Trajectories) -> list[Cut]:
+        """Let the leader solve every outcome at every trial state, and return the new cuts."""
+        new_cuts = self.leader.backward(trajectories)
+        first_other_member = 0 if isinstance(self._members, Actors) else 1
+        for unseen in self._unseen_cuts[first_other_member:]:
+            unseen += new_cuts
+        return new_cuts
 
     def follow(self, paths: Ints, features: Floats | None = None, keeps: bool = False) -> Trajectories:
-        """The policy of `own` on these paths. The members are new ones, so that all have just its cuts."""
-        if self.size == 1 or len(paths) < _SHARED_FROM * self.size:
-            return self.own.forward(paths, features, keeps)
-        shares = np.array_split(np.arange(len(paths)), self.size)
-        calls = [(paths[at], None if features is None else features[:, at], keeps) for at in shares]
-        parts = self._call(self._hire(self.own.cuts), "forward", calls)
-        costs, failed_at = (
-            np.concatenate([getattr(part, name) for part in parts]) for name in ("costs", "failed_at")
-        )
-        return Trajectories(costs, failed_at, np.vstack([part.values for part in parts]) if keeps else None)
+        """Simulate the leader's policy on these paths.
+
+        Many paths are shared among new members, so that all have exactly the leader's cuts. The result then
+        has no trial states.
+
+        Args:
+            paths: The outcome of each stage after the first, with the shape (paths, stages - 1).
+            features: Data to use in place of those of the outcomes, with the shape (all features, paths).
+            keeps: Whether to keep the values of all variables.
+        """
+        if self.size == 1 or len(paths) < MIN_PATHS_PER_MEMBER * self.size:
+            return self.leader.forward(paths, features, keeps)
+        arguments = []
+        for share in np.array_split(np.arange(len(paths)), self.size):
+            own_features = None if features is None else features[:, share]
+            arguments.append((paths[share], own_features, keeps))
+        members = self._create_members(self.leader.subproblems.active_cuts())
+        parts = self._call_each(members, "forward", arguments)
+        costs = np.concatenate([part.costs for part in parts])
+        failed_at = np.concatenate([part.failed_at for part in parts])
+        if not keeps:
+            return Trajectories(costs, failed_at, None)
+        return Trajectories(costs, failed_at, np.vstack([part.values for part in parts]))
+
+
+def _team_size(graph: PolicyGraph, settings: Settings) -> int:
+    """Return the number of workers, or else of threads if the stages are large enough for them."""
+    if settings.workers:
+        return len(settings.workers)
+    term_counts = [len(stage.terms.row) for stage in graph.stages[1:]]
+    is_large = bool(term_counts) and np.mean(term_counts) >= MIN_TERMS_FOR_THREADS
+    if is_large and all(stage.is_linear for stage in graph.stages):
+        return settings.linear_threads
+    return 1

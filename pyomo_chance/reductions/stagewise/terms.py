@@ -1,10 +1,14 @@
-"""All rows and the cost of a linear or quadratic program, as one list of terms."""
+"""The constraints and the cost of a linear or quadratic program, flattened into one list of terms.
+
+A term is a number times a *feature*, which is a function of the random data, times at most two variables. In
+this form the program can be split into stages by sorting its terms.
+"""
 
 from __future__ import annotations
 
 from collections import defaultdict
 from collections.abc import Sequence
-from dataclasses import dataclass, fields
+from dataclasses import dataclass
 
 import numpy as np
 import scipy.sparse as sp
@@ -13,18 +17,23 @@ from ...core import Bools, Floats, Ints, Refusal
 from ...program import Expectation, Functions, Program, RiskMeasure, Rows
 from ...program.graph import Algebra, Tape
 
+# A monomial is a product of some columns and of some features, each as a sorted tuple of their numbers.
 _Monomial = tuple[tuple[int, ...], tuple[int, ...]]
 _Polynomial = dict[_Monomial, float]
-"""A coefficient for each product of some columns and some features."""
 
 
 @dataclass(frozen=True)
 class TermList:
-    """`coefficient * feature * x[column] * x[second]`, where a column of -1 stands for the number one.
+    """Terms `coefficient * feature * x[column] * x[second]`, as arrays with one entry for each.
 
     Attributes:
-        row: Row 0 is the cost.
-        group: The terms of one square or product have the same number, as they must stay together.
+        row: The row that the term is part of. Row 0 is the cost.
+        column: Its first variable, or -1 for none.
+        second: Its second variable, or -1 for none.
+        feature: Its number in `Features`.
+        coefficient: Its constant factor.
+        group: The terms of one expanded square or product have the same number, as they must stay in one
+            stage. It is -1 for all others.
     """
 
     row: Ints
@@ -36,163 +45,253 @@ class TermList:
 
     @staticmethod
     def linear(row: Ints, column: Ints, feature: Ints, coefficient: Floats) -> TermList:
-        return TermList(row, column, 0 * row - 1, feature, coefficient, 0 * row - 1)
+        """Return terms without a second variable and without a group."""
+        return TermList(row, column, np.full_like(row, -1), feature, coefficient, np.full_like(row, -1))
 
     @staticmethod
     def joined(parts: Sequence[TermList]) -> TermList:
+        """Return the terms of all parts, in order."""
         return TermList(
-            *(np.concatenate([getattr(part, f.name) for part in parts]) for f in fields(TermList))
+            row=np.concatenate([part.row for part in parts]),
+            column=np.concatenate([part.column for part in parts]),
+            second=np.concatenate([part.second for part in parts]),
+            feature=np.concatenate([part.feature for part in parts]),
+            coefficient=np.concatenate([part.coefficient for part in parts]),
+            group=np.concatenate([part.group for part in parts]),
         )
 
-    def take(self, at: Bools | Ints) -> TermList:
-        return TermList(*(getattr(self, f.name)[at] for f in fields(TermList)))
+    def take(self, selection: Bools | Ints) -> TermList:
+        """Return the terms that a mask or an array of positions selects."""
+        return TermList(
+            row=self.row[selection],
+            column=self.column[selection],
+            second=self.second[selection],
+            feature=self.feature[selection],
+            coefficient=self.coefficient[selection],
+            group=self.group[selection],
+        )
 
 
 class Features:
-    """Feature 0 is the number one. Then come those of each of the `sources`, and then `products` of these."""
+    """One numbering for the features of several `Rows`, and for their products.
+
+    Feature 0 is the number one. Then come the features of each source, and then the products.
+
+    Attributes:
+        sources: The `Rows` that the features come from.
+        products: The number of each product, by the numbers of its factors.
+    """
 
     def __init__(self, sources: Sequence[Rows]) -> None:
-        self.sources, self.products = tuple(sources), dict[tuple[int, ...], int]()
-        self.starts = np.cumsum([1, *(len(rows.offsets) for rows in sources)])
+        self.sources = tuple(sources)
+        self.products: dict[tuple[int, ...], int] = {}
+        self._starts = np.cumsum([1, *(len(rows.offsets) for rows in sources)])
 
-    def of(self, source: int, features: Ints) -> Ints:
-        return np.where(features > 0, features + self.starts[source], 0)
+    def numbers(self, source: int, features: Ints) -> Ints:
+        """Translate the feature numbers of one source into this numbering."""
+        return np.where(features > 0, features + self._starts[source], 0)
 
-    def product(self, factors: tuple[int, ...]) -> int:
-        if len(factors) < 2:
-            return sum(factors)
-        return self.products.setdefault(factors, int(self.starts[-1]) + len(self.products))
+    def product_number(self, factors: tuple[int, ...]) -> int:
+        """Return the number of a product of features, which is added if it is new."""
+        if not factors:
+            return 0
+        if len(factors) == 1:
+            return factors[0]
+        return self.products.setdefault(factors, int(self._starts[-1]) + len(self.products))
 
     def values(self, program: Program) -> Floats:
-        """A row for each feature, and a column for each of the program's scenarios."""
+        """Return the values in a program's scenarios, with the shape (features, scenarios)."""
         ones = np.ones((1, program.scenarios.size))
         plain = np.vstack([ones, *(program.table(rows).features(slice(None)) for rows in self.sources)])
-        return np.vstack([plain, *(plain[list(factors)].prod(axis=0) for factors in self.products)])
+        products = [plain[list(factors)].prod(axis=0) for factors in self.products]
+        return np.vstack([plain, *products])
 
 
-def _product(a: _Polynomial, b: _Polynomial) -> _Polynomial:
-    found: _Polynomial = defaultdict(float)
-    for (x, f), c in a.items():
-        for (y, g), d in b.items():
-            found[tuple(sorted(x + y)), tuple(sorted(f + g))] += c * d
-    return found
+def _constant(value: float) -> _Polynomial:
+    return {((), ()): value}
 
 
-def _sum(constant: float, weights: Sequence[float], parts: Sequence[_Polynomial]) -> _Polynomial:
-    found: _Polynomial = defaultdict(float, {((), ()): constant})
+def _product(left: _Polynomial, right: _Polynomial) -> _Polynomial:
+    product: _Polynomial = defaultdict(float)
+    for (left_columns, left_features), left_coefficient in left.items():
+        for (right_columns, right_features), right_coefficient in right.items():
+            columns = tuple(sorted(left_columns + right_columns))
+            features = tuple(sorted(left_features + right_features))
+            product[columns, features] += left_coefficient * right_coefficient
+    return product
+
+
+def _weighted_sum(constant: float, weights: Sequence[float], parts: Sequence[_Polynomial]) -> _Polynomial:
+    total: _Polynomial = defaultdict(float, _constant(constant))
     for weight, part in zip(weights, parts, strict=True):
         for monomial, coefficient in part.items():
-            found[monomial] += weight * coefficient
-    return found
+            total[monomial] += weight * coefficient
+    return total
 
 
-_ALGEBRA: Algebra = {
-    "const": lambda value: {((), ()): value},
-    "sum": _sum,
+# The operations that expand an expression of degree two at most, in which every power is a square.
+POLYNOMIAL_ALGEBRA: Algebra = {
+    "const": _constant,
+    "sum": _weighted_sum,
     "mul": _product,
     "pow": lambda base, _: _product(base, base),
 }
 
 
-class Flattened:
-    """A program's `terms`, with its risk measures written out in the cost.
+class FlatProgram:
+    """A program as one `TermList`. In the cost, each risk measure is replaced by the loss that it measures.
 
     Attributes:
-        equal, names: For each row.
-        measure: How the stages judge their future.
+        terms: The terms of the cost, which is row 0, and of the constraints, which are `<= 0` or `== 0`.
+        is_equality: For each row, whether it is an equality.
+        row_names: For each row, its description in messages.
+        features: The numbering of the terms' features.
+        measure: The risk measure by which each stage judges its future cost.
+
+    Raises:
+        Refusal: If a constraint is not linear, the cost is not linear or quadratic, or a risk measure cannot
+            be split by stages.
     """
 
     def __init__(self, program: Program) -> None:
-        self._program, self._parts, self._groups = program, list[TermList](), 0
-        self.equal, self.names = [False], [f"objective '{program.objective_name}'"]
-        weights, self.measure = _risk_weights(program)
-        stages = [] if program.recourse is None else [program.recourse.stage]
-        self.features = Features(
-            [*(r.rows for r in program.risks), *(c.rows for c in program.robust), *(s.rows for s in stages)]
-        )
-        self._add_core()
-        for source, rows in enumerate(self.features.sources):
-            if source < len(weights):
-                self._add(source, rows, np.zeros(1, dtype=np.intp), weights[source])
-            else:
-                is_stage = source == len(weights) + len(program.robust)
-                equal = stages[0].equal[1:] if is_stage else np.zeros(len(rows), dtype=bool)
-                numbers = self._new_rows(equal, rows.names[is_stage:])
-                self._add(source, rows, np.append(-1, numbers) if is_stage else numbers, 1.0)
+        _require_stagewise_risks(program)
+        self.measure: RiskMeasure = program.risks[0].measure if program.risks else Expectation()
+        self.is_equality = [False]
+        self.row_names = [f"objective '{program.objective_name}'"]
+        self._parts: list[TermList] = []
+        self._num_groups = 0
+        sources = [risk.rows for risk in program.risks] + [constraint.rows for constraint in program.robust]
+        if program.recourse is not None:
+            sources.append(program.recourse.stage.rows)
+        self.features = Features(sources)
+
+        self._add_first_stage(program)
+        self._add_risks(program)
+        self._add_random_constraints(program)
         terms = TermList.joined(self._parts)
-        self.terms = terms.take(
-            (terms.coefficient != 0) & ~np.isin(terms.column, np.flatnonzero(program.is_risk))
-        )
+        is_risk_column = np.isin(terms.column, np.flatnonzero(program.is_risk))
+        self.terms = terms.take((terms.coefficient != 0) & ~is_risk_column)
 
-    def _new_rows(self, equal: Bools, names: Sequence[str]) -> Ints:
-        self.equal += equal.tolist()
-        self.names += [f"constraint '{name}'" for name in names]
-        return np.arange(len(self.equal) - len(equal), len(self.equal))
+    def _new_rows(self, is_equality: Bools, names: Sequence[str]) -> Ints:
+        """Register constraints, and return their row numbers."""
+        first = len(self.is_equality)
+        self.is_equality += is_equality.tolist()
+        self.row_names += [f"constraint '{name}'" for name in names]
+        return np.arange(first, len(self.is_equality))
 
-    def _add_core(self) -> None:
-        core, names = self._program.core, self._program.row_names
-        for row in np.flatnonzero(core.rows.nonlinear_rows):
-            raise _not_linear(f"constraint '{names[row]}'")
-        equal = core.row_lower == core.row_upper
-        sides, origins = core.sides(~equal)
-        equations, at = core.rows.take(np.flatnonzero(equal)), np.flatnonzero(equal)
-        self._add_affine(sides, self._new_rows(equal[origins], [names[i] for i in origins]))
-        shifted = Functions(equations.constant - core.row_upper[at], equations.linear)
-        self._add_affine(shifted, self._new_rows(equal[at], [names[i] for i in at]))
+    def _add_first_stage(self, program: Program) -> None:
+        """Add the constraints and the part of the objective that have no random data."""
+        core = program.core
+        names = program.row_names
+        nonlinear = np.flatnonzero(core.rows.nonlinear_rows)
+        if len(nonlinear):
+            raise _not_linear(f"constraint '{names[nonlinear[0]]}'")
+
+        is_equality = core.row_lower == core.row_upper
+        inequalities, origins = core.sides(~is_equality)
+        self._add_affine(inequalities, self._new_rows(is_equality[origins], [names[i] for i in origins]))
+
+        origins = np.flatnonzero(is_equality)
+        bodies = core.rows.take(origins)
+        equalities = Functions(bodies.constant - core.row_upper[origins], bodies.linear)
+        self._add_affine(equalities, self._new_rows(is_equality[origins], [names[i] for i in origins]))
+
         self._add_affine(core.objective, np.zeros(1, dtype=np.intp))
         for terms in core.objective.terms:
             for atom, weight in zip(terms.atom.tolist(), terms.weight.tolist(), strict=True):
-                self._add_atom(0, terms.atoms.tape(atom), [], {((), ()): weight})
+                self._add_expanded(0, terms.atoms.tape(atom), [], _constant(weight))
 
-    def _add_affine(self, functions: Functions, numbers: Ints) -> None:
+    def _add_risks(self, program: Program) -> None:
+        """Add the loss of each risk measure to the cost, with that measure's factor in the objective."""
+        factors = program.core.objective.linear.toarray()[0]
+        for source, risk in enumerate(program.risks):
+            self._add_source(source, np.zeros(1, dtype=np.intp), float(factors[risk.column]))
+
+    def _add_random_constraints(self, program: Program) -> None:
+        """Add the constraints that must hold in every scenario, and then those of the recourse."""
+        source = len(program.risks)
+        for constraint in program.robust:
+            rows = constraint.rows
+            self._add_source(source, self._new_rows(np.zeros(len(rows), dtype=bool), rows.names))
+            source += 1
+        if program.recourse is not None:
+            stage = program.recourse.stage
+            row_numbers = self._new_rows(stage.equal[1:], stage.rows.names[1:])
+            # The recourse cost is left out, as the losses of the risk measures include it.
+            self._add_source(source, np.append(-1, row_numbers))
+
+    def _add_affine(self, functions: Functions, row_numbers: Ints) -> None:
+        """Add the linear and constant terms of functions without data to these rows."""
         entries = sp.coo_array(functions.linear)
-        row, column = np.append(numbers[entries.row], numbers), np.append(entries.col, 0 * numbers - 1)
-        self._parts.append(TermList.linear(row, column, 0 * row, np.append(entries.data, functions.constant)))
+        rows = np.append(row_numbers[entries.row], row_numbers)
+        columns = np.append(entries.col, np.full_like(row_numbers, -1))
+        coefficients = np.append(entries.data, functions.constant)
+        self._parts.append(TermList.linear(rows, columns, np.zeros_like(rows), coefficients))
 
-    def _add(self, source: int, rows: Rows, numbers: Ints, weight: float) -> None:
-        """Rows with the number -1 are left out."""
-        row, feature, coefficient = (
-            numbers[rows.row],
-            self.features.of(source, rows.feature),
-            weight * rows.coefficient,
+    def _add_source(self, source: int, row_numbers: Ints, weight: float = 1.0) -> None:
+        """Add the terms of one of the features' sources to these rows. The row number -1 leaves a row out."""
+        rows = self.features.sources[source]
+        row = row_numbers[rows.row]
+        feature = self.features.numbers(source, rows.feature)
+        coefficient = weight * rows.coefficient
+        # The factors of `Rows` are the number one, the variables, atoms without data, and atoms with data.
+        is_linear = (row >= 0) & (rows.factor <= rows.width)
+        column = rows.factor[is_linear] - 1
+        self._parts.append(
+            TermList.linear(row[is_linear], column, feature[is_linear], coefficient[is_linear])
         )
-        at = (row >= 0) & (rows.factor <= rows.width)
-        self._parts.append(TermList.linear(row[at], rows.factor[at] - 1, feature[at], coefficient[at]))
-        for term in np.flatnonzero((row >= 0) & ~at):
-            k = int(rows.factor[term]) - rows.first_mixed
-            tape = rows.mixed[k].tapes[0] if k >= 0 else rows.atoms.tape(k + len(rows.atoms.nodes))
-            leaves = self.features.of(source, rows.leaves[k]).tolist() if k >= 0 else []
-            factor = ((), (int(feature[term]),) if feature[term] else ())
-            self._add_atom(int(row[term]), tape, leaves, {factor: float(coefficient[term])})
 
-    def _add_atom(self, row: int, tape: Tape, leaves: list[int], factor: _Polynomial) -> None:
-        if tape.roots[0].degree > (1 if row else 2):
-            raise _not_linear(self.names[row])
-        columns = {v.value: {((v.value,), ()): 1.0} for v in tape.variables}
-        atom = tape.run(_ALGEBRA, columns, [{((), (leaf,)): 1.0} for leaf in leaves])[tape.roots[0]]
-        expanded, self._groups = _product(atom, factor), self._groups + 1
-        numbers = np.array(
-            [(row, *(*x, -1, -1)[:2], self.features.product(f), self._groups) for x, f in expanded]
-        ).T
-        rows, first, second, features, groups = numbers
-        self._parts.append(TermList(rows, first, second, features, np.array(list(expanded.values())), groups))
+        for term in np.flatnonzero((row >= 0) & ~is_linear):
+            mixed_atom = int(rows.factor[term]) - rows.first_mixed
+            if mixed_atom >= 0:
+                tape = rows.mixed[mixed_atom].tapes[0]
+                tape_features = self.features.numbers(source, rows.leaves[mixed_atom]).tolist()
+            else:
+                tape = rows.atoms.tape(mixed_atom + len(rows.atoms.nodes))
+                tape_features = []
+            factor = _constant(float(coefficient[term]))
+            if feature[term]:
+                factor = {((), (int(feature[term]),)): float(coefficient[term])}
+            self._add_expanded(int(row[term]), tape, tape_features, factor)
+
+    def _add_expanded(self, row: int, tape: Tape, tape_features: list[int], factor: _Polynomial) -> None:
+        """Multiply out `factor` times the expression of a tape, and add the terms to a row as one group."""
+        max_degree = 2 if row == 0 else 1
+        root = tape.roots[0]
+        if root.degree > max_degree:
+            raise _not_linear(self.row_names[row])
+        variables = {variable.value: {((variable.value,), ()): 1.0} for variable in tape.variables}
+        data = [{((), (number,)): 1.0} for number in tape_features]
+        polynomial = _product(tape.run(POLYNOMIAL_ALGEBRA, variables, data)[root], factor)
+
+        self._num_groups += 1
+        table = []
+        for columns, features in polynomial:
+            padded = (*columns, -1, -1)
+            table.append(
+                (row, padded[0], padded[1], self.features.product_number(features), self._num_groups)
+            )
+        rows, first, second, feature, group = np.array(table).T
+        self._parts.append(TermList(rows, first, second, feature, np.array(list(polynomial.values())), group))
 
 
-def _not_linear(what: str) -> Refusal:
-    return Refusal(f"needs linear rows and a linear or quadratic cost, which {what} is not")
+def _not_linear(component: str) -> Refusal:
+    return Refusal(f"needs linear constraints and a linear or quadratic cost, which {component} is not")
 
 
-def _risk_weights(program: Program) -> tuple[list[float], RiskMeasure]:
-    """The factor of each risk measure in the cost. There may be several expectations, or one nested CVaR."""
-    core, slopes = program.core, program.core.objective.linear.toarray()[0]
-    tied = core.rows.uses() | core.curved_columns
+def _require_stagewise_risks(program: Program) -> None:
+    """Raise a `Refusal` unless the risk measures are several expectations, or one that splits by stages.
+
+    Each must be a linear term of the objective, and be used nowhere else.
+    """
+    core = program.core
+    is_used_elsewhere = core.rows.uses() | core.curved_columns
     for rows in program.random_rows:
-        tied[(used := rows.variables())[used < core.width]] = True
+        used = rows.variables()
+        is_used_elsewhere[used[used < core.width]] = True
     for risk in program.risks:
         splits = risk.measure.splits_by_stage and len(risk.rows) == 1
-        if tied[risk.column] or not splits or not (risk.is_mean or len(program.risks) == 1):
+        combines = risk.is_mean or len(program.risks) == 1
+        if is_used_elsewhere[risk.column] or not splits or not combines:
             remedy = "Use expectation(...) or one nested_cvar(...), and only as a term of the objective."
             raise Refusal(f"cannot split the {risk.name} by stages", remedy)
-    return [float(slopes[risk.column]) for risk in program.risks], next(
-        (r.measure for r in program.risks), Expectation()
-    )
