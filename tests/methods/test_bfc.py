@@ -12,6 +12,7 @@ from quadratic_cases import KINDS, quadratic_case
 
 from pyomo_chance import ModelError, RandomParam, ScenarioBlock, UnsupportedModelError, cvar, expectation
 from pyomo_chance.compiler.model import compile_model
+from pyomo_chance.core.clock import Clock
 from pyomo_chance.engines.base import Settings
 from pyomo_chance.methods.bfc import nodes
 from pyomo_chance.methods.bfc.relaxations import QuadraticRelaxation
@@ -26,10 +27,11 @@ def optimum(kind, seed):
 @pytest.fixture
 def by_benders(monkeypatch):
     """Treat even a tiny model as too large to solve in one piece."""
-    monkeypatch.setattr(nodes, "_WHOLE_TERMS", 0)
+    monkeypatch.setattr(nodes, "MAX_EXTENSIVE_TERMS", 0)
 
 
 def check(kind, seed, solver="bfc", **options):
+    """Assert that a solver proves the optimum that enumeration finds, and return its report."""
     m = quadratic_case(kind, seed).model()
     results = solve(m, solver, **options)
     assert status(results) == "optimal"
@@ -70,10 +72,12 @@ def test_some_choices_really_are_infeasible():
 
 def test_the_cost_may_be_convex_on_average_only():
     m = pyo.ConcreteModel()
-    m.d, m.x = pyo.Var(domain=pyo.Binary), pyo.Var(bounds=(-4, 4))
+    m.d = pyo.Var(domain=pyo.Binary)
+    m.x = pyo.Var(bounds=(-4, 4))
     m.r = RandomParam(samples=[0.0, 0.0, 0.0, 3.0])
     m.later = ScenarioBlock()
-    m.later.y = y = pyo.Var()
+    m.later.y = pyo.Var()
+    y = m.later.y
     m.gate = pyo.Constraint(expr=m.x <= 4 * m.d)
     m.obj = pyo.Objective(expr=0.1 * m.d + m.x**2 - m.x + expectation(m.r * m.x * y + y**2))
     # y = -r x / 2 leaves 7/16 x^2 - x.
@@ -85,7 +89,8 @@ def test_the_cost_may_be_convex_on_average_only():
 
 def test_perspective_cuts_raise_the_root_bound_and_clusters_are_used():
     m = day_ahead.build(day_ahead.sample_prices(6, hours=3))
-    strong, weak = (solve(m, "bfc", bound=bound, clusters=2).report for bound in ("perspective", "outer"))
+    strong = solve(m, "bfc", bound="perspective", clusters=2).report
+    weak = solve(m, "bfc", bound="outer", clusters=2).report
     assert strong.objective == pytest.approx(weak.objective, rel=1e-6)
     assert strong.objective == pytest.approx(solve(m, "extensive").report.objective, rel=1e-6)
     assert strong.progress[0].bound < weak.progress[0].bound  # it is a profit
@@ -96,34 +101,34 @@ def test_perspective_cuts_raise_the_root_bound_and_clusters_are_used():
 @pytest.mark.parametrize("kind", [kind for kind in KINDS if kind != "linear"])
 def test_no_penalty_exceeds_the_rise_that_fixing_its_binary_brings(kind):
     program = compile_model(quadratic_case(kind, 1).model()).program
-    problem = Structure(program).cluster(np.arange(program.scenarios.size))
-    relaxation, lower, upper = (
-        QuadraticRelaxation(problem, Settings()),
-        problem.linear.lower,
-        problem.linear.upper,
-    )
-    root, binaries = relaxation.solve(lower, upper), np.flatnonzero(problem.linear.integer & (upper == 1))
+    problem = Structure(program).cluster_problem(np.arange(program.scenarios.size))
+    relaxation = QuadraticRelaxation(problem, Settings())
+    lower = problem.linear.lower
+    upper = problem.linear.upper
+    root = relaxation.solve(lower, upper)
+    binaries = np.flatnonzero(problem.linear.integer & (upper == 1))
     penalties = relaxation.penalties(root)
     assert penalties.max() > 1e-3
     for values in np.ndindex(*[2] * len(binaries)):
-        low, high = lower.copy(), upper.copy()
-        low[binaries] = high[binaries] = values
+        low = lower.copy()
+        high = upper.copy()
+        low[binaries] = values
+        high[binaries] = values
         assert relaxation.solve(low, high).cost >= root.cost + penalties[values, binaries].sum() - 1e-7
 
 
 def test_penalties_spare_nodes(monkeypatch):
     m = day_ahead.build(day_ahead.sample_prices(6, hours=4))
     with_penalties = solve(m, "bfc", bound="qp").report
-    monkeypatch.setattr(QuadraticRelaxation, "penalties", lambda _, found: np.zeros((2, len(found.x))))
+    monkeypatch.setattr(QuadraticRelaxation, "penalties", lambda _, solution: np.zeros((2, len(solution.x))))
     without = solve(m, "bfc", bound="qp").report
     assert with_penalties.objective == pytest.approx(without.objective, rel=1e-6)
     assert with_penalties.nodes < without.nodes
 
 
 def test_both_bounds_are_valid_whenever_it_is_stopped(monkeypatch):
-    from pyomo_chance.core.clock import Clock
-
-    best, seen = optimum("diagonal", 2), set()
+    best = optimum("diagonal", 2)
+    seen = set()
     for calls in range(0, 90, 6):
         left = iter(range(calls, 0, -1))
         monkeypatch.setattr(Clock, "remaining", property(lambda _, left=left: 100.0 * bool(next(left, 0))))

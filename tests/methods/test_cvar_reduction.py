@@ -29,12 +29,13 @@ every_method = pytest.mark.parametrize(("solver", "options"), METHODS)
 
 
 def tail_mean(values, level, weights=None):
-    """By Rockafellar and Uryasev's formula, whose minimum is at one of the values."""
+    """Return the CVaR by Rockafellar and Uryasev's formula, whose minimum is at one of the values."""
     excess = np.maximum(values[:, None] - values, 0)
     return (values + np.average(excess, axis=0, weights=weights) / (1 - level)).min()
 
 
 def least_cvar(losses, level, weights, mean_weight=0.0):
+    """Return the least CVaR plus weighted mean loss of a portfolio, by a linear program."""
     size, n = losses.shape
     cost = np.concatenate([mean_weight * weights @ losses, [1], weights / (1 - level)])
     rows = sparse.hstack([losses, -np.ones((size, 1)), -sparse.eye(size)])
@@ -43,6 +44,7 @@ def least_cvar(losses, level, weights, mean_weight=0.0):
 
 
 def skewed(size, n=6, seed=0):
+    """Return the returns of n assets, with a long tail of losses."""
     rng = np.random.default_rng(seed)
     return rng.uniform(0.8, 1.6, n) - rng.lognormal(0, rng.uniform(0.2, 0.9, n), (size, n))
 
@@ -56,10 +58,10 @@ def skewed(size, n=6, seed=0):
     mean_weight=st.sampled_from([0, 2.5]),
 )
 def test_all_methods_agree_with_an_independent_program(seed, size, level, kind, sense, mean_weight):
-    rng, returns = np.random.default_rng(seed), skewed(size, seed=seed)
-    returns = {"ties": np.round(returns), "copies": returns[rng.integers(min(size, 9), size=size)]}.get(
-        kind, returns
-    )
+    rng = np.random.default_rng(seed)
+    returns = skewed(size, seed=seed)
+    variants = {"ties": np.round(returns), "copies": returns[rng.integers(min(size, 9), size=size)]}
+    returns = variants.get(kind, returns)
     weights = rng.dirichlet(np.full(size, 0.5)) if kind == "weights" else np.full(size, 1 / size)
     expected = sense * least_cvar(sense * returns, level, weights, mean_weight)
     m = cvar_frontier.build(returns)
@@ -68,8 +70,8 @@ def test_all_methods_agree_with_an_independent_program(seed, size, level, kind, 
     for solver, options in METHODS:
         results = solve(m, solver, **options)
         assert status(results) == "optimal"
-        for found in (pyo.value(m.obj), results.problem.lower_bound, results.problem.upper_bound):
-            assert found == pytest.approx(expected, rel=1e-7, abs=1e-7)
+        for objective in (pyo.value(m.obj), results.problem.lower_bound, results.problem.upper_bound):
+            assert objective == pytest.approx(expected, rel=1e-7, abs=1e-7)
 
 
 def test_values_of_risk_measures():
@@ -94,15 +96,16 @@ def test_the_three_forms_of_the_frontier_meet(solver, options):
     m = cvar_frontier.build(returns)
     m.obj = pyo.Objective(expr=m.risk - 3 * m.mean)
     solve(m, solver, **options)
-    mean, risk = pyo.value(m.mean), pyo.value(m.risk)
+    mean = pyo.value(m.mean)
+    risk = pyo.value(m.risk)
     assert risk == pytest.approx(tail_mean(-returns @ vector(m.x), 0.95))
-    m.floor = pyo.Constraint(expr=m.mean >= mean)
+    m.target = pyo.Constraint(expr=m.mean >= mean)
     m.obj.set_value(m.risk)
     assert solve(m, solver, **options).report.objective == pytest.approx(risk, abs=1e-7)
-    m.floor.set_value(m.risk <= risk)
+    m.target.set_value(m.risk <= risk)
     m.obj.set_value(-m.mean)
     assert solve(m, solver, **options).report.objective == pytest.approx(-mean, abs=1e-7)
-    m.floor.set_value(m.risk <= -10)
+    m.target.set_value(m.risk <= -10)
     assert status(solve(m, solver, **options)) == "infeasible"
 
 
@@ -148,14 +151,14 @@ def few_assets(m):
 )
 @pytest.mark.sliced(3)
 def test_richer_models_agree_with_the_extensive_form(objective):
-    found = []
+    optima = []
     for solver, options in METHODS:
         m = cvar_frontier.build(skewed(450))
         m.obj = pyo.Objective(expr=objective(m))
         results = solve(m, solver, **options)
         assert status(results) == "optimal"
-        found.append(pyo.value(m.obj))
-    assert found == pytest.approx([found[0]] * 3, abs=2e-7)
+        optima.append(pyo.value(m.obj))
+    assert optima == pytest.approx([optima[0]] * 3, abs=2e-7)
 
 
 @pytest.mark.parametrize("solver", ["pnd", "extensive", "cvar_reduction"])
@@ -191,7 +194,8 @@ def test_pnd_takes_an_expectation_or_a_cvar_beside_a_chance_constraint():
 def test_unbounded_models_and_unbounded_reductions(solver, options):
     returns = np.random.default_rng(0).normal(0.1, 1, (3000, 2))
     m = pyo.ConcreteModel()
-    m.x, m.r = pyo.Var(range(2)), RandomParam(range(2), samples=returns)
+    m.x = pyo.Var(range(2))
+    m.r = RandomParam(range(2), samples=returns)
     m.obj = CVaRObjective(expr=m.r[0] * m.x[0] + m.r[1] * m.x[1] + 1, level=0.9)
     assert solve(m, solver, **options).report.objective == pytest.approx(1, abs=1e-7)
     m.r.samples = returns + 3
@@ -281,7 +285,8 @@ def test_risk_measures_behave_as_pyomo_expressions():
 
 
 def test_evaluate_gives_the_objective_and_its_outcomes():
-    m, fresh = cvar_frontier.build(skewed(100)), skewed(300, seed=1)
+    m = cvar_frontier.build(skewed(100))
+    fresh = skewed(300, seed=1)
     m.obj = CVaRObjective(expr=m.gain, level=0.9, sense=pyo.maximize)
     solve(m, "cvar_reduction")
     assert scenario_values(m.obj) == pytest.approx(m.r.samples @ vector(m.x))
@@ -293,7 +298,7 @@ def test_evaluate_gives_the_objective_and_its_outcomes():
 
 def test_the_written_out_model_has_no_risk_measures():
     m = cvar_frontier.build(skewed(80))
-    m.floor = pyo.Constraint(expr=m.mean >= 0.1)
+    m.target = pyo.Constraint(expr=m.mean >= 0.1)
     m.rare = ChanceConstraint(expr=m.gain >= -0.5, probability=0.95)
     m.obj = CVaRObjective(expr=m.gain, level=0.9, mean_weight=1, sense=pyo.maximize)
     expected = solve(m, "extensive").report.objective

@@ -17,7 +17,9 @@ from pyomo_chance.core import Stop
 
 
 def check(case, **options):
-    m, expected = case.model(), case.optimum()
+    """Assert that `gbd` finds the optimum that SciPy finds, or the same infeasibility."""
+    m = case.model()
+    expected = case.optimum()
     report = solve(m, "gbd", **options).report
     assert report.status == ("infeasible" if expected is None else "optimal")
     if expected is not None:
@@ -44,14 +46,20 @@ def test_binary_first_stages(seed, random, complete, sense, weights, cuts):
 )
 @pytest.mark.sliced(2)
 def test_mixed_first_stages_in_bundles(seed, integer, complete, weights, monkeypatch):
-    monkeypatch.setattr(search, "_BUNDLE_TERMS", 10)
+    monkeypatch.setattr(search, "TERMS_PER_BUNDLE", 10)
     check(TwoStage(seed, "hq", 8, complete, integer, 1, *weights, integer_recourse=True))
 
 
 def trucks(size=200):
-    """Whole trucks are bought first, and whole vans hired for the load that is left."""
-    m, load = pyo.ConcreteModel(), np.random.default_rng(0).uniform(0, 40, (size, 2)).round(1)
-    m.own, m.cargo = pyo.Var([0, 1], domain=pyo.Integers, bounds=(0, 6)), RandomParam([0, 1], samples=load)
+    """Build a model in which trucks are bought first, and vans are hired for the load that is left.
+
+    Returns:
+        The model, each possible fleet, and the vans hired and the total cost for each fleet and scenario.
+    """
+    m = pyo.ConcreteModel()
+    load = np.random.default_rng(0).uniform(0, 40, (size, 2)).round(1)
+    m.own = pyo.Var([0, 1], domain=pyo.Integers, bounds=(0, 6))
+    m.cargo = RandomParam([0, 1], samples=load)
     m.garage = pyo.Constraint(expr=m.own[0] + m.own[1] <= 7)
     m.day = ScenarioBlock()
     m.day.hired = pyo.Var([0, 1], domain=pyo.NonNegativeIntegers)
@@ -64,7 +72,8 @@ def trucks(size=200):
 
 def test_a_table_of_general_integers_and_the_analysis_of_its_answer():
     m, fleets, hired, costs = trucks()
-    best, report = costs.mean(axis=1).argmin(), solve(m, "gbd").report
+    best = costs.mean(axis=1).argmin()
+    report = solve(m, "gbd").report
     assert (report.status, report.objective) == ("optimal", pytest.approx(costs[best].mean()))
     assert report.evaluations < len(fleets) / 2
     assert scenario_values(m.day.hired[0]) == pytest.approx(hired[best, :, 0])
@@ -83,14 +92,15 @@ def test_stochastic_value():
 
 @pytest.mark.parametrize("steps", [1, 6, 12])
 def test_the_table_has_a_valid_bound_whenever_it_is_stopped(steps, monkeypatch):
-    step, count = Enumeration._step, itertools.count()
+    step = Enumeration._solve_next_batch
+    count = itertools.count()
 
     def stopping(*arguments):
         if next(count) == steps:
             raise Stop
         step(*arguments)
 
-    monkeypatch.setattr(Enumeration, "_step", stopping)
+    monkeypatch.setattr(Enumeration, "_solve_next_batch", stopping)
     m, _, _, costs = trucks()
     report = solve(m, "gbd", time_limit=60).report
     assert report.status == "maxTimeLimit"
@@ -98,7 +108,8 @@ def test_the_table_has_a_valid_bound_whenever_it_is_stopped(steps, monkeypatch):
 
 
 def test_a_loose_gap_brackets_the_optimum():
-    exact, loose = (solve(server_location.build(size=8), "gbd", rel_gap=gap).report for gap in (1e-7, 0.05))
+    exact = solve(server_location.build(size=8), "gbd", rel_gap=1e-7).report
+    loose = solve(server_location.build(size=8), "gbd", rel_gap=0.05).report
     assert exact.objective == pytest.approx(
         solve(server_location.build(size=8), "gbd", cuts=4).report.objective
     )
@@ -108,7 +119,8 @@ def test_a_loose_gap_brackets_the_optimum():
 @pytest.mark.parametrize("cuts", [None, "single"])
 def test_a_relaxation_that_is_feasible_proves_nothing(cuts):
     m = pyo.ConcreteModel()
-    m.x, m.odd = pyo.Var(domain=pyo.Binary), RandomParam(samples=[1, 3, 5])
+    m.x = pyo.Var(domain=pyo.Binary)
+    m.odd = RandomParam(samples=[1, 3, 5])
     m.later = ScenarioBlock()
     m.later.y = pyo.Var(domain=pyo.Integers, bounds=(-9, 9))
     m.later.even = pyo.Constraint(expr=2 * m.later.y == m.odd + 2 * m.x)

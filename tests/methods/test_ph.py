@@ -39,8 +39,10 @@ def test_it_proves_the_optimum_where_bundles_may_merge(shape):
 @pytest.mark.sliced(2)
 def test_single_scenarios_give_a_feasible_answer_and_a_bound_that_the_prices_raise(shape):
     case = TwoStage(3, "hq", 6, **SHAPES[shape])
-    m, optimum = case.model(), case.sense * case.optimum()
-    first, last = (solve(m, "ph", bundle=1, iterations=n, rel_gap=1e-4).report for n in (1, 40))
+    m = case.model()
+    optimum = case.sense * case.optimum()
+    first = solve(m, "ph", bundle=1, iterations=1, rel_gap=1e-4).report
+    last = solve(m, "ph", bundle=1, iterations=40, rel_gap=1e-4).report
     assert last.bundles == 6
     assert case.sense * last.bound <= optimum + 1e-6 <= case.sense * last.objective + 2e-6
     assert last.objective == pytest.approx(case.optimum(), rel=0.02)
@@ -52,15 +54,18 @@ def test_single_scenarios_give_a_feasible_answer_and_a_bound_that_the_prices_rai
 
 def test_each_bundle_has_its_own_part_of_an_uneven_tree():
     m = pyo.ConcreteModel()
-    m.need, m.node = RandomParam(samples=[1, 2, 3, 9]), ScenarioBlock(nodes=[0, 0, 1, 2])
+    m.need = RandomParam(samples=[1, 2, 3, 9])
+    m.node = ScenarioBlock(nodes=[0, 0, 1, 2])
     m.node.y = pyo.Var()
-    m.enough, m.cost = pyo.Constraint(expr=m.node.y >= m.need), pyo.Objective(expr=expectation(m.node.y))
+    m.enough = pyo.Constraint(expr=m.node.y >= m.need)
+    m.cost = pyo.Objective(expr=expectation(m.node.y))
     report = solve(m, "ph", bundle=2).report
     assert (report.status, report.objective) == ("optimal", pytest.approx((2 + 2 + 3 + 9) / 4))
 
 
 def test_the_penalty_follows_the_units_of_the_cost():
-    m, reports = TwoStage(3, "hq", 6).model(), []
+    m = TwoStage(3, "hq", 6).model()
+    reports = []
     for factor in (1, 2**20):
         m.obj.expr = factor * m.obj.expr
         reports.append(solve(m, "ph", bundle=1, iterations=8).report)
@@ -69,13 +74,16 @@ def test_the_penalty_follows_the_units_of_the_cost():
 
 
 def test_nonconvex_recourse_gets_a_local_optimum():
-    m, need = pyo.ConcreteModel(), np.array([2.0, 3, 5, 8])
-    m.x, m.need = pyo.Var(bounds=(0.5, 5)), RandomParam(samples=need)
+    m = pyo.ConcreteModel()
+    need = np.array([2.0, 3, 5, 8])
+    m.x = pyo.Var(bounds=(0.5, 5))
+    m.need = RandomParam(samples=need)
     m.later = ScenarioBlock()
     m.later.y = pyo.Var(bounds=(0.1, 20))
     m.later.made = pyo.Constraint(expr=m.x * m.later.y == m.need)
     m.cost = pyo.Objective(expr=m.x + expectation(m.later.y**2))
-    report, x = solve(m, "ph").report, (2 * np.mean(need**2)) ** (1 / 3)
+    report = solve(m, "ph").report
+    x = (2 * np.mean(need**2)) ** (1 / 3)
     assert (report.status, report.objective) == ("locallyOptimal", pytest.approx(1.5 * x, rel=1e-6))
     assert scenario_values(m.later.y) == pytest.approx(need / x, rel=1e-3)
 

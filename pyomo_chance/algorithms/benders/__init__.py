@@ -1,1 +1,5 @@
-"""Benders decomposition: a master, an oracle that gives it cuts, and the loop between the two."""
+"""Benders decomposition: a master problem, an oracle that gives it cuts, and the loop between the two.
+
+`search` drives `loop` over a `master` and an `oracle`, with the help of `stabilisation` and `strengthening`.
+`integer` and `enumeration` extend the method to integer recourse.
+"""

@@ -1,4 +1,9 @@
-"""Benders decomposition from start to end: the loop for continuous variables, one tree for integer ones."""
+"""Benders decomposition from start to end, for a continuous or an integer first stage.
+
+A continuous first stage needs only the Benders loop. For an integer one, the loop first collects cuts on the
+continuous relaxation. The integer master is then solved a few times with new cuts in between, and at last in
+one branch-and-bound tree that asks the oracle for lazy cuts.
+"""
 
 from collections.abc import Iterable
 from dataclasses import replace
@@ -16,82 +21,143 @@ from .master import BendersMaster
 from .oracle import BendersOracle
 from .stabilisation import TrustRegion
 
-_ROOT_GAP = 1e-3
-_PLAIN_ROUNDS, _SOLVES_PER_ROUND = 25, 8
-"""Integer masters that are solved one by one ask about far fewer points than a tree does. So some come
-first: one for each so many engine solves that an evaluation takes."""
-_WIDEST_PLAIN_GAP = 0.02
-_LOCAL_RADIUS = 0.1
+# The continuous relaxation of an integer master only collects cuts, so it is solved to no finer gap.
+MIN_ROOT_GAP = 1e-3
+
+# Solving the integer master anew in each round asks the oracle about far fewer points than one tree does. So
+# such rounds come before the tree: one for each so many engine solves of an evaluation, up to the maximum.
+ENGINE_SOLVES_PER_ROUND = 8
+MAX_ROUNDS_BEFORE_TREE = 25
+
+# In such a round the master is solved to a fifth of the open gap, which counts as no wider than this.
+MAX_OPEN_GAP = 0.02
+
+# The first trust radius for the continuous variables, once the integer ones are fixed.
+RADIUS_WITH_FIXED_INTEGERS = 0.1
 
 
 class BendersSearch:
+    """Solves a two-stage program by Benders decomposition, and keeps the result in the oracle's incumbent.
+
+    Args:
+        oracle: Solves the subproblems.
+        master: The master problem of that oracle.
+        settings: The clock, the gap and the engines.
+        stabilize: Whether to keep the steps of the continuous master in a trust region.
+    """
+
     def __init__(
         self, oracle: BendersOracle, master: BendersMaster, settings: Settings, stabilize: bool
     ) -> None:
-        self._oracle, self._master, self._settings, self._stabilize = oracle, master, settings, stabilize
-        self._best, columns = oracle.incumbent, np.arange(master.problem.width)
-        self._loop = BendersLoop(master, self._best, settings.clock, settings.rel_gap, (columns,))
+        self._oracle = oracle
+        self._master = master
+        self._settings = settings
+        self._stabilize = stabilize
+        self._incumbent = oracle.incumbent
+        all_columns = np.arange(master.problem.width)
+        self._loop = BendersLoop(master, self._incumbent, settings.clock, settings.rel_gap, (all_columns,))
 
     def run(self, start: Floats | None, radius: float, guesses: Iterable[Floats]) -> Status:
-        """`guesses` are points whose integer variables are worth trying."""
-        problem, gap = self._master.problem, self._settings.rel_gap
+        """Search for the optimum.
+
+        Args:
+            start: The first point to try, or None for any point that the first-stage constraints allow.
+            radius: The first radius of the trust region.
+            guesses: Points whose integer values are worth trying. A continuous master does not draw on them.
+        """
+        problem = self._master.problem
+        gap = self._settings.rel_gap
         if not problem.integer.any():
-            return self._converge(problem, start, radius, gap)
-        for point in guesses:
-            self._try_integers(np.pad(point, (0, problem.width - len(point))))
-        status = self._converge(problem, start, radius, max(gap / 5, _ROOT_GAP))
-        if status is Status.UNBOUNDED:
-            feasible = solve(self._master.with_cuts().with_costs(0.0), self._settings).unless_stopped()
-            return status if feasible.has_point else feasible.status
-        return status if status is Status.INFEASIBLE else self._branch()
+            return self._solve_continuous(problem, start, radius, gap)
+
+        for guess in guesses:
+            self._try_integer_point(np.pad(guess, (0, problem.width - len(guess))))
+        root_status = self._solve_continuous(problem, start, radius, max(gap / 5, MIN_ROOT_GAP))
+        if root_status is Status.INFEASIBLE:
+            return root_status
+        if root_status is Status.UNBOUNDED:
+            return self._unbounded_if_feasible()
+        return self._solve_integer()
 
     def resume(self, point: Floats) -> Status:
-        """Search on from the cuts so far, after the oracle has become stricter."""
+        """Search on from a point and from the cuts so far, after the oracle has become stricter."""
         self._master.forget_points()
-        self._try_integers(point)
-        return self._branch()
+        self._try_integer_point(point)
+        return self._solve_integer()
 
-    def _branch(self) -> Status:
-        best, settings, gap = self._best, self._settings, self._settings.rel_gap
-        tree, rounds = has_lazy_tree(self._master.problem, settings), 0
-        while not gap_closed(best.cost, best.bound, gap):
-            if tree and rounds >= min(self._oracle.effort // _SOLVES_PER_ROUND, _PLAIN_ROUNDS):
-                found = solve_lazily(self._master.with_cuts(), self._oracle, settings, TreeOptions(best.x))
-                best.raise_bound(found.bound)
-                if found.status is not Status.OPTIMAL:
-                    return found.status
-                self._try_integers(found.x)
-                break
-            # There is no use in solving the master more exactly than it describes the model.
-            open_gap = min((best.cost - best.bound) / (abs(best.bound) + tol.ABSOLUTE_GAP), _WIDEST_PLAIN_GAP)
-            found = solve(self._master.with_cuts(), replace(settings, rel_gap=max(gap / 2, open_gap / 5)))
-            best.raise_bound(found.bound)
-            if not found.has_point:
-                return found.status
-            rounds += 1
-            if not self._try_integers(found.x) and open_gap / 5 <= gap / 2:
-                if not tree:
-                    break
-                rounds = _PLAIN_ROUNDS
-        return Status.OPTIMAL if tree_gap_closed(best.cost, best.bound, gap) else Status.FEASIBLE
-
-    def _try_integers(self, point: Floats) -> bool:
-        """Evaluate an integer point and settle its continuous variables. False if that adds no cut."""
-        problem = self._master.problem
-        changed = self._master.refine(point, problem).changed
-        if (self._oracle.decisions & ~problem.integer).any():
-            fixed = problem.with_integers_at(point)
-            self._converge(fixed, point, _LOCAL_RADIUS, self._settings.rel_gap / 2, local=True)
-        self._settings.clock.step(self._best.cost, self._best.bound, self._master.describe())
-        return changed
-
-    def _converge(
-        self, within: Problem, start: Floats | None, radius: float, gap: float, local: bool = False
+    def _solve_continuous(
+        self, within: Problem, start: Floats | None, radius: float, gap: float, is_subproblem: bool = False
     ) -> Status:
-        if start is None:  # A master without cuts is unbounded, so any feasible point is the first.
-            found = solve(within.relaxed().with_costs(0.0), self._settings)
-            if not found.has_point:
-                return found.status
-            start = found.x
-        region = TrustRegion(within, self._oracle.decisions, radius) if self._stabilize else None
-        return self._loop.converge(within, gap, start, region, local).status
+        """Run the Benders loop on the continuous relaxation of `within`."""
+        if start is None:
+            # A master without cuts is unbounded, so any feasible point is the first.
+            solution = solve(within.relaxed().with_costs(0.0), self._settings)
+            if not solution.has_point:
+                return solution.status
+            start = solution.x
+        trust_region = None
+        if self._stabilize:
+            trust_region = TrustRegion(within, self._oracle.decisions, radius)
+        return self._loop.converge(within, gap, start, trust_region, is_subproblem=is_subproblem).status
+
+    def _unbounded_if_feasible(self) -> Status:
+        """Return the status of an integer model whose continuous relaxation is unbounded."""
+        solution = solve(self._master.with_cuts().with_costs(0.0), self._settings).unless_stopped()
+        return Status.UNBOUNDED if solution.has_point else solution.status
+
+    def _solve_integer(self) -> Status:
+        """Solve the integer master in rounds with new cuts in between, then in one tree if possible."""
+        incumbent = self._incumbent
+        gap = self._settings.rel_gap
+        has_tree = has_lazy_tree(self._master.problem, self._settings)
+        num_rounds = 0
+        has_stalled = False
+        while not gap_closed(incumbent.cost, incumbent.bound, gap):
+            if has_tree and (has_stalled or num_rounds >= self._rounds_before_tree()):
+                return self._search_tree()
+            if has_stalled:
+                break
+
+            # There is no use in solving the master more exactly than it describes the model.
+            open_gap = (incumbent.cost - incumbent.bound) / (abs(incumbent.bound) + tol.ABSOLUTE_GAP)
+            rough_gap = min(open_gap, MAX_OPEN_GAP) / 5
+            master_settings = replace(self._settings, rel_gap=max(gap / 2, rough_gap))
+            solution = solve(self._master.with_cuts(), master_settings)
+            incumbent.raise_bound(solution.bound)
+            if not solution.has_point:
+                return solution.status
+            has_new_cuts = self._try_integer_point(solution.x)
+            has_stalled = not has_new_cuts and rough_gap <= gap / 2
+            num_rounds += 1
+        return self._final_status()
+
+    def _rounds_before_tree(self) -> int:
+        rounds = self._oracle.engine_solves_per_evaluation // ENGINE_SOLVES_PER_ROUND
+        return min(rounds, MAX_ROUNDS_BEFORE_TREE)
+
+    def _search_tree(self) -> Status:
+        """Solve the integer master in one branch-and-bound tree, with lazy cuts from the oracle."""
+        options = TreeOptions(start=self._incumbent.x)
+        solution = solve_lazily(self._master.with_cuts(), self._oracle, self._settings, options)
+        self._incumbent.raise_bound(solution.bound)
+        if solution.status is not Status.OPTIMAL:
+            return solution.status
+        self._try_integer_point(solution.x)
+        return self._final_status()
+
+    def _final_status(self) -> Status:
+        if tree_gap_closed(self._incumbent.cost, self._incumbent.bound, self._settings.rel_gap):
+            return Status.OPTIMAL
+        return Status.FEASIBLE
+
+    def _try_integer_point(self, point: Floats) -> bool:
+        """Evaluate an integer point and optimise its continuous variables. Say whether it was cut off."""
+        problem = self._master.problem
+        was_cut_off = self._master.refine(point, problem).changed
+        has_continuous_decisions = (self._oracle.decisions & ~problem.integer).any()
+        if has_continuous_decisions:
+            fixed = problem.with_integers_at(point)
+            gap = self._settings.rel_gap / 2
+            self._solve_continuous(fixed, point, RADIUS_WITH_FIXED_INTEGERS, gap, is_subproblem=True)
+        self._settings.clock.step(self._incumbent.cost, self._incumbent.bound, self._master.describe())
+        return was_cut_off

@@ -1,7 +1,7 @@
-"""Cuts without the huge slopes that a big-M in the recourse gives to a binary variable.
+"""Removes from Benders cuts the huge slopes that a big-M in the recourse gives to a binary variable.
 
 An engine takes 1e-9 for zero, and beside a slope of 1e9 that hides the whole cut. But no cut need push a
-cost below the least value that it can have, so the slope can be reduced, with no change at whole points.
+cost below the least value that it can have, so the slope can be reduced, with no change at integer points.
 """
 
 from functools import cached_property
@@ -14,35 +14,54 @@ from ...program import Functions, Problem, Program, Rows
 from ...program.bounds import Bounds
 from ..bounds.big_m import with_least_slopes
 
-STEEP = 1e4
-"""In a scaled program, a slope above this comes from a big-M."""
+# In a scaled program, a slope above this comes from a big-M.
+BIG_M_SLOPE = 1e4
 
 
 class CutStrengthener:
-    """`weights` has each scenario's probability in each of the master's last columns, or is None."""
+    """Reduces the big-M slopes of integer variables in the cuts of one master.
 
-    def __init__(self, program: Program, master: Problem, weights: sp.csr_array | None) -> None:
-        self._program, self._master, self._weights = program, master, weights
+    Args:
+        program: The two-stage program.
+        master: Its master problem, whose last columns are the estimates of the recourse cost.
+        estimate_weights: Each scenario's probability in each estimate, of shape (estimates, scenarios). None
+            if the estimates are not weighted sums of whole scenarios' costs.
+    """
 
-    def __call__(self, cuts: Functions) -> Functions:
-        is_steep = self._master.integer[cuts.linear.indices] & (np.abs(cuts.linear.data) > STEEP)
-        if not is_steep.any():
+    def __init__(self, program: Program, master: Problem, estimate_weights: sp.csr_array | None) -> None:
+        self._program = program
+        self._master = master
+        self._estimate_weights = estimate_weights
+
+    def strengthen(self, cuts: Functions) -> Functions:
+        """Return cuts that allow the same integer points. Cuts without a big-M slope are left as they are."""
+        is_big_m = self._master.integer[cuts.linear.indices] & (np.abs(cuts.linear.data) > BIG_M_SLOPE)
+        if not is_big_m.any():
             return cuts
-        return with_least_slopes(cuts, self._box.lower, self._box.upper, self._master.integer)
+        return with_least_slopes(cuts, self._bounds.lower, self._bounds.upper, self._master.integer)
 
     @cached_property
-    def _box(self) -> Bounds:
-        """The master's bounds, with a floor under each column that stands for a cost."""
-        program, box = self._program, Bounds(self._master)
+    def _bounds(self) -> Bounds:
+        """The master's bounds, with a lower bound on each column that stands for a cost."""
+        program = self._program
+        bounds = Bounds(self._master)
         for risk in program.risks:
-            box.lower[risk.column] = max(box.lower[risk.column], self._floors(risk.rows).min())
-        if self._weights is not None and program.recourse is not None:
-            box.lower[program.core.width :] = self._weights @ self._floors(program.recourse.stage.rows)
-        return box
+            min_loss = self._min_by_scenario(risk.rows).min()
+            bounds.lower[risk.column] = max(bounds.lower[risk.column], min_loss)
+        if self._estimate_weights is not None and program.recourse is not None:
+            min_costs = self._min_by_scenario(program.recourse.stage.rows)
+            bounds.lower[program.core.width :] = self._estimate_weights @ min_costs
+        return bounds
 
-    def _floors(self, rows: Rows) -> Floats:
-        """The least value of the first row in each scenario."""
-        (lower, upper, _), table = self._program.columns, self._program.table(rows)
-        box, every = Bounds(Problem.box(lower, upper)), np.arange(table.size)
-        parts = (table.functions(every[part], 0 * every[part]) for part in table.batches(table.size))
-        return np.concatenate([box.range(part)[0] for part in parts])
+    def _min_by_scenario(self, rows: Rows) -> Floats:
+        """Return a lower bound on the first of these rows in each scenario, from the variables' bounds."""
+        lower, upper, _ = self._program.columns
+        variable_bounds = Bounds(Problem.box(lower, upper))
+        table = self._program.table(rows)
+        all_scenarios = np.arange(table.size)
+        minima = []
+        for batch in table.batches(table.size):
+            scenarios = all_scenarios[batch]
+            first_rows = table.functions(scenarios, np.zeros_like(scenarios))
+            minima.append(variable_bounds.range(first_rows)[0])
+        return np.concatenate(minima)

@@ -1,69 +1,103 @@
-"""Which scenarios must agree on which variables."""
+"""The nonanticipativity constraints: which scenarios must agree on which variables."""
+
+from typing import NamedTuple
 
 import numpy as np
 
-from ...core import Floats, Ints, Refusal, tolerances as tol
+from ...core import Floats, Ints, tolerances as tol
 from ...core.arrays import sums
-from ...program import Program
+from ...program import Program, Risk
 
 
-def require_separable_risk(program: Program) -> None:
-    """The mean of the bundles' own risks bounds the true risk only if that is a plain term of the cost."""
-    core, tied = program.core, np.zeros(program.core.width, dtype=bool)
+def inseparable_risks(program: Program) -> list[Risk]:
+    """Return the risk measures that appear in a constraint, in a loss, or nonlinearly in the objective.
+
+    The mean of the bundles' own risks bounds the true risk only if that is a plain term of the cost.
+    """
+    core = program.core
+    is_tied = core.rows.uses() | core.curved_columns
     for rows in program.random_rows:
-        used = rows.variables()
-        tied[used[used < core.width]] = True
-    tied |= core.rows.uses() | core.curved_columns
-    for risk in (risk for risk in program.risks if tied[risk.column]):
-        raise Refusal(
-            f"cannot split the {risk.name} among the scenarios, as it is not a plain term of the objective"
-        )
+        columns = rows.variables()
+        is_tied[columns[columns < core.width]] = True
+    return [risk for risk in program.risks if is_tied[risk.column]]
+
+
+class SharedStage(NamedTuple):
+    """A stage whose variables are shared by all scenarios of a node.
+
+    Attributes:
+        positions: Where its variables are among the shared ones.
+        nodes: Each scenario's node in this stage.
+    """
+
+    positions: Ints
+    nodes: Ints
 
 
 class Consensus:
-    """Arrays have a row for each scenario, and a column for each shared variable.
+    """The variables that scenarios share: those of the first stage, and those of a tree's nodes.
+
+    All two-dimensional arrays here have the shape (scenarios, shared variables).
 
     Attributes:
-        shared: The first-stage variables and those of a tree's nodes, numbered as in one scenario.
-        stages: The columns of each stage that is shared, in the order of their decisions, and each
-            scenario's node there.
-        owners: A number for each variable of each node.
-        shares: The scenarios' probabilities, none of which is quite zero.
+        shared: The shared variables, numbered as in one scenario: first the first stage, then the recourse.
+        is_integer: Which of them are integer.
+        stages: The stages that they belong to, in the order of their decisions.
+        node_variables: A number for each variable of each node. Entries with the same number must agree.
+        probabilities: The scenarios' probabilities, none of which is quite zero.
     """
 
     def __init__(self, program: Program) -> None:
-        size, first = program.scenarios.size, np.flatnonzero(~program.is_risk)
-        nodes = sorted(program.recourse.nodes if program.recourse else (), key=lambda node: node[2].max())
-        parts = [
-            (first, np.zeros(size, dtype=np.intp)),
-            *((program.core.width + at, labels) for _, at, labels in nodes),
-        ]
-        self.shared, self.stages = np.concatenate([at for at, _ in parts]), list[tuple[Ints, Ints]]()
-        owners, start = list[Ints](), 0
-        for at, labels in parts:
-            before = sum(block.shape[1] for block in owners)
-            self.stages.append((before + np.arange(len(at)), labels))
-            owners.append(start + labels[:, None] * len(at) + np.arange(len(at)))
-            start += (int(labels.max()) + 1) * len(at)
-        self.owners: Ints = np.hstack(owners)
-        self.shares = np.maximum(program.scenarios.mass, tol.MASS) / size
-        self.integer = program.columns[2][self.shared]
-        self._order = np.lexsort([labels for _, labels in parts[::-1]])
+        num_scenarios = program.scenarios.size
+        stage_columns: list[Ints] = [np.flatnonzero(~program.is_risk)]
+        stage_nodes: list[Ints] = [np.zeros(num_scenarios, dtype=np.intp)]
+        if program.recourse is not None:
+            # An earlier stage has fewer nodes.
+            blocks = sorted(program.recourse.nodes, key=lambda block: block[2].max())
+            for _, recourse_columns, nodes in blocks:
+                stage_columns.append(program.core.width + recourse_columns)
+                stage_nodes.append(nodes)
+        self.shared = np.concatenate(stage_columns)
+        _, _, is_integer = program.columns
+        self.is_integer = is_integer[self.shared]
+        self.probabilities = np.maximum(program.scenarios.mass, tol.MASS) / num_scenarios
+
+        self.stages: list[SharedStage] = []
+        node_variables = []
+        next_position = 0
+        next_number = 0
+        for columns, nodes in zip(stage_columns, stage_nodes, strict=True):
+            width = len(columns)
+            self.stages.append(SharedStage(next_position + np.arange(width), nodes))
+            node_variables.append(next_number + nodes[:, None] * width + np.arange(width))
+            next_position += width
+            next_number += (int(nodes.max()) + 1) * width
+        self.node_variables: Ints = np.hstack(node_variables)
+
+        # In this order, the scenarios of each node are adjacent.
+        self._tree_order = np.lexsort(stage_nodes[::-1])
+
+    def zeros(self) -> Floats:
+        """Return a zero for each scenario and shared variable."""
+        return np.zeros(self.node_variables.shape)
 
     def mean(self, values: Floats) -> Floats:
-        """Each value replaced by its mean over its node."""
-        weights, owners = np.repeat(self.shares, values.shape[1]), self.owners.ravel()
-        totals = sums(owners, weights * values.ravel()) / np.maximum(sums(owners, weights), tol.TINY)
-        return totals[self.owners]
+        """Return the values with each replaced by its probability-weighted mean over its node."""
+        weights = np.repeat(self.probabilities, values.shape[1])
+        numbers = self.node_variables.ravel()
+        means = sums(numbers, weights * values.ravel()) / np.maximum(sums(numbers, weights), tol.TINY)
+        return means[self.node_variables]
 
     def most_typical(self, values: Floats, stage: int) -> Floats:
-        """For each node of a stage, the values of its scenario that is nearest to the node's mean."""
-        columns, labels = self.stages[stage]
-        order = np.lexsort((np.abs(values - self.mean(values))[:, columns].sum(axis=1), labels))
-        return values[order[np.searchsorted(labels[order], labels)]][:, columns]
+        """Return one stage's values, taken in each node from the scenario nearest to that node's mean."""
+        positions, nodes = self.stages[stage]
+        distances = np.abs(values - self.mean(values))[:, positions].sum(axis=1)
+        by_node_and_distance = np.lexsort((distances, nodes))
+        nearest = by_node_and_distance[np.searchsorted(nodes[by_node_and_distance], nodes)]
+        return values[nearest][:, positions]
 
     def bundles(self, count: int) -> list[Ints]:
-        """A tree is cut into subtrees. Otherwise scenarios are dealt out, so that the bundles are alike."""
+        """Split the scenarios into bundles: a tree into subtrees, others in turn so that all are alike."""
         if len(self.stages) > 1:
-            return [np.sort(part) for part in np.array_split(self._order, count)]
-        return [self._order[k::count] for k in range(count)]
+            return [np.sort(bundle) for bundle in np.array_split(self._tree_order, count)]
+        return [self._tree_order[first::count] for first in range(count)]

@@ -1,4 +1,8 @@
-"""CVaRs and rows for every scenario, in a convex program without recourse, expectations or chance rows."""
+"""Solves a convex program with CVaRs and no recourse by a sequence of reduced problems.
+
+The program has no expectations and no chance constraints. It may have integer variables, and constraints that
+must hold in every scenario, which enter the reduced problem only where they are violated.
+"""
 
 from collections.abc import Sequence
 
@@ -15,96 +19,141 @@ from ..cutting_planes.convexity import convexity_guard
 from ..cutting_planes.lazy_rows import violated_rows
 from ..deterministic.lazy_tree import has_lazy_tree, solve_lazily
 from .guess import first_guess
-from .reduced import ReducedProblem
+from .reduced import Formulation, ReducedProblem
 from .selection import Partition, Selection, Subset
 
-_GAP = tol.GAP / 100
-"""A reduced problem becomes exact after a few more rounds, so by default it is taken that far."""
-_ROOT_GAP = 1e-4
-_FEW = 100
-"""Up to this many scenarios, an integer model is cheap to solve with all of them."""
+# A reduced problem becomes exact after a few more iterations, so by default the gap is closed this far.
+DEFAULT_GAP = tol.GAP / 100
+
+# The continuous relaxation of an integer model only prepares the search, so it is solved to this gap.
+ROOT_GAP = 1e-4
+
+# Up to this many scenarios, an integer model is cheap to solve with all of them, and needs no lazy cuts.
+MAX_SCENARIOS_WITHOUT_TREE = 100
 
 
 class OneStageTails(ReducedProblem):
-    """`subsets` are for Algorithm 3.1. Without them, each CVaR gets a `Partition` near a first guess."""
+    """The search over reduced problems for a program without recourse.
+
+    Args:
+        program: The program to solve.
+        settings: The clock, the gap and the engines.
+        subsets: One for each CVaR, to follow the paper's Algorithm 3.1. Without them, each CVaR gets a
+            `Partition` around a first guess.
+
+    Attributes:
+        guard: Checks the convexity of the rows that enter, and says whether it is proven.
+    """
 
     def __init__(self, program: Program, settings: Settings, subsets: Sequence[Subset] = ()) -> None:
         super().__init__(program, settings, program.core)
-        self.guard, self._subsets = convexity_guard(program), subsets
+        self.guard = convexity_guard(program)
+        self._uses_partitions = bool(program.risks) and not subsets
         self._selections: Sequence[Selection] = subsets
-        self._losses: list[Functions] = []
+        # The loss rows of each CVaR in the last reduced problem, and the last point that was judged.
+        self._last_losses: list[Functions] = []
         self._last_x: Floats = np.zeros(0)
 
     def run(self, gap: float | None = None) -> Status:
-        program, core, gap = self.program, self.fixed, _GAP if gap is None else gap
+        """Solve reduced problems until the bounds are within this relative gap, or `DEFAULT_GAP`."""
+        if gap is None:
+            gap = DEFAULT_GAP
+        core = self.base
         loop = BendersLoop(self, self.incumbent, self.settings.clock, gap, (np.arange(core.width),))
-        if program.risks and not self._subsets:
-            self._select(first_guess(program, self.settings))
+        if self._uses_partitions:
+            self._partition_around(first_guess(self.program, self.settings))
+
         if core.integer.any():
-            status = loop.converge(core.relaxed(), _ROOT_GAP).status
-            if status is Status.INFEASIBLE:
-                return status
-            if status is Status.UNBOUNDED:
+            root_status = loop.converge(core.relaxed(), ROOT_GAP).status
+            if root_status is Status.INFEASIBLE:
+                return root_status
+            if root_status is Status.UNBOUNDED:
                 return self._unbounded_if_feasible(loop)
             # A reduced problem describes a CVaR only near one point, and integer points lie far apart.
-            many = program.scenarios.size > _FEW and program.risks and not self._subsets
-            if status is Status.OPTIMAL and many and has_lazy_tree(core, self.settings):
-                status = self._search_tree(loop)
-                if status is not Status.FEASIBLE:
-                    return status
+            needs_tree = self._uses_partitions and self.program.scenarios.size > MAX_SCENARIOS_WITHOUT_TREE
+            if root_status is Status.OPTIMAL and needs_tree and has_lazy_tree(core, self.settings):
+                tree_status = self._search_tree(loop)
+                if tree_status is not Status.FEASIBLE:
+                    return tree_status
         return loop.converge(core, gap).status
 
-    def _select(self, x: Floats) -> None:
+    def _partition_around(self, x: Floats) -> None:
         self._selections = [Partition(self.program, risk, x) for risk in self.program.risks]
 
-    def _search_tree(self, loop: BendersLoop) -> Status:
-        """Search one tree with the tail of each point as a cut. FEASIBLE if that leaves a gap."""
-        best = self.incumbent
-        oracle = BendersOracle(self.program, self.settings, self.guard, best)
-        root = self._with_root_cuts().with_rows(oracle(self._last.x).cuts)
-        found = solve_lazily(root, oracle, self.settings, TreeOptions(separator=lambda x, _: oracle(x)))
-        best.raise_bound(found.bound)
-        if found.status in (Status.INFEASIBLE, Status.STOPPED):
-            return found.status
-        if found.has_point:  # The tree's tolerances are looser than ours.
-            self._select(found.x)
-            loop.converge(self.program.core.with_integers_at(found.x), loop.gap, local=True)
-        proven = tree_gap_closed(best.cost, best.bound, max(loop.gap, self.settings.rel_gap))
-        return Status.OPTIMAL if proven else Status.FEASIBLE
-
-    def _with_root_cuts(self) -> Problem:
-        """The core, with for each CVaR the one row that has given the last relaxation its bound."""
-        rooted, found, row = self.fixed, self._last, len(self._last.duals)
-        for risk, losses in zip(self.program.risks[::-1], self._losses[::-1], strict=True):
-            row -= len(losses) + 1
-            duals = np.maximum(found.duals[row : row + len(losses)], 0.0)
-            if found.duals[row + len(losses)] > tol.SIMPLEX and duals.any():
-                cut = losses.total(duals / duals.sum()).tangents(found.x)
-                rooted = rooted.with_rows(minus_column(cut, risk.column))
-        return rooted
-
-    def _build(self) -> tuple[Problem, list[int], int]:
-        problem, thresholds, self._losses = self.fixed, [], []
+    def _formulate(self) -> Formulation:
+        """Add each CVaR's groups to the base problem."""
+        problem = self.base
+        threshold_columns = []
+        self._last_losses = []
         for selection in self._selections:
-            losses, groups, shares = selection.groups()
+            losses, groups, probabilities = selection.groups()
             self.guard.check(losses, [selection.risk.name] * len(losses))
-            self._losses.append(losses)
-            thresholds.append(problem.width)
-            problem = with_tail(problem, selection.risk, losses, groups, shares)
-        return problem, thresholds, problem.width - self.fixed.width - len(thresholds)
+            self._last_losses.append(losses)
+            threshold_columns.append(problem.width)
+            problem = with_tail(problem, selection.risk, losses, groups, probabilities)
+        # Each new column is a threshold, or the excess of one group over it.
+        num_groups = problem.width - self.base.width - len(threshold_columns)
+        return Formulation(problem, threshold_columns, num_groups)
 
     def refine(self, point: Floats, within: Problem) -> Refinement:
-        program, x, changed = self.program, point[: self.fixed.width].copy(), False
-        for selection, threshold in zip(self._selections, point[self._thresholds], strict=True):
-            losses, rows = selection.table.worst_rows(x)
-            x[selection.risk.column] = selection.risk.measure.value(program.scenarios, losses)
-            changed |= selection.update(losses, rows, threshold + tol.NOISE * abs(threshold))
+        """Compute the true CVaRs at a point, update the selections, and add the rows that it violates."""
+        x = point[: self.base.width].copy()
+        changed = False
+        for selection, threshold in zip(self._selections, point[self._threshold_columns], strict=True):
+            losses, worst_rows = selection.table.worst_rows(x)
+            x[selection.risk.column] = selection.risk.measure.value(self.program.scenarios, losses)
+            changed |= selection.update(losses, worst_rows, threshold + tol.NOISE * abs(threshold))
+
         # If a point comes twice, its rows are violated only by what the engine tolerates.
-        violated = [] if np.array_equal(x, self._last_x) else violated_rows(program, self.guard, x)
-        for functions in violated:
-            self.fixed = self.fixed.with_rows(functions)
-        changed, self._last_x = changed or bool(violated), x
-        if violated or not self.fixed.holds(x, tol.STRICT if changed else tol.LENIENT):
+        is_repeated = np.array_equal(x, self._last_x)
+        self._last_x = x
+        if not is_repeated:
+            violated = violated_rows(self.program, self.guard, x)
+            for rows in violated:
+                self.base = self.base.with_rows(rows)
+            if violated:
+                return Refinement(changed=True)
+
+        tolerance_share = tol.STRICT if changed else tol.LENIENT
+        if not self.base.holds(x, tolerance_share):
             return Refinement(changed)
-        self._offer(self.fixed.cost(x), x)
-        return Refinement(changed, x, self.fixed.cost(x))
+        cost = self.base.cost(x)
+        self._offer(cost, x)
+        return Refinement(changed, x, cost)
+
+    def _search_tree(self, loop: BendersLoop) -> Status:
+        """Search one tree with the tail of each point as a lazy cut. Return FEASIBLE if that leaves a gap."""
+        incumbent = self.incumbent
+        oracle = BendersOracle(self.program, self.settings, self.guard, incumbent)
+        root = self._with_root_cuts().with_rows(oracle(self._last_solution.x).cuts)
+        options = TreeOptions(separator=lambda x, depth: oracle(x))
+        solution = solve_lazily(root, oracle, self.settings, options)
+        incumbent.raise_bound(solution.bound)
+        if solution.status in (Status.INFEASIBLE, Status.STOPPED):
+            return solution.status
+
+        if solution.has_point:
+            # The tree's tolerances are looser than ours, so the continuous variables are optimised again.
+            self._partition_around(solution.x)
+            loop.converge(self.program.core.with_integers_at(solution.x), loop.gap, is_subproblem=True)
+        if tree_gap_closed(incumbent.cost, incumbent.bound, max(loop.gap, self.settings.rel_gap)):
+            return Status.OPTIMAL
+        return Status.FEASIBLE
+
+    def _with_root_cuts(self) -> Problem:
+        """Return the base problem with one cut for each CVaR, which keeps the last relaxation's bound.
+
+        The cut is the mean of the CVaR's loss rows, weighted by their duals. The last rows of the reduced
+        problem are, for each CVaR in turn, its loss rows and then the row that defines it.
+        """
+        problem = self.base
+        solution = self._last_solution
+        first_row = len(solution.duals)
+        for risk, losses in zip(self.program.risks[::-1], self._last_losses[::-1], strict=True):
+            defining_row = first_row - 1
+            first_row = defining_row - len(losses)
+            duals = np.maximum(solution.duals[first_row:defining_row], 0.0)
+            if solution.duals[defining_row] > tol.SIMPLEX and duals.any():
+                cut = losses.total(duals / duals.sum()).tangents(solution.x)
+                problem = problem.with_rows(minus_column(cut, risk.column))
+        return problem

@@ -1,15 +1,18 @@
-"""Algorithm 3.1 with recourse (section 3.3 of Garcia-Bertrand and Minguez).
+"""Solves a two-stage program with CVaRs by a sequence of reduced problems.
 
-The reduced problem holds the second stage of the tail scenarios only. Every other scenario is solved on
-its own, at the reduced problem's x.
+The reduced problem holds the second stage of the tail scenarios only. Every other scenario is solved on its
+own, at the reduced problem's first stage. This is Algorithm 3.1, as section 3.3 applies it to recourse, in
+Garcia-Bertrand and Minguez, "Iterative Scenario Based Reduction Technique for Stochastic Optimization Using
+Conditional Value-at-Risk".
 """
 
 import math
 from collections.abc import Sequence
+from typing import NamedTuple
 
 import numpy as np
 
-from ...core import Floats, Ints, Status, gap_closed, tolerances as tol
+from ...core import Bools, Floats, Ints, Status, gap_closed, tolerances as tol
 from ...core.arrays import NO_INDICES
 from ...engines import Settings
 from ...engines.scip_tree import violated
@@ -23,20 +26,48 @@ from ..cutting_planes.lazy_rows import with_copies
 from ..heuristics.expected_value import expected_value
 from ..recourse.evaluator import RecourseEvaluator, unbounded_recourse
 from ..recourse.local import RecourseChoices
-from .reduced import ReducedProblem
+from .reduced import Formulation, ReducedProblem
 from .selection import Subset
 
-_CUT_GROUPS = 20
-_ROOT_GAP = 1e-3
-_UNSOLVED_PER_ROUND = 5
+# An expectation of recourse gets one Benders cut per iteration for each of this many groups of scenarios.
+CUT_GROUPS = 20
+
+# The continuous relaxation of an integer model only finds the tail, so it is solved to no finer gap.
+MIN_ROOT_GAP = 1e-3
+
+# Of the scenarios that have no optimal recourse at a point, at most this many join the reduced problem.
+MAX_NEW_BLOCKING_SCENARIOS = 5
+
+
+class Evaluation(NamedTuple):
+    """The result of solving all scenarios at one point.
+
+    Attributes:
+        was_cut_off: Whether the point violates the Benders cuts that were added there.
+        x: Its first stage. If it has a recourse, the risk columns have their true values.
+        y: Each scenario's recourse, or None if some scenario has no optimal one.
+    """
+
+    was_cut_off: bool
+    x: Floats
+    y: Floats | None
 
 
 class TwoStageTails(ReducedProblem):
-    """An expectation is exact, through the Benders cuts that the scenarios' solves give anyway.
+    """The search over reduced problems for a program with recourse.
 
     Args:
-        accumulate: Start from the tail at the mean scenario's x, and never drop a scenario.
-        mean_scenario: Instead, an expectation is the cost of one more copy of the second stage, (5.3).
+        program: The program to solve.
+        settings: The clock, the gap and the engines.
+        subsets: The selection of each CVaR. The reduced problem holds the scenarios of all of them.
+        accumulate: Start from the tail at the mean scenario's first stage, and keep the selected scenarios
+            from one iteration to the next. The paper's rule starts at random and drops them.
+        mean_scenario: Replace an expectation by the cost of one more copy of the second stage, with the mean
+            data, as in the paper's objective (5.3). Otherwise it is exact, through the Benders cuts that the
+            scenarios' solves give anyway.
+
+    Attributes:
+        guard: Checks the convexity of the rows that are cut, and says whether it is proven.
     """
 
     def __init__(
@@ -48,92 +79,146 @@ class TwoStageTails(ReducedProblem):
         mean_scenario: bool,
     ) -> None:
         assert program.recourse is not None
-        self.guard, self._stage = convexity_guard(program), program.recourse.stage
-        self._subsets, self._accumulate, self._oracle = subsets, accumulate, None
-        self._at_mean = [risk for risk in program.risks if risk.is_mean and mean_scenario]
+        self.guard = convexity_guard(program)
+        self._stage = program.recourse.stage
+        self._subsets = subsets
+        self._accumulate = accumulate
+        self._risks_at_mean = [risk for risk in program.risks if risk.is_mean and mean_scenario]
         self._evaluator = RecourseEvaluator(program, settings, RecourseChoices(convex=True))
+
+        base = program.core
+        self._oracle: BendersOracle | None = None
         if program.has_expected_recourse and not mean_scenario:
-            self._oracle = BendersOracle(program, settings, self.guard, Incumbent(), _CUT_GROUPS)
-        core = program.core if self._oracle is None else self._oracle.master
-        super().__init__(program, settings, with_copies(core, program, np.arange(program.scenarios.size)))
-        # The blocking scenarios are those that have been infeasible.
-        self._kept = self._blocking = NO_INDICES
-        self._unbounded, self._has_all = np.zeros(0, dtype=bool), False
+            self._oracle = BendersOracle(program, settings, self.guard, Incumbent(), CUT_GROUPS)
+            base = self._oracle.master
+        super().__init__(program, settings, with_copies(base, program, np.arange(program.scenarios.size)))
+
+        # The kept scenarios are in the reduced problem whatever the subsets select. They include the blocking
+        # ones, which have been infeasible or unbounded at some point.
+        self._kept = NO_INDICES
+        self._blocking = NO_INDICES
+        self._has_all_scenarios = False
+        self._is_unbounded = np.zeros(0, dtype=bool)
 
     def run(self, gap: float | None = None) -> Status:
-        program, core, gap = self.program, self.fixed, self.settings.rel_gap if gap is None else gap
+        """Solve reduced problems until the bounds are within this relative gap, or that of the settings."""
+        if gap is None:
+            gap = self.settings.rel_gap
+        program = self.program
+        core = self.base
         # The cost columns are boxed too only if one of them has no cut yet.
-        boxed = (np.delete(np.arange(program.core.width), list(program.auxiliary)), np.arange(core.width))
+        decision_columns = np.delete(np.arange(program.core.width), list(program.auxiliary))
+        boxed = (decision_columns, np.arange(core.width))
         loop = BendersLoop(self, self.incumbent, self.settings.clock, gap, boxed)
         if self._accumulate or self._oracle is not None:
-            mean = expected_value(program.relaxed(), self.settings)
-            if mean.has_point:
-                self._evaluate(
-                    np.resize(mean.x, core.width), [-math.inf] * len(self._subsets) * self._accumulate
-                )
+            self._start_from_mean_scenario()
+
         if self._accumulate and core.integer.any():
             # The relaxation finds the tail far more cheaply than integer programs would.
-            status = loop.converge(core.relaxed(), max(gap, _ROOT_GAP)).status
-            if status in (Status.INFEASIBLE, Status.UNBOUNDED):
-                return status if status is Status.INFEASIBLE else self._unbounded_if_feasible(loop)
+            root_status = loop.converge(core.relaxed(), max(gap, MIN_ROOT_GAP)).status
+            if root_status is Status.INFEASIBLE:
+                return root_status
+            if root_status is Status.UNBOUNDED:
+                return self._unbounded_if_feasible(loop)
             self._kept = self._blocking
+
         status = loop.converge(core, gap).status
-        if self.incumbent.x is None and self._unbounded.any() and status is Status.FEASIBLE:
-            raise unbounded_recourse(self._unbounded)
+        if self.incumbent.x is None and self._is_unbounded.any() and status is Status.FEASIBLE:
+            raise unbounded_recourse(self._is_unbounded)
         return status
 
-    def _build(self) -> tuple[Problem, list[int], int]:
-        program = self.program
-        active = np.unique(np.concatenate([self._kept, *(s.active for s in self._subsets)]))
-        self._kept = active if self._accumulate else self._kept
-        self._has_all = len(active) == program.scenarios.size
-        problem, copies = self._with_stage(self.fixed, program, active)
-        thresholds, shares = [], program.scenarios.mass[active] / program.scenarios.size
-        for subset in self._subsets:
-            position = np.repeat(np.arange(len(active)), len(subset.risk.rows))
-            losses = copies.place(subset.table.take(active).all_functions(), position)
-            thresholds.append(problem.width)
-            problem = with_tail(problem, subset.risk, losses, position, shares)
-        if self._at_mean:
-            mean, one = program.on(program.scenarios.mean()), np.zeros(1, dtype=np.intp)
-            problem, copies = self._with_stage(problem, mean, one)
-            for risk in self._at_mean:
-                losses = copies.place(mean.table(risk.rows).all_functions(), one)
-                problem = problem.with_rows(mean_row(risk, losses, np.ones(1)))
-        return problem, thresholds, len(active)
+    def _start_from_mean_scenario(self) -> None:
+        """Evaluate the mean scenario's first stage, for first cuts and, if accumulating, first tails."""
+        solution = expected_value(self.program.relaxed(), self.settings)
+        if not solution.has_point:
+            return
+        thresholds = None
+        if self._accumulate:
+            thresholds = [-math.inf] * len(self._subsets)
+        self._evaluate(np.resize(solution.x, self.base.width), thresholds)
 
-    def _with_stage(self, problem: Problem, program: Program, scenarios: Ints) -> tuple[Problem, Copies]:
+    def _formulate(self) -> Formulation:
+        """Add the second stage of the selected and the kept scenarios to the base problem, and the CVaRs."""
+        program = self.program
+        selected = [subset.active for subset in self._subsets]
+        scenarios = np.unique(np.concatenate([self._kept, *selected]))
+        if self._accumulate:
+            self._kept = scenarios
+        self._has_all_scenarios = len(scenarios) == program.scenarios.size
+
+        problem, copies = self._with_second_stage(self.base, program, scenarios)
+        probabilities = program.scenarios.mass[scenarios] / program.scenarios.size
+        threshold_columns = []
+        for subset in self._subsets:
+            copy_of_loss = np.repeat(np.arange(len(scenarios)), len(subset.risk.rows))
+            losses = copies.place(subset.table.take(scenarios).all_functions(), copy_of_loss)
+            threshold_columns.append(problem.width)
+            problem = with_tail(problem, subset.risk, losses, copy_of_loss, probabilities)
+        if self._risks_at_mean:
+            problem = self._with_mean_scenario(problem)
+        return Formulation(problem, threshold_columns, len(scenarios))
+
+    def _with_second_stage(
+        self, problem: Problem, program: Program, scenarios: Ints
+    ) -> tuple[Problem, Copies]:
+        """Return the problem with a copy of the second stage for each given scenario, and the copies."""
         copies = Copies(self._stage, scenarios, problem.width)
         return copies.added_to(problem, program.table(self._stage.rows).features(scenarios)), copies
 
+    def _with_mean_scenario(self, problem: Problem) -> Problem:
+        """Return the problem with the mean scenario's second stage, whose losses replace the expectations."""
+        mean_program = self.program.on(self.program.scenarios.mean())
+        only_scenario = np.zeros(1, dtype=np.intp)
+        problem, copies = self._with_second_stage(problem, mean_program, only_scenario)
+        for risk in self._risks_at_mean:
+            losses = copies.place(mean_program.table(risk.rows).all_functions(), only_scenario)
+            problem = problem.with_rows(mean_row(risk, losses, np.ones(1)))
+        return problem
+
     def refine(self, point: Floats, within: Problem) -> Refinement:
-        cut, x, y = self._evaluate(point[: self.fixed.width], point[self._thresholds].tolist())
-        changed = cut or not self._has_all
+        """Solve all scenarios at a point's first stage, update the subsets, and offer it if feasible."""
+        thresholds = point[self._threshold_columns].tolist()
+        was_cut_off, x, y = self._evaluate(point[: self.base.width], thresholds)
+        changed = was_cut_off or not self._has_all_scenarios
         if y is None or not self.program.core.holds(x):
             return Refinement(changed)
-        cost = self.fixed.cost(np.pad(x, (0, self.fixed.width - len(x))))
+        cost = self.base.cost(np.pad(x, (0, self.base.width - len(x))))
         self._offer(cost, x, y)
-        return Refinement(changed and not gap_closed(cost, self._last.cost, self.settings.rel_gap), x, cost)
+        was_exact = gap_closed(cost, self._last_solution.cost, self.settings.rel_gap)
+        return Refinement(changed and not was_exact, x, cost)
 
-    def _evaluate(self, point: Floats, thresholds: list[float]) -> tuple[bool, Floats, Floats | None]:
-        """Solve all scenarios, and choose the next subsets if their thresholds are given.
-
-        Says whether the point was cut off. Also gives its first stage, and its recourse if there is one.
-        """
-        program, x, cut = self.program, point[: self.program.core.width], False
+    def _evaluate(self, point: Floats, thresholds: list[float] | None) -> Evaluation:
+        """Solve all scenarios at a point, add its cuts, and update the subsets if given thresholds."""
+        x = point[: self.program.core.width]
+        was_cut_off = False
         if self._oracle is not None:
             cuts = self._oracle(point).cuts
-            cut, self.fixed = len(violated(cuts, point, tol.SIMPLEX)) > 0, self.fixed.with_rows(cuts)
-        found = self._evaluator.solve(x, complete=True)
-        unsolved, self._unbounded = ~np.isfinite(found.costs), found.costs == -np.inf
-        if unsolved.any():
-            worst = np.argsort(-np.where(unsolved, 1 + found.violations, 0), kind="stable")
-            new = worst[unsolved[worst] & ~np.isin(worst, self._kept)][:_UNSOLVED_PER_ROUND]
-            self._blocking = np.union1d(self._blocking, new if len(new) else np.arange(len(worst)))
-            self._kept = np.union1d(self._kept, self._blocking)
-            return cut, x, None
-        for subset, threshold in zip(self._subsets, thresholds, strict=False):
-            subset.update(*subset.table.worst_rows(x, found.y), threshold)
-        exact, at_mean = with_risks(program, x, found.y), [risk.column for risk in self._at_mean]
-        exact[at_mean] = x[at_mean]
-        return cut, exact, found.y
+            was_cut_off = len(violated(cuts, point, tol.SIMPLEX)) > 0
+            self.base = self.base.with_rows(cuts)
+
+        recourse = self._evaluator.solve(x, complete=True)
+        self._is_unbounded = recourse.costs == -np.inf
+        is_unsolved = ~np.isfinite(recourse.costs)
+        if is_unsolved.any():
+            self._keep_blocking_scenarios(is_unsolved, recourse.violations)
+            return Evaluation(was_cut_off, x, None)
+
+        if thresholds is not None:
+            for subset, threshold in zip(self._subsets, thresholds, strict=True):
+                losses, worst_rows = subset.table.worst_rows(x, recourse.y)
+                subset.update(losses, worst_rows, threshold)
+        completed = with_risks(self.program, x, recourse.y)
+        # An expectation that the mean scenario stands for keeps its approximate value.
+        columns_at_mean = [risk.column for risk in self._risks_at_mean]
+        completed[columns_at_mean] = x[columns_at_mean]
+        return Evaluation(was_cut_off, completed, recourse.y)
+
+    def _keep_blocking_scenarios(self, is_unsolved: Bools, violations: Floats) -> None:
+        """Keep the most violated unsolved scenarios. If all of these are kept already, keep every one."""
+        worst_first = np.argsort(-np.where(is_unsolved, 1 + violations, 0), kind="stable")
+        is_new = is_unsolved[worst_first] & ~np.isin(worst_first, self._kept)
+        new_scenarios = worst_first[is_new][:MAX_NEW_BLOCKING_SCENARIOS]
+        if not len(new_scenarios):
+            new_scenarios = np.arange(len(is_unsolved))
+        self._blocking = np.union1d(self._blocking, new_scenarios)
+        self._kept = np.union1d(self._kept, self._blocking)

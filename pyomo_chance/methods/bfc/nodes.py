@@ -1,4 +1,8 @@
-"""The two problems of a twin node family: QP^TNF for incumbents, and QP^f for bounds."""
+"""The two problems of a twin node family, as in section 1 of Mijangos' paper.
+
+QP^f relaxes the integer variables that the node has not fixed, and gives a lower bound. QP^TNF fixes all of
+them, and gives an incumbent. Each is solved in its extensive form if that is small, and else by Benders cuts.
+"""
 
 import math
 from dataclasses import replace
@@ -15,184 +19,297 @@ from ...core import Ended, Floats, Status, cutoff, tolerances as tol
 from ...core.arrays import spread_sample
 from ...engines import Settings, Solution
 from ...engines.scip_tree import violated
-from ...program import Functions, Problem
+from ...program import Functions, Problem, Program
 from ...program.intervals import Interval
 from .relaxations import LinearRelaxation, QuadraticRelaxation
-from .structure import Quadratic, Structure
+from .structure import Structure
 
-_WHOLE_TERMS = 2_000_000
-"""Up to this size, a problem with its integer variables fixed is solved in one piece."""
-_WHOLE_QUADRATIC, _WHOLE_LINEAR = 10_000, 120
-"""Up to this many recourse variables, so is a relaxed one that has no perspective cuts."""
-_ROOT_GAP, _FIRST_SAMPLE = 1e-4, 4
-_LEAST_GAIN = 0.5
-"""A node is branched on once an evaluation closes less than this share of its gap."""
-_ALMOST_WHOLE = 1e-3
-"""An interior-point method leaves a switch this far from off. Its variable then has too little room
-for the recourse to be solved, so the switch is rounded first."""
-_TANGENT_EVERY = 10
-"""With `bound="outer"`, the answer of one in this many quadratic programs gives the master new cuts."""
+# Up to this many terms, a problem with its integer variables fixed is solved in its extensive form.
+MAX_EXTENSIVE_TERMS = 2_000_000
+
+# Up to this many recourse variables in all scenarios, so is a relaxation that has no perspective cuts.
+MAX_EXTENSIVE_QUADRATIC_VARIABLES = 10_000
+MAX_EXTENSIVE_LINEAR_VARIABLES = 120
+
+# The Benders loop solves the root's relaxation to this gap, from the solution for so many scenarios.
+ROOT_GAP = 1e-4
+SCENARIOS_FOR_FIRST_POINT = 4
+
+# Any other node is branched on once an evaluation closes less than this share of its gap.
+MIN_GAIN_PER_EVALUATION = 0.5
+
+# An interior-point method may leave a binary this far from zero. The variable that it switches then has too
+# narrow a range for the recourse to be solved, so the binary is rounded first.
+ROUNDING_DISTANCE = 1e-3
+
+# With `bound="outer"`, the solution of one in this many quadratic programs gives the master new cuts.
+EXTENSIVE_SOLVES_PER_TANGENT = 10
 
 
 class NodeProblems:
-    """All clusters share the first stage of one master, in which cuts stand for the cost of each.
+    """Solves the relaxed and the fixed problem of each node, and offers the solutions to the incumbent.
 
-    That master is a `Relaxation` for the Benders loop, and its cuts serve all nodes.
+    All clusters share the first stage of one master, in which cuts stand for the cost of each. These cuts
+    serve all nodes. The methods `solve`, `refine` and `describe` make that master a `Relaxation` for the
+    Benders loop.
+
+    Args:
+        structure: The program, with its cost split into a convex part for each stage.
+        oracle: Gives the cuts, with one group for each cluster.
+        settings: The clock, the gap and the engines.
+        bound_kind: "qp", "outer" or "perspective".
+
+    Attributes:
+        num_extensive_solves: How often all clusters have been solved as one problem.
     """
 
-    def __init__(self, structure: Structure, oracle: BendersOracle, settings: Settings, kind: str) -> None:
-        self._structure, self._oracle, self._settings, self._kind = structure, oracle, settings, kind
-        program, first, self._best = structure.program, structure.first, oracle.incumbent
-        self._core, self._size, self._is_risk = program.core, program.scenarios.size, program.is_risk
-        pad = sp.eye_array(self._core.width, oracle.master.width, format="csr")
-        linear = first.linear.with_columns(oracle.shares, -np.inf, np.inf)
-        widened = Quadratic(linear, sp.csr_array(pad.T @ first.hessian @ pad), lambda: first.squares() @ pad)
-        self._master = LinearRelaxation(widened, settings, kind == "perspective")
-        self._loop = BendersLoop(
-            self, self._best, settings.clock, settings.rel_gap, (np.arange(linear.width),)
-        )
-        self._leftovers = [structure.leftover(weights.toarray()) for weights in oracle.weights]
-        oracle.gives_tangents = any(matrix.nnz for matrix in self._leftovers)
-        self._fixed: dict[bytes, float] = {}
-        self._root: Problem | None = None
-        self._all_bounded = False  # Until then, some column of the master has no cut yet.
-        self._is_unbounded = False  # Then the model is unbounded too, if it is feasible.
-        self._in_one_piece = self._size * program.terms_per_scenario <= _WHOLE_TERMS
-        variables = 0 if program.recourse is None else program.recourse.stage.count * self._size
-        most = _WHOLE_LINEAR if program.is_linear else _WHOLE_QUADRATIC
-        self._is_small, self.whole_solves = self._in_one_piece and variables <= most, 0
+    def __init__(
+        self, structure: Structure, oracle: BendersOracle, settings: Settings, bound_kind: str
+    ) -> None:
+        program = structure.program
+        self._structure = structure
+        self._program = program
+        self._core = program.core
+        self._is_risk = program.is_risk
+        self._oracle = oracle
+        self._incumbent = oracle.incumbent
+        self._settings = settings
+        self._bound_kind = bound_kind
 
-    @cached_property
-    def _whole(self) -> QuadraticRelaxation:
-        return QuadraticRelaxation(self._structure.cluster(np.arange(self._size)), self._settings)
+        master_problem = structure.first_stage.with_free_columns(oracle.shares)
+        self._master = LinearRelaxation(master_problem, settings, perspective=bound_kind == "perspective")
+        all_columns = np.arange(master_problem.linear.width)
+        self._loop = BendersLoop(self, self._incumbent, settings.clock, settings.rel_gap, (all_columns,))
+        self._every_estimate_has_a_cut = False
+
+        # For each cluster, the Hessian of the part of its cost that `Structure` has moved to the first stage.
+        self._remainders = [structure.remainder(weights.toarray()) for weights in oracle.group_weights]
+        oracle.keeps_tangents = any(remainder.nnz for remainder in self._remainders)
+
+        self._can_fix_extensive = program.scenarios.size * program.terms_per_scenario <= MAX_EXTENSIVE_TERMS
+        self._can_relax_extensive = self._can_fix_extensive and _has_few_recourse_variables(program)
+        self.num_extensive_solves = 0
+
+        self._bounds_by_integer_values: dict[bytes, float] = {}
+        self._root: Problem | None = None
+        self._is_root_unbounded = False
 
     @property
     def cutoff(self) -> float:
-        return cutoff(self._best.cost, self._settings.rel_gap)
+        """The lower bound at which a node is pruned."""
+        return cutoff(self._incumbent.cost, self._settings.rel_gap)
 
-    def relax(self, lower: Floats, upper: Floats, root: bool) -> tuple[Solution, Floats]:
-        """QP^f: a bound within a node's bounds with a point to branch on, and the binaries' penalties."""
-        within = self._within(lower, upper)
-        penalties: Floats = np.zeros((2, len(lower)))
-        if self._is_small and self._kind != "perspective":
-            found, penalties = self._relax_whole(within)
-        elif root:
+    # The relaxed problem, QP^f.
+
+    def solve_relaxed(self, lower: Floats, upper: Floats, is_root: bool) -> tuple[Solution, Floats]:
+        """Bound a node by its continuous relaxation.
+
+        Args:
+            lower, upper: The node's bounds on the first stage.
+            is_root: Whether it is the first node, whose bound holds for the whole model.
+
+        Returns:
+            A solution with the point to branch on and the node's lower bound, which is infinite if the node
+            is infeasible. And the penalties of `QuadraticRelaxation.penalties`, which are zeros if unknown.
+        """
+        width = len(lower)
+        within = self._master_within(lower, upper)
+        penalties: Floats = np.zeros((2, width))
+        if self._can_relax_extensive and self._bound_kind != "perspective":
+            solution, penalties = self._solve_relaxed_extensive(within)
+        elif is_root:
             self._root = within
-            found = self._loop.converge(within, _ROOT_GAP, self._first_point(), InOut())
+            solution = self._loop.converge(within, ROOT_GAP, self._first_point(), InOut())
         else:
-            found = self._loop.converge(within, 0.0, local=True, least_gain=_LEAST_GAIN)
-        if root and found.bound == -math.inf:
-            self._is_unbounded = self._solve_whole(within).status is Status.UNBOUNDED
-        if self._is_unbounded and self._best.x is not None:
-            raise Ended(Status.UNBOUNDED)
-        return replace(found, x=found.x[: len(lower)], bound=_bound(found)), penalties[:, : len(lower)]
-
-    def _relax_whole(self, within: Problem) -> tuple[Solution, Floats]:
-        """Section 2: with `bound="outer"`, the tangents at earlier nodes' answers may spare the program."""
-        outer = self._kind == "outer" and not self._structure.program.is_linear
-        if outer and self._all_bounded and _bound(found := self.solve(within, SearchBox())) >= self.cutoff:
-            return found, np.zeros((2, within.width))
-        found = self._solve_whole(within)
-        if outer and found.has_point and self.whole_solves % _TANGENT_EVERY == 1:
-            x = found.x[: self._core.width]
-            is_whole = self._core.integer & (np.abs(x - np.round(x)) < _ALMOST_WHOLE)
-            self._evaluate(np.where(is_whole, np.round(x), x), within)
-        return found, self._whole.penalties(found) if found.has_point else np.zeros((2, within.width))
-
-    def fix(self, x: Floats) -> float:
-        """QP^TNF: offer the best point with these integer values. Gives a lower bound on its cost."""
-        fixed, key = self._core.with_integers_at(x := x[: self._core.width]), self._key(x)
-        if key not in self._fixed:
-            self._fixed[key] = -math.inf  # The loop in `_fix` meets the same values again.
-            self._fixed[key] = self._fix(
-                self._within(fixed.lower, fixed.upper), np.clip(x, fixed.lower, fixed.upper)
+            solution = self._loop.converge(
+                within, gap=0.0, is_subproblem=True, min_gain=MIN_GAIN_PER_EVALUATION
             )
-        return self._fixed[key]
 
-    def _fix(self, within: Problem, x: Floats) -> float:
-        self._evaluate(x, within)
-        if (bound := _bound(self.solve(within, SearchBox()))) >= self.cutoff:
-            return bound
-        if self._in_one_piece and (found := self._solve_whole(within, surely=self._is_small)).has_point:
-            self._evaluate(x := found.x[: len(x)], within)
-            if found.bound >= self.cutoff:
-                return found.bound
-        found = self._loop.converge(within, self._settings.rel_gap / 2, x, InOut(), local=True)
-        if found.bound == -math.inf and self._solve_whole(within).status is Status.UNBOUNDED:
+        # If the root is unbounded, so is the model as soon as it has a feasible point.
+        if is_root and solution.bound == -math.inf:
+            self._is_root_unbounded = self._solve_extensive(within).status is Status.UNBOUNDED
+        if self._is_root_unbounded and self._incumbent.x is not None:
             raise Ended(Status.UNBOUNDED)
-        return _bound(found)
+        return replace(solution, x=solution.x[:width], bound=_lower_bound(solution)), penalties[:, :width]
 
-    def may_improve(self, x: Floats) -> bool:
-        """Whether the cuts so far leave hope for these integer values."""
-        fixed = self._core.with_integers_at(x)
-        return _bound(self.solve(self._within(fixed.lower, fixed.upper), SearchBox())) < self.cutoff
+    def _solve_relaxed_extensive(self, within: Problem) -> tuple[Solution, Floats]:
+        """Solve the relaxation as one quadratic program, and return its solution and penalties.
 
-    def _within(self, lower: Floats, upper: Floats) -> Problem:
-        master, n = self._oracle.master, len(lower)
-        return master.within(np.append(lower, master.lower[n:]), np.append(upper, master.upper[n:]))
+        With `bound="outer"`, the master holds tangents at earlier nodes' solutions. This outer linear
+        approximation (section 2 of the paper) may prune the node, and so spare the quadratic program.
+        """
+        no_penalties = np.zeros((2, within.width))
+        uses_tangents = self._bound_kind == "outer" and not self._program.is_linear
+        if uses_tangents and self._every_estimate_has_a_cut:
+            solution = self.solve(within, SearchBox())
+            if _lower_bound(solution) >= self.cutoff:
+                return solution, no_penalties
 
-    def _without_risk(self, within: Problem) -> Interval:
-        lower, upper = (ends[: self._core.width] for ends in (within.lower, within.upper))
-        return np.where(self._is_risk, 0.0, lower), np.where(self._is_risk, 0.0, upper)
-
-    def _solve_whole(self, within: Problem, surely: bool = True) -> Solution:
-        self.whole_solves += 1
-        if surely or self._structure.program.is_linear:
-            return self._whole.solve(*self._without_risk(within), self.cutoff)
-        return self._whole.attempt(*self._without_risk(within)) or Solution(Status.FAILED)
+        solution = self._solve_extensive(within)
+        if not solution.has_point:
+            return solution, no_penalties
+        if uses_tangents and self.num_extensive_solves % EXTENSIVE_SOLVES_PER_TANGENT == 1:
+            x = solution.x[: self._core.width]
+            is_nearly_integer = self._core.integer & (np.abs(x - np.round(x)) < ROUNDING_DISTANCE)
+            self._add_cuts_at(np.where(is_nearly_integer, np.round(x), x), within)
+        return solution, self._extensive_form.penalties(solution)
 
     def _first_point(self) -> Floats | None:
-        sample = self._structure.cluster(spread_sample(self._size, _FIRST_SAMPLE))
-        relaxation = LinearRelaxation(sample, self._settings, self._kind == "perspective")
-        found = relaxation.solve(*self._without_risk(self._core), math.inf, False, SearchBox())
-        return found.x[: self._core.width] if found.has_point else None
+        """Return the relaxed first stage for a few scenarios, as a start for the root."""
+        scenarios = spread_sample(self._program.scenarios.size, SCENARIOS_FOR_FIRST_POINT)
+        sample = self._structure.cluster_problem(scenarios)
+        relaxation = LinearRelaxation(sample, self._settings, perspective=self._bound_kind == "perspective")
+        lower, upper = self._first_stage_bounds(self._core)
+        solution = relaxation.solve(lower, upper, cutoff=math.inf, exact=False, box=SearchBox())
+        if not solution.has_point:
+            return None
+        return solution.x[: self._core.width]
+
+    # The problem with fixed integer variables, QP^TNF.
+
+    def solve_fixed(self, point: Floats) -> float:
+        """Offer the best solution with the point's integer values, and return a lower bound on its cost."""
+        x = point[: self._core.width]
+        key = self._integer_values(x)
+        if key not in self._bounds_by_integer_values:
+            # The Benders loop below meets the same values again, and must not start on them anew.
+            self._bounds_by_integer_values[key] = -math.inf
+            fixed = self._core.with_integers_at(x)
+            within = self._master_within(fixed.lower, fixed.upper)
+            start = np.clip(x, fixed.lower, fixed.upper)
+            self._bounds_by_integer_values[key] = self._solve_fixed_from(start, within)
+        return self._bounds_by_integer_values[key]
+
+    def _solve_fixed_from(self, x: Floats, within: Problem) -> float:
+        """Try the cuts at x, the extensive form and the Benders loop in turn, until one prunes the node."""
+        self._add_cuts_at(x, within)
+        lower_bound = _lower_bound(self.solve(within, SearchBox()))
+        if lower_bound >= self.cutoff:
+            return lower_bound
+
+        if self._can_fix_extensive:
+            solution = self._solve_extensive(within, may_give_up=not self._can_relax_extensive)
+            if solution.has_point:
+                x = solution.x[: len(x)]
+                self._add_cuts_at(x, within)
+                if solution.bound >= self.cutoff:
+                    return solution.bound
+
+        solution = self._loop.converge(within, self._settings.rel_gap / 2, x, InOut(), is_subproblem=True)
+        if solution.bound == -math.inf and self._solve_extensive(within).status is Status.UNBOUNDED:
+            raise Ended(Status.UNBOUNDED)
+        return _lower_bound(solution)
+
+    def may_improve(self, x: Floats) -> bool:
+        """Say whether the cuts so far allow the integer values of x to beat the incumbent."""
+        fixed = self._core.with_integers_at(x)
+        solution = self.solve(self._master_within(fixed.lower, fixed.upper), SearchBox())
+        return _lower_bound(solution) < self.cutoff
+
+    def _integer_values(self, point: Floats) -> bytes:
+        """Return the rounded integer variables of a point as a key. Adding zero turns -0.0 into 0.0."""
+        return (np.round(point[: self._core.width][self._core.integer]) + 0.0).tobytes()
+
+    # The extensive form.
+
+    @cached_property
+    def _extensive_form(self) -> QuadraticRelaxation:
+        all_scenarios = np.arange(self._program.scenarios.size)
+        return QuadraticRelaxation(self._structure.cluster_problem(all_scenarios), self._settings)
+
+    def _solve_extensive(self, within: Problem, may_give_up: bool = False) -> Solution:
+        """Solve the relaxed extensive form. With `may_give_up`, fail where the interior-point method does."""
+        self.num_extensive_solves += 1
+        lower, upper = self._first_stage_bounds(within)
+        if not may_give_up or self._program.is_linear:
+            return self._extensive_form.solve(lower, upper, self.cutoff)
+        solution = self._extensive_form.solve_by_interior_point(lower, upper)
+        return Solution(Status.FAILED) if solution is None else solution
+
+    def _first_stage_bounds(self, within: Problem) -> Interval:
+        """Return the first stage's bounds for a problem that holds the recourse, and so needs no risk."""
+        lower = np.where(self._is_risk, 0.0, within.lower[: self._core.width])
+        upper = np.where(self._is_risk, 0.0, within.upper[: self._core.width])
+        return lower, upper
+
+    # The master, as a `Relaxation`.
 
     def solve(self, within: Problem, box: SearchBox) -> Solution:
-        exact = self._all_bounded and _is_fixed(within)
-        found = self._master.solve(within.lower, within.upper, self.cutoff, exact, SearchBox())
-        return box.solve(self._master.session).unless_stopped() if found.status is Status.UNBOUNDED else found
+        """Solve the master within a node's bounds. Its squares are exact only if all integers are fixed."""
+        exact = self._every_estimate_has_a_cut and _are_integers_fixed(within)
+        solution = self._master.solve(within.lower, within.upper, self.cutoff, exact, SearchBox())
+        if solution.status is Status.UNBOUNDED:
+            return box.solve(self._master.session).unless_stopped()
+        return solution
 
     def refine(self, point: Floats, within: Problem) -> Refinement:
-        if self._core.is_whole(point) and not _is_fixed(within) and self._key(point) not in self._fixed:
-            self.fix(point)
-            return Refinement(changed=True, detour=True)
-        return self._evaluate(point, within)
-
-    def _key(self, x: Floats) -> bytes:
-        return (np.round(x[: self._core.width][self._core.integer]) + 0.0).tobytes()
-
-    def _evaluate(self, point: Floats, within: Problem) -> Refinement:
-        """Add the cuts at a point, which may lack the master's columns after the first stage."""
-        n, pool = self._core.width, self._master.outer.pool
-        point = np.pad(point, (0, len(self._master.session.lower) - len(point)))
-        found = self._oracle(np.clip(point[:n], self._core.lower, self._core.upper))
-        cuts, completed = found.cuts.widen(len(point)), found.completed
-        if completed is not None and self._oracle.gives_tangents:
-            # What is left over is in the master's own cost, so each cluster's cut gives up its tangent.
-            slopes = np.array([matrix @ completed[:n] for matrix in self._leftovers])
-            owners = sp.csr_array(cuts.linear[:, n : within.width] < 0).astype(float)
-            tangents = Functions.affine(owners @ slopes, owners @ (-slopes @ completed[:n] / 2)).widen(
-                cuts.width
-            )
-            cuts = Functions(cuts.constant - tangents.constant, cuts.linear - tangents.linear)
-        if completed is not None and not self._all_bounded:
-            pool.add(cuts, lasting=True)
-        elif len(cuts):  # The row that sums the clusters is the same each time, and is there already.
-            pool.add(cuts.take(np.flatnonzero(cuts.linear[:, n:].sum(axis=1) <= 0)))
-        changed = bool(len(violated(cuts, point, tol.SIMPLEX)))
-        # The first stage's own squares must be exact at a fixed node. The root's tangents serve all nodes.
-        if _is_fixed(within) or within is self._root:
-            changed |= self._master.touch(point)
-        self._all_bounded |= completed is not None
-        return Refinement.at(completed, within, changed)
+        """Add the cuts at a point. If it has new integer values, solve their fixed problem instead."""
+        is_integer_point = self._core.is_whole(point) and not _are_integers_fixed(within)
+        if is_integer_point and self._integer_values(point) not in self._bounds_by_integer_values:
+            self.solve_fixed(point)
+            return Refinement(changed=True, tried_other_points=True)
+        return self._add_cuts_at(point, within)
 
     def describe(self) -> str:
-        return f"{self._oracle.evaluations:,} evaluations"
+        return f"{self._oracle.num_evaluations:,} evaluations"
+
+    def _master_within(self, lower: Floats, upper: Floats) -> Problem:
+        """Return the master with these bounds on the first stage."""
+        master = self._oracle.master
+        width = len(lower)
+        return master.within(np.append(lower, master.lower[width:]), np.append(upper, master.upper[width:]))
+
+    def _add_cuts_at(self, point: Floats, within: Problem) -> Refinement:
+        """Solve all clusters at a point, which need only have the first stage, and add the cuts."""
+        width = self._core.width
+        point = np.pad(point, (0, len(self._master.session.lower) - len(point)))
+        separation = self._oracle(np.clip(point[:width], self._core.lower, self._core.upper))
+        cuts = separation.cuts.widen(len(point))
+        completed = separation.completed
+        if completed is not None and self._oracle.keeps_tangents:
+            cuts = self._without_remainders(cuts, completed[:width], within)
+
+        pool = self._master.outer_approximation.pool
+        if completed is not None and not self._every_estimate_has_a_cut:
+            pool.add(cuts, lasting=True)
+            self._every_estimate_has_a_cut = True
+        elif len(cuts):
+            # The row that sums the estimates is the same each time, and is there already.
+            is_new = cuts.linear[:, width:].sum(axis=1) <= 0
+            pool.add(cuts.take(np.flatnonzero(is_new)))
+
+        changed = len(violated(cuts, point, tol.SIMPLEX)) > 0
+        # The first stage's own squares must be exact at a fixed node. The root's tangents serve all nodes.
+        if _are_integers_fixed(within) or within is self._root:
+            changed |= self._master.add_tangents(point)
+        return Refinement.at(completed, within, changed)
+
+    def _without_remainders(self, cuts: Functions, x: Floats, within: Problem) -> Functions:
+        """Subtract from each cluster's cut the tangent at x of its remainder `x' R x / 2`.
+
+        The oracle cuts the whole recourse cost, but the remainders are part of the master's own cost.
+        """
+        slopes = np.array([remainder @ x for remainder in self._remainders])
+        constants = -slopes @ x / 2
+        # A cluster's cut is the one in which its estimate has a negative coefficient.
+        cluster_of_cut = sp.csr_array(cuts.linear[:, len(x) : within.width] < 0).astype(float)
+        tangents = Functions.affine(cluster_of_cut @ slopes, cluster_of_cut @ constants).widen(cuts.width)
+        return Functions(cuts.constant - tangents.constant, cuts.linear - tangents.linear)
 
 
-def _is_fixed(within: Problem) -> bool:
+def _has_few_recourse_variables(program: Program) -> bool:
+    """Say whether the extensive form is small enough to be solved at each node."""
+    if program.recourse is None:
+        return True
+    num_variables = program.recourse.stage.count * program.scenarios.size
+    if program.is_linear:
+        return num_variables <= MAX_EXTENSIVE_LINEAR_VARIABLES
+    return num_variables <= MAX_EXTENSIVE_QUADRATIC_VARIABLES
+
+
+def _are_integers_fixed(within: Problem) -> bool:
     return bool((within.lower == within.upper)[within.integer].all())
 
 
-def _bound(found: Solution) -> float:
-    return math.inf if found.status is Status.INFEASIBLE else found.bound
+def _lower_bound(solution: Solution) -> float:
+    return math.inf if solution.status is Status.INFEASIBLE else solution.bound

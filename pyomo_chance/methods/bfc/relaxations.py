@@ -1,4 +1,8 @@
-"""A quadratic problem with its integer variables relaxed: as it is, or by cuts (sections 2 and 3)."""
+"""Two solvers for a quadratic problem whose integer variables are relaxed.
+
+`QuadraticRelaxation` solves it as it is. `LinearRelaxation` replaces its squares by tangents, which are the
+outer linear approximations of section 2 in Mijangos' paper, or by the perspective cuts of section 3.
+"""
 
 import math
 from dataclasses import replace
@@ -16,158 +20,255 @@ from ...engines.scaling import LARGE, Scaling, cost_scale
 from ...engines.sessions import open_linear
 from ...program import Functions
 from ...program.semicontinuous import Pairs, binaries, find_pairs, narrowed
-from .structure import Quadratic
+from .structure import QuadraticProblem
 
-_ROUNDS, _MOST_ROUNDS = 12, 300
-_PATIENCE = 25
-_ROUGH_GAP = 1e-4
-"""A bound that only has to guide the search is left this share, or a twentieth of the open gap, too low."""
-_FARTHEST_TANGENT = 1e3
-"""A tangent touches at most this many times as far out as the point, so that no big-M enters it squared."""
+# One solve adds tangents in at most this many rounds, if a rough bound will do and if it must be exact.
+MAX_ROUGH_ROUNDS = 12
+MAX_EXACT_ROUNDS = 300
+
+# A cut is dropped after it has been slack for this many solves plus one for each column.
+MIN_CUT_PATIENCE = 25
+
+# A bound that only has to guide the search may be too low by this share, or a twentieth of the open gap.
+ROUGH_GAP = 1e-4
+
+# A tangent touches at most this many times as far out as the point, so that no big-M enters it squared.
+MAX_TANGENT_DISTANCE = 1e3
 
 
 class SquareEpigraphs:
-    """A column after the problem's own for half of each square. With `perspective`, the tangents of a
-    semicontinuous variable's square are perspective cuts."""
+    """The squares of a problem's cost as `Epigraphs`, with a column t for each after the problem's own.
 
-    def __init__(self, problem: Quadratic, perspective: bool) -> None:
-        self._squares, linear = problem.squares(), problem.linear
-        self._n, self.count = linear.width, self._squares.shape[0]
-        self._switches, self.ends = np.full(self.count, -1), np.tile([[-np.inf], [np.inf]], self.count)
-        alone = np.flatnonzero(np.diff(self._squares.indptr) == 1)
-        starts = self._squares.indptr[alone]
-        columns, factors = (a[starts] for a in (self._squares.indices, self._squares.data))
-        ends, switches = np.array([linear.lower, linear.upper]), np.full(self._n, -1)
+    A square of the linear function v asks for `t >= v**2 / 2`. Its tangent at `v = a` is
+
+        a * v - a**2 / 2 * d - t <= 0
+
+    with d = 1. With `perspective`, d is the binary that switches v off, if there is one. That is the
+    perspective cut, which is stronger where d is fractional.
+
+    Attributes:
+        count: The number of squares.
+        ranges: The least and the largest value of each v while it is switched on, of shape (2, count).
+    """
+
+    def __init__(self, problem: QuadraticProblem, perspective: bool) -> None:
+        linear = problem.linear
+        self._factor = problem.factor()
+        self._width = linear.width
+        self.count = self._factor.shape[0]
+
+        # A switch of -1 means that there is none.
+        variable_switches = np.full(self._width, -1)
+        variable_ranges = np.array([linear.lower, linear.upper])
         if perspective:
             pairs = find_pairs(linear, problem.hessian)
-            switches[pairs.columns], ends[:, pairs.columns] = pairs.switches, (pairs.low, pairs.high)
-        self._switches[alone] = switches[columns]
-        self.ends[:, alone] = np.sort(ends[:, columns] * factors, axis=0)
+            variable_switches[pairs.columns] = pairs.switches
+            variable_ranges[:, pairs.columns] = (pairs.low, pairs.high)
 
-    def _touching(self, z: Floats) -> tuple[Floats, Floats, Floats]:
-        """Where each square's best tangent touches, with its argument and its switch at z."""
-        values, on = self._squares @ z[: self._n], np.where(self._switches < 0, 1.0, z[self._switches])
-        points = np.clip(values / np.maximum(on, tol.SIMPLEX), *self.ends) * (on > tol.SIMPLEX)
-        most = np.minimum(_FARTHEST_TANGENT * (np.abs(values) + 1), tol.STEEPEST / 100)
-        return np.clip(points, -most, most), values, on
+        # Only the square of a single variable has a known range, and may have a switch.
+        single = np.flatnonzero(np.diff(self._factor.indptr) == 1)
+        entries = self._factor.indptr[single]
+        columns = self._factor.indices[entries]
+        coefficients = self._factor.data[entries]
+        self._switches = np.full(self.count, -1)
+        self._switches[single] = variable_switches[columns]
+        self.ranges = np.tile([[-np.inf], [np.inf]], self.count)
+        self.ranges[:, single] = np.sort(variable_ranges[:, columns] * coefficients, axis=0)
 
     def excess(self, point: Floats) -> Floats:
-        points, values, on = self._touching(point)
-        return np.maximum(points * values - points**2 * on / 2 - point[self._n :], 0.0)
+        """Return by how much a point violates the best tangent of each square."""
+        touching, values, switch_values = self._best_tangents(point)
+        tangent_values = touching * values - touching**2 * switch_values / 2
+        return np.maximum(tangent_values - point[self._width :], 0.0)
 
     def tangents(self, which: Ints, point: Floats) -> Functions:
-        return self.tangents_at(which, self._touching(point)[0][which])
+        """Return the tangents of some squares that a point violates most."""
+        touching, _, _ = self._best_tangents(point)
+        return self.tangents_at(which, touching[which])
 
-    def tangents_at(self, which: Ints, points: Floats) -> Functions:
-        drops, switched, width = -(points**2) / 2, self._switches[which] >= 0, self._n + self.count
-        cuts = Functions(drops * ~switched, self._squares[which].multiply(points[:, None]).tocsr())
-        at = (np.flatnonzero(switched), self._switches[which][switched])
-        return cuts.minus_columns(self._n + which, width).plus(
-            sp.csr_array((drops[switched], at), (len(which), width))
-        )
+    def tangents_at(self, which: Ints, touching: Floats) -> Functions:
+        """Return the tangents of some squares, each at its own value `a` of v."""
+        width = self._width + self.count
+        intercepts = -(touching**2) / 2
+        switches = self._switches[which]
+        has_switch = switches >= 0
+        slopes = self._factor[which].multiply(touching[:, None]).tocsr()
+        cuts = Functions(intercepts * ~has_switch, slopes).minus_columns(self._width + which, width)
+        positions = (np.flatnonzero(has_switch), switches[has_switch])
+        return cuts.plus(sp.csr_array((intercepts[has_switch], positions), shape=(len(which), width)))
+
+    def _best_tangents(self, point: Floats) -> tuple[Floats, Floats, Floats]:
+        """Return a, v and d for each square at a point. The most violated tangent has `a = v / d`."""
+        values = self._factor @ point[: self._width]
+        switch_values = np.where(self._switches < 0, 1.0, point[self._switches])
+        is_on = switch_values > tol.SIMPLEX
+        touching = np.clip(values / np.maximum(switch_values, tol.SIMPLEX), *self.ranges) * is_on
+        limit = np.minimum(MAX_TANGENT_DISTANCE * (np.abs(values) + 1), tol.STEEPEST / 100)
+        return np.clip(touching, -limit, limit), values, switch_values
 
 
 class LinearRelaxation:
-    """A warm linear program in which tangents stand for the squares."""
+    """A warm linear program in which tangents, or perspective cuts, stand for the squares of the cost.
 
-    def __init__(self, problem: Quadratic, settings: Settings, perspective: bool = False) -> None:
-        self._n, self._gap = problem.linear.width, settings.rel_gap
+    Attributes:
+        session: The linear program. Its last columns are those of the squares.
+        outer_approximation: Manages the tangents. The owner may add other cuts to its pool.
+    """
+
+    def __init__(self, problem: QuadraticProblem, settings: Settings, perspective: bool = False) -> None:
+        self._gap = settings.rel_gap
+        width = problem.linear.width
         squares = SquareEpigraphs(problem, perspective)
         lifted = problem.linear.relaxed().with_columns(squares.count, 0.0, np.inf)
-        costs = lifted.objective.plus(
-            sp.csr_array(np.append(np.zeros(self._n), np.ones(squares.count))[None, :])
-        )
-        self.session = open_linear(replace(lifted, objective=costs), settings, checked=True)
+        square_costs = np.append(np.zeros(width), np.ones(squares.count))
+        lifted = replace(lifted, objective=lifted.objective.plus(sp.csr_array(square_costs[None, :])))
+        self.session = open_linear(lifted, settings, checked=True)
         self.session.expect_changes()
-        self.outer = OuterApproximation(self.session, len(lifted.rows), squares, _PATIENCE + self._n)
-        for end in squares.ends:  # These are the two cuts that section 3.1 starts with.
-            which = np.flatnonzero((end != 0) & (np.abs(end) < 10 * LARGE))
-            self.outer.pool.add(squares.tangents_at(which, end[which]), lasting=True)
+        patience = MIN_CUT_PATIENCE + width
+        self.outer_approximation = OuterApproximation(self.session, len(lifted.rows), squares, patience)
 
-    def touch(self, z: Floats) -> bool:
-        """Make the tangents exact at a point, which may lack the squares' columns. False if they were."""
-        z = np.pad(z, (0, len(self.session.lower) - len(z)))
-        return self.outer.touch(np.flatnonzero(self.outer.epigraphs.excess(z) > tol.SIMPLEX), z)
+        # As in section 3.1 of the paper, each square starts with the cuts at the two ends of its range.
+        for ends in squares.ranges:
+            which = np.flatnonzero((ends != 0) & (np.abs(ends) < 10 * LARGE))
+            self.outer_approximation.pool.add(squares.tangents_at(which, ends[which]), lasting=True)
+
+    def add_tangents(self, point: Floats) -> bool:
+        """Make the tangents exact at a point, which may lack the squares' columns. Say if any was added."""
+        point = np.pad(point, (0, len(self.session.lower) - len(point)))
+        is_violated = self.outer_approximation.epigraphs.excess(point) > tol.SIMPLEX
+        return self.outer_approximation.touch(np.flatnonzero(is_violated), point)
 
     def solve(self, lower: Floats, upper: Floats, cutoff: float, exact: bool, box: SearchBox) -> Solution:
-        """The bounds are for the first columns. Unless `exact`, it stops once tangents change little."""
+        """Solve and add tangents in turn, until they describe the cost at the solution.
 
-        def separate(found: Solution) -> bool:
-            excess, size = self.outer.epigraphs.excess(found.x), abs(found.cost)
-            allowed = self._gap / 10 * size + tol.ABSOLUTE_GAP / 100
-            allowed = allowed if exact else max(allowed, min((cutoff - found.cost) / 20, _ROUGH_GAP * size))
-            if found.bound >= cutoff or excess.sum() <= allowed:
+        Args:
+            lower, upper: Bounds on the first columns.
+            cutoff: No more tangents are added once the lower bound reaches this.
+            exact: Whether the cost must be right to a tenth of the gap. If not, a rough bound will do.
+            box: Bounds the linear program while it is unbounded.
+        """
+
+        def separate(solution: Solution) -> bool:
+            excess = self.outer_approximation.epigraphs.excess(solution.x)
+            cost_size = abs(solution.cost)
+            allowed_error = self._gap / 10 * cost_size + tol.ABSOLUTE_GAP / 100
+            if not exact:
+                rough_error = min((cutoff - solution.cost) / 20, ROUGH_GAP * cost_size)
+                allowed_error = max(allowed_error, rough_error)
+            if solution.bound >= cutoff or excess.sum() <= allowed_error:
                 return False
-            return self.outer.touch(
-                np.flatnonzero(excess > max(allowed, excess.sum() / 10) / len(excess)), found.x
-            )
+            min_excess = max(allowed_error, excess.sum() / 10) / len(excess)
+            return self.outer_approximation.touch(np.flatnonzero(excess > min_excess), solution.x)
 
         set_first_bounds(self.session, lower, upper)
-        return self.outer.minimise(separate, _MOST_ROUNDS if exact else _ROUNDS, box).unless_stopped()
+        max_rounds = MAX_EXACT_ROUNDS if exact else MAX_ROUGH_ROUNDS
+        return self.outer_approximation.minimise(separate, max_rounds, box).unless_stopped()
 
 
 class QuadraticRelaxation:
-    """The quadratic program itself. Cuts decide what the interior-point method leaves open."""
+    """The quadratic program itself, solved by an interior-point method or, where that fails, by tangents."""
 
-    def __init__(self, problem: Quadratic, settings: Settings) -> None:
-        self._problem, self._settings = problem, settings
+    def __init__(self, problem: QuadraticProblem, settings: Settings) -> None:
+        self._problem = problem
+        self._settings = settings
         self._slope = problem.linear.objective.linear.toarray()[0]
-        self._size = cost_scale(np.abs(self._slope) + problem.hessian.diagonal())
-        scaled, self._hessian = Scaling.of(problem.linear).apply(problem.linear), problem.hessian / self._size
-        self._matrix, self._sides = scaled.rows.linear, (scaled.row_lower, scaled.row_upper)
+        self._cost_scale = cost_scale(np.abs(self._slope) + problem.hessian.diagonal())
+        self._scaled_hessian = problem.hessian / self._cost_scale
+        scaled = Scaling.of(problem.linear).apply(problem.linear)
+        self._matrix = scaled.rows.linear
+        self._row_bounds = (scaled.row_lower, scaled.row_upper)
 
     @cached_property
-    def _by_cuts(self) -> LinearRelaxation:
+    def _linear_relaxation(self) -> LinearRelaxation:
         return LinearRelaxation(self._problem, self._settings)
 
     @cached_property
     def _pairs(self) -> Pairs:
         return find_pairs(self._problem.linear, self._problem.hessian)
 
-    def _tightened(self, lower: Floats, upper: Floats) -> tuple[Floats, Floats]:
-        """The bounds after the rows that have one variable left. Two of them may leave it no interior."""
-        free = np.flatnonzero(lower < upper)
-        matrix, used = self._matrix[:, free], self._matrix @ np.where(lower < upper, 0.0, lower)
-        rows = np.flatnonzero(np.diff(matrix.indptr) == 1)
-        at, least, most = matrix.indptr[rows], *((side - used)[rows] for side in self._sides)
-        low, high = narrowed(lower, upper, free[matrix.indices[at]], matrix.data[at], least, most)
-        return np.clip(np.minimum(low, high), lower, upper), np.clip(high, lower, upper)
-
-    def attempt(self, lower: Floats, upper: Floats) -> Solution | None:
-        """Solve by the interior-point method alone. The bounds are for the first columns."""
-        self._settings.clock.check()
-        linear, k = self._problem.linear, len(lower)
-        box = self._tightened(np.append(lower, linear.lower[k:]), np.append(upper, linear.upper[k:]))
-        program = (self._hessian, self._slope / self._size, self._matrix, self._sides, box)
-        found = qp.minimise(*program, tol.SIMPLEX) or qp.minimise(*program, tol.TREE)
-        if found is None or np.abs(found[0]).max(initial=0.0) > tol.FAR / 10:
-            return None
-        z = np.clip(found[0], *box)
-        cost = float(linear.objective.constant[0] + self._slope @ z + z @ (self._problem.hessian @ z) / 2)
-        return Solution(Status.OPTIMAL, z, cost, cost, found[1] * self._size)
-
     def solve(self, lower: Floats, upper: Floats, cutoff: float = math.inf) -> Solution:
-        if self._hessian.nnz and (found := self.attempt(lower, upper)):
-            return found
+        """Solve with these bounds on the first columns. A solution that tangents have found has no duals."""
+        if self._scaled_hessian.nnz:
+            solution = self.solve_by_interior_point(lower, upper)
+            if solution is not None:
+                return solution
         width = self._problem.linear.width
-        found = self._by_cuts.solve(lower, upper, cutoff, True, SearchBox(np.arange(width)))
-        return replace(found, x=found.x[:width], duals=np.zeros(0))
+        box = SearchBox(np.arange(width))
+        solution = self._linear_relaxation.solve(lower, upper, cutoff, exact=True, box=box)
+        return replace(solution, x=solution.x[:width], duals=np.zeros(0))
 
-    def penalties(self, found: Solution) -> Floats:
-        """By how much the optimum rises at least if a binary is fixed at 0 (first row) or at 1.
+    def solve_by_interior_point(self, lower: Floats, upper: Floats) -> Solution | None:
+        """Solve with these bounds on the first columns. Return None if the method fails or diverges."""
+        self._settings.clock.check()
+        linear = self._problem.linear
+        all_lower = np.append(lower, linear.lower[len(lower) :])
+        all_upper = np.append(upper, linear.upper[len(lower) :])
+        box = self._tightened_bounds(all_lower, all_upper)
+        program = (self._scaled_hessian, self._slope / self._cost_scale, self._matrix, self._row_bounds, box)
+        result = qp.minimise(*program, tol.SIMPLEX)
+        if result is None:
+            result = qp.minimise(*program, tol.TREE)
+        if result is None:
+            return None
+        z, scaled_duals = result
+        if np.abs(z).max(initial=0.0) > tol.FAR / 10:
+            return None
+        z = np.clip(z, *box)
+        cost = float(linear.objective.constant[0] + self._slope @ z + z @ (self._problem.hessian @ z) / 2)
+        return Solution(Status.OPTIMAL, z, cost=cost, bound=cost, duals=scaled_duals * self._cost_scale)
 
-        Under the multipliers of all other rows, a binary and the variables that it switches form a
-        problem of their own, with a closed form. So the penalties of different binaries add up.
+    def _tightened_bounds(self, lower: Floats, upper: Floats) -> tuple[Floats, Floats]:
+        """Return the bounds that follow from the rows with only one variable that is not fixed.
+
+        Two such rows may fix their variable, which as rows would leave the method without an interior.
         """
-        z, pairs, curvature = found.x, self._pairs, self._problem.hessian
-        if not len(found.duals):
+        is_free = lower < upper
+        free = np.flatnonzero(is_free)
+        matrix = self._matrix[:, free]
+        fixed_part = self._matrix @ np.where(is_free, 0.0, lower)
+        rows = np.flatnonzero(np.diff(matrix.indptr) == 1)
+        entries = matrix.indptr[rows]
+        row_lower, row_upper = self._row_bounds
+        new_lower, new_upper = narrowed(
+            lower,
+            upper,
+            free[matrix.indices[entries]],
+            matrix.data[entries],
+            (row_lower - fixed_part)[rows],
+            (row_upper - fixed_part)[rows],
+        )
+        return np.clip(np.minimum(new_lower, new_upper), lower, upper), np.clip(new_upper, lower, upper)
+
+    def penalties(self, solution: Solution) -> Floats:
+        """Return by how much the optimum rises at least if a binary is fixed at 0 (first row) or at 1.
+
+        With all other rows moved into the cost by their duals, a binary and the variables that it switches
+        form a problem of their own, with a closed form. So the penalties of different binaries add up.
+
+        Returns:
+            An array of shape (2, columns), with zeros for other variables and for a solution without duals.
+        """
+        z = solution.x
+        pairs = self._pairs
+        if not len(solution.duals):
             return np.zeros((2, len(z)))
-        duals = found.duals.copy()
+        duals = solution.duals.copy()
         duals[pairs.rows] = 0.0
-        slopes, y = self._slope + curvature @ z + duals @ self._matrix, z[pairs.columns]
-        squares = curvature.diagonal()[pairs.columns]
-        prices = slopes[pairs.columns] - squares * y
-        best = np.clip(-prices / squares, pairs.low, pairs.high)
-        now, on = (sums(pairs.switches, (prices + squares * v / 2) * v, len(z)) for v in (y, best))
-        rises = np.array([-slopes * z - now, slopes * (1 - z) + on - now])
-        return np.maximum(rises - tol.GAP / 10 * abs(found.cost), 0.0) * binaries(self._problem.linear)
+        hessian = self._problem.hessian
+        reduced_costs = self._slope + hessian @ z + duals @ self._matrix
+
+        # In this Lagrangian, a switched variable y costs `(linear_cost + curvature * y / 2) * y`.
+        current_y = z[pairs.columns]
+        curvatures = hessian.diagonal()[pairs.columns]
+        linear_costs = reduced_costs[pairs.columns] - curvatures * current_y
+        best_y_if_on = np.clip(-linear_costs / curvatures, pairs.low, pairs.high)
+
+        def cost_by_switch(y: Floats) -> Floats:
+            return sums(pairs.switches, (linear_costs + curvatures * y / 2) * y, len(z))
+
+        current_costs = cost_by_switch(current_y)
+        rise_if_off = -reduced_costs * z - current_costs
+        rise_if_on = reduced_costs * (1 - z) + cost_by_switch(best_y_if_on) - current_costs
+        margin = tol.GAP / 10 * abs(solution.cost)
+        rises = np.maximum(np.array([rise_if_off, rise_if_on]) - margin, 0.0)
+        return rises * binaries(self._problem.linear)

@@ -1,16 +1,22 @@
-"""The options of `gbd`, its report, and its search for continuous recourse.
+"""Generalized Benders decomposition for two-stage convex programs, with its options and its report.
 
-Jakub Kudela, "Advanced Decomposition Methods in Stochastic Convex Optimization", chapter 2.
+A master problem chooses the first stage, with estimates in place of the recourse cost. The scenarios are
+then solved one by one at that first stage, and their duals give cuts that correct the estimates. The master's
+optimum is a lower bound and each feasible first stage gives an upper bound, and it ends when they meet.
+
+The method follows chapter 2 of Jakub Kudela, "Advanced Decomposition Methods in Stochastic Convex
+Optimization".
 """
 
 import math
 from dataclasses import dataclass
+from functools import partial
 from typing import Any
 
 from ...algorithms.benders.master import BendersMaster
 from ...algorithms.benders.oracle import BendersOracle
 from ...algorithms.benders.search import BendersSearch
-from ...algorithms.cutting_planes.convexity import convexity_guard, refusing_nonconvex
+from ...algorithms.cutting_planes.convexity import ConvexityGuard, convexity_guard, refusing_nonconvex
 from ...algorithms.heuristics.expected_value import expected_value_is_a_bound
 from ...algorithms.recourse.local import RecourseChoices
 from ...algorithms.recourse.parts import independent_parts
@@ -18,15 +24,25 @@ from ...core import Report, Status, status_of
 from ...program import Incumbent, Outcome, Program
 from ...program.requirements import require_decomposable
 from ..base import Method, Options, Promise, Task, option, proof_if_convex
-from .integer import IntegerSearch, is_late
-from .starts import guesses, is_dear, warm_start
+from .integer import IntegerRecourseSearch, finds_solutions_late
+from .starts import has_expensive_subproblems, integer_guesses, warm_start
 
-_GROUPS_PER_VARIABLE, _MOST_GROUPS = 10, 200
-_GROUPS_IF_DEAR_MASTER, _GROUPS_IF_DEAR_STAGE = 20, 1000
+# Each group of scenarios gets its own optimality cut. More groups mean fewer iterations, but a master that is
+# slower to solve. By default there are this many groups for each first-stage variable, up to the maximum.
+GROUPS_PER_VARIABLE = 10
+MAX_GROUPS = 200
+
+# An integer or nonlinear master is expensive, so it gets few groups.
+GROUPS_FOR_EXPENSIVE_MASTER = 20
+
+# Expensive subproblems make each iteration expensive, so they get many groups.
+GROUPS_FOR_EXPENSIVE_SUBPROBLEMS = 1000
 
 
 @dataclass(frozen=True)
 class BendersOptions(Options):
+    """The options of `gbd`."""
+
     cuts: Any = option(None, "'single', 'multi' (one per scenario), or a number of groups; else automatic.")
     bunch: int | None = option(None, "Scenarios in each subproblem that a nonlinear engine is given.")
     warm_start: str | None = option(None, "'ev' or 'ws' add that lower bound as a cut; 'none' starts cold.")
@@ -43,28 +59,34 @@ class BendersOptions(Options):
 
     @property
     def reading(self) -> dict[str, Any]:
+        """The keywords for the compiler: the wait-and-see bound needs a first stage for each scenario."""
         return {"with_anticipative": self.warm_start == "ws"}
 
-    def groups(self, program: Program) -> int:
-        """More cuts per iteration mean fewer iterations, but a master that is slower to solve."""
+    def num_groups(self, program: Program) -> int:
+        """Return the number of groups of scenarios, each of which gets its own optimality cut."""
+        if self.cuts == "single":
+            return 1
+        if self.cuts == "multi":
+            return program.scenarios.size
         if self.cuts is not None:
-            return {"single": 1, "multi": program.scenarios.size}.get(self.cuts) or int(self.cuts)
+            return int(self.cuts)
         if program.core.integer.any() or not program.core.is_linear:
-            return _GROUPS_IF_DEAR_MASTER
-        if is_dear(program):
-            return _GROUPS_IF_DEAR_STAGE
-        return min(_GROUPS_PER_VARIABLE * program.core.width, _MOST_GROUPS)
+            return GROUPS_FOR_EXPENSIVE_MASTER
+        if has_expensive_subproblems(program):
+            return GROUPS_FOR_EXPENSIVE_SUBPROBLEMS
+        return min(GROUPS_PER_VARIABLE * program.core.width, MAX_GROUPS)
 
 
 @dataclass(kw_only=True, repr=False)
 class BendersReport(Report):
-    """What `gbd` did.
+    """The report of `gbd`.
 
     Attributes:
         evaluations: At how many first stages the subproblems were solved.
-        engine_solves: How many of these subproblems, or bunches, needed an engine.
+        engine_solves: How many of these subproblems, or bunches of them, needed an engine.
         groups: The number of optimality cuts per evaluation.
-        warm_start_bound: The EV or wait-and-see value that was added as a cut, unless it had to go again.
+        warm_start_bound: The expected-value (EV) or wait-and-see bound that was added as a cut. None if there
+            was no such cut, or if it had to be removed.
     """
 
     evaluations: int = 0
@@ -78,54 +100,75 @@ class BendersReport(Report):
 
 
 def promise(program: Program, options: BendersOptions) -> Promise:
+    """Promise a proof for a convex program whose scenarios can be solved one by one, and refuse others."""
     require_decomposable(program, integer_recourse=True)
     return proof_if_convex(program)
 
 
 def run(task: Task) -> Outcome:
-    program, options, settings = task.program, task.options, task.settings
+    """Solve a two-stage program by Benders decomposition."""
+    program = task.program
+    guard = convexity_guard(program)
+    incumbent = Incumbent()
+    report = BendersReport()
+
+    oracle: BendersOracle
     if program.has_integer_recourse:
-        return _with_integer_recourse(task)
-    guard, report, best = convexity_guard(program), BendersReport(), Incumbent()
-    parts = independent_parts(program) if options.cuts is None else None
-    choices = RecourseChoices(convex=True, bunch=options.bunch, perspective=True)
-    oracle = BendersOracle(
-        program, settings, guard, best, 1 if parts else options.groups(program), parts, choices
-    )
-
-    def search() -> Status:
-        start, radius, floor = warm_start(task, run)
-        proven = options.warm_start == "ws" or expected_value_is_a_bound(program)
-        master = BendersMaster(oracle, settings, floor, proven)
-        best.raise_bound(floor if proven else -math.inf)
-        try:
-            return BendersSearch(oracle, master, settings, options.stabilize).run(
-                start, radius, guesses(task)
-            )
-        finally:
-            if master.floor > -math.inf:
-                report.warm_start_bound = program.objective(floor)
-            elif floor > -math.inf:
-                report.notes.append("The EV cut was left out in a restart, as an answer reached its value.")
-
+        integer_search = IntegerRecourseSearch(task, guard, incumbent, run_continuous=run)
+        oracle = integer_search.oracle
+        search = integer_search.run
+    else:
+        oracle = _continuous_oracle(task, guard, incumbent)
+        search = partial(_search_with_continuous_recourse, task, oracle, report)
     with refusing_nonconvex(program):
-        status = status_of(search, settings.clock)
-    report.evaluations, report.groups = oracle.evaluations, oracle.shares
+        status = status_of(search, task.settings.clock)
+
+    report.evaluations = oracle.num_evaluations
     report.engine_solves = oracle.engine_solves
-    return best.outcome(status, report, guard.proven)
+    report.groups = oracle.shares
+    return incumbent.outcome(status, report, guard.proven)
 
 
-def _with_integer_recourse(task: Task) -> Outcome:
-    guard, best = convexity_guard(task.program), Incumbent()
-    search = IntegerSearch(task, guard, best, run)
-    with refusing_nonconvex(task.program):
-        status = status_of(search.run, task.settings.clock)
-    oracle = search.oracle
-    report = BendersReport(
-        evaluations=oracle.evaluations, engine_solves=oracle.engine_solves, groups=oracle.shares
-    )
-    return best.outcome(status, report, guard.proven)
+def _continuous_oracle(task: Task, guard: ConvexityGuard, incumbent: Incumbent) -> BendersOracle:
+    """Return an oracle with one cut for each independent part of the second stage, or else for each group."""
+    program = task.program
+    options = task.options
+    parts = None
+    if options.cuts is None:
+        parts = independent_parts(program)
+    num_groups = 1 if parts else options.num_groups(program)
+    choices = RecourseChoices(convex=True, bunch=options.bunch, perspective=True)
+    return BendersOracle(program, task.settings, guard, incumbent, num_groups, parts, choices)
 
 
-_SUMMARY = "Generalized Benders decomposition, for two stages"
-METHOD = Method("gbd", _SUMMARY, BendersOptions, promise, run, is_late=is_late)
+def _search_with_continuous_recourse(task: Task, oracle: BendersOracle, report: BendersReport) -> Status:
+    """Run the thesis' algorithm with a bounding cut (section 2.4), and report what became of that cut."""
+    program = task.program
+    options = task.options
+
+    # Step 0: find a first point and, if the options ask for it, a lower bound to add to the master as a cut.
+    start = warm_start(task, run)
+    is_bound_proven = options.warm_start == "ws" or expected_value_is_a_bound(program)
+    master = BendersMaster(oracle, task.settings, start.objective_bound, is_bound_proven)
+    if is_bound_proven:
+        oracle.incumbent.raise_bound(start.objective_bound)
+
+    # Steps 1 and 2: solve the master and the subproblems in turn.
+    try:
+        search = BendersSearch(oracle, master, task.settings, options.stabilize)
+        return search.run(start.x, start.radius, integer_guesses(task))
+    finally:
+        if master.objective_bound > -math.inf:
+            report.warm_start_bound = program.objective(start.objective_bound)
+        elif start.objective_bound > -math.inf:
+            report.notes.append("The EV cut was left out after a solution reached its value.")
+
+
+METHOD = Method(
+    name="gbd",
+    summary="Generalized Benders decomposition, for two stages",
+    options=BendersOptions,
+    promise=promise,
+    run=run,
+    is_late=finds_solutions_late,
+)
