@@ -21,12 +21,12 @@ from pyomo_chance import (
     expectation,
     scenario_values,
 )
-from pyomo_chance.algorithms.scenario_cuts.lifting import Family
+from pyomo_chance.algorithms.scenario_cuts.cuts import CutFamily
 from pyomo_chance.algorithms.scenario_cuts.master import ScenarioMaster
+from pyomo_chance.algorithms.scenario_cuts.projected import ProjectedSubproblem
 from pyomo_chance.algorithms.scenario_cuts.projection import Projection
 from pyomo_chance.algorithms.scenario_cuts.root import Root
 from pyomo_chance.algorithms.scenario_cuts.search import CutSearch
-from pyomo_chance.algorithms.scenario_cuts.subproblems import Projected
 from pyomo_chance.compiler.model import compile_model
 from pyomo_chance.engines.base import Settings
 
@@ -77,13 +77,13 @@ def test_the_papers_choices(cuts, separate):
 @pytest.fixture
 def separations(monkeypatch):
     """Each call of a subproblem with recourse: its point's switches, its groups, and its cuts."""
-    calls, separate = [], Projected.separate
+    calls, separate = [], ProjectedSubproblem.separate
 
     def watched(self, point, groups, *how):
         calls.append((point[self.requirement.switches], groups, separate(self, point, groups, *how)))
         return calls[-1][-1]
 
-    monkeypatch.setattr(Projected, "separate", watched)
+    monkeypatch.setattr(ProjectedSubproblem, "separate", watched)
     return calls
 
 
@@ -92,7 +92,7 @@ def test_each_way_to_separate_cuts_for_as_many_scenarios_as_it_says(separations)
     for separate in ("all", "group", "first"):
         separations.clear()
         checked(Supply(**KINDS["tree"]), "branch_cut", cuts="big_m", separate=separate)
-        assert not any(isinstance(item, Family) for *_, found in separations for item in found)
+        assert not any(isinstance(item, CutFamily) for *_, found in separations for item in found)
         counts = [(sum(len(c.scenarios) for c in found), len(groups)) for _, groups, found in separations]
         assert separate == "all" or all(cuts <= groups for cuts, groups in counts)
         most[separate] = max(counts)[0]
@@ -101,7 +101,8 @@ def test_each_way_to_separate_cuts_for_as_many_scenarios_as_it_says(separations)
 
 @pytest.mark.parametrize("fractional", [False, True])
 def test_fractional_points_are_separated_only_on_request(fractional, separations, monkeypatch):
-    monkeypatch.setattr(Root, "cut", lambda self, *_, **__: self._solve())  # All is then left to the tree.
+    # Without cuts at the root, all separation is left to the tree.
+    monkeypatch.setattr(Root, "run_cut_rounds", lambda self, *_, **__: self.solve_relaxation())
     problem = Supply(0, 20, 0.7, "loss")
     report = checked(problem, "branch_cut", fractional=fractional).report
     assert report.objective == pytest.approx(solve(problem.model(), "extensive").report.objective, rel=1e-6)
@@ -175,7 +176,8 @@ def example_one():
 
 def test_example_one_of_the_paper():
     master = ScenarioMaster(compile_model(example_one()).program, Settings())
-    master.bounds.lower[0], master.bounds.upper[0] = -2, 1
+    master.scenario_bounds.lower[0] = -2
+    master.scenario_bounds.upper[0] = 1
     (cut,) = Projection(master, master.requirements[0], np.ones(1), Settings(), True).cuts(
         np.ones(master.width), np.array([0])
     )

@@ -120,13 +120,15 @@ def test_several_constraints_are_each_just_met():
 
 def test_a_row_that_is_tight_in_every_scenario_does_not_flatten_the_quantile():
     m = pyo.ConcreteModel()
-    m.cheap, m.dear, m.share = pyo.Var(bounds=(0, 5)), pyo.Var(), pyo.Var(bounds=(0, 0))
+    m.cheap, m.expensive, m.share = pyo.Var(bounds=(0, 5)), pyo.Var(), pyo.Var(bounds=(0, 0))
     m.d = RandomParam(samples=10 + normal(3000))
-    m.ok = ChanceConstraint(expr=[m.cheap + m.share * m.d <= 5, m.cheap + m.dear >= m.d], probability=0.9)
-    m.obj = pyo.Objective(expr=m.cheap + 2 * m.dear)
+    m.ok = ChanceConstraint(
+        expr=[m.cheap + m.share * m.d <= 5, m.cheap + m.expensive >= m.d], probability=0.9
+    )
+    m.obj = pyo.Objective(expr=m.cheap + 2 * m.expensive)
     solve(m, "sl1qp")
     assert m.cheap.value == pytest.approx(5)
-    assert m.dear.value == pytest.approx(np.quantile(m.d.samples, 0.9) - 5, abs=0.01)
+    assert m.expensive.value == pytest.approx(np.quantile(m.d.samples, 0.9) - 5, abs=0.01)
 
 
 def test_validation_samples_decide_the_shift():
@@ -195,14 +197,22 @@ def two_rows():
 
 @pytest.mark.parametrize("hessian", ["largest", "multipliers"])
 def test_the_kkt_test_ends_where_no_nearby_point_is_better(hessian, monkeypatch):
-    solvers, run = [], PenaltyMethod.run
-    monkeypatch.setattr(PenaltyMethod, "run", lambda self, *a: solvers.append(self) or run(self, *a))
+    solvers = []
+    run = PenaltyMethod.run
+
+    def recording_run(self, **limits):
+        solvers.append(self)
+        return run(self, **limits)
+
+    monkeypatch.setattr(PenaltyMethod, "run", recording_run)
     report = solve(two_rows(), "sl1qp", stop="kkt", hessian=hessian, width=0.5, shift=0.2).report
     assert (report.status, report.kkt_error <= 1e-5) == ("locallyOptimal", True)
-    (group,), x, gains = solvers[-1].groups, solvers[-1].x, np.array([1, 1.1, 1.05])
+    (constraint,) = solvers[-1].constraints
+    x = solvers[-1].x
+    gains = np.array([1, 1.1, 1.05])
     for direction in np.random.default_rng(0).normal(size=(40, 3)):
         nearby = x + 1e-3 * direction
-        stretch = brentq(lambda t, z=nearby: group.at(t * z).level, 0.5, 2, xtol=1e-14)
+        stretch = brentq(lambda t, z=nearby: constraint.evaluate(t * z).smooth_value, 0.5, 2, xtol=1e-14)
         assert gains @ (stretch * nearby) <= gains @ x * (1 + 1e-7)
 
 
@@ -218,8 +228,14 @@ def mirrored_rows():
 
 
 def test_the_weighted_hessian_mixes_the_rows_that_tie_and_ends_as_well(monkeypatch):
-    seen, build = [], QuadraticModel.__init__
-    monkeypatch.setattr(QuadraticModel, "__init__", lambda *a: seen.extend(a[-2].rows.values()) or build(*a))
+    seen = []
+    build = QuadraticModel.__init__
+
+    def recording_build(self, **arguments):
+        seen.extend(arguments["multipliers"].row_weights.values())
+        build(self, **arguments)
+
+    monkeypatch.setattr(QuadraticModel, "__init__", recording_build)
     ours = solve(mirrored_rows(), "sl1qp").report
     assert not seen
     papers = solve(mirrored_rows(), "sl1qp", stop="kkt", hessian="multipliers").report
@@ -298,6 +314,6 @@ def test_where_few_scenarios_may_fail_it_is_no_worse_than_discarding(seed):
 def test_the_window_for_a_quantile_widens_up_to_the_spacing_of_the_scenarios():
     program = compile_model(cover(np.arange(100.0), 0.9)).program
     tuner = Tuner(program, None, Clock())
-    widths = [tuner._window(program.chances, count)[0] for count in range(20)]
+    widths = [tuner._windows(program.chances, count)[0] for count in range(20)]
     assert widths == sorted(widths)
     assert (widths[0], widths[-1]) == pytest.approx((0.004, 1 / 11))

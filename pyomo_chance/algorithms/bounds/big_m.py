@@ -1,4 +1,9 @@
-"""Big-M rows, and the tightening of their values by linear programs."""
+"""Big-M constraints for chance constraints, and valid values of M.
+
+A row g(x, s) <= 0 that may fail in scenario s is written as g(x, s) <= M z_s, with a binary variable z_s.
+Any upper limit on g(x, s) over the feasible set is a valid M, and a smaller one gives a tighter relaxation.
+The limits come from quantiles of the data, from interval arithmetic and from linear programs.
+"""
 
 from __future__ import annotations
 
@@ -19,198 +24,301 @@ from ...program.intervals import times
 from ...reductions.extensive import ExtensiveForm, Section
 from .variables import ScenarioBounds, column_name
 
-_MOST_PROGRAMS = 3000
-"""Up to this many finite values of one constraint are each tightened by a linear program."""
+# Tightening an M takes one linear program. In a constraint with more positive values of M than this, only the
+# infinite ones are tightened.
+MAX_TIGHTENING_LPS = 3000
 
 
 def big_m_rows(rows: Functions, limits: Floats, switches: Ints, on: bool) -> Functions:
-    """Rows `<= 0` that may rise to their limits, unless their switches are on or else off."""
-    at, width = np.flatnonzero(limits), max(rows.width, switches.max(initial=0) + 1)
-    relief = sp.csr_array((limits[at] * (1 if on else -1), (at, switches[at])), shape=(len(rows), width))
-    return replace(rows, constant=rows.constant - on * limits).plus(relief)
+    """Write rows `g <= 0` as big-M rows, so that a binary variable z can lift each of them.
+
+    Args:
+        rows: The functions g.
+        limits: The M of each row. A row whose M is 0 always holds.
+        switches: The column of each row's z.
+        on: The value of z that enforces a row. True gives `g <= M (1 - z)`, and False gives `g <= M z`.
+    """
+    relaxed = np.flatnonzero(limits)
+    if on:
+        coefficients = limits[relaxed]
+        constant: Floats = rows.constant - limits
+    else:
+        coefficients = -limits[relaxed]
+        constant = rows.constant
+    width = max(rows.width, switches.max(initial=0) + 1)
+    switch_terms = sp.csr_array((coefficients, (relaxed, switches[relaxed])), shape=(len(rows), width))
+    return replace(rows, constant=constant).plus(switch_terms)
 
 
 def with_least_slopes(rows: Functions, lower: Floats, upper: Floats, binary: Bools) -> Functions:
-    """Linear rows `<= 0` that say the same at whole points of a box.
+    """Tighten the coefficients of the binary variables in linear rows `<= 0`.
 
-    No coefficient of a binary variable need exceed the most by which its row can be violated.
+    No such coefficient need exceed the largest violation of its row within the bounds. The new rows allow
+    the same integer points as the old ones.
+
+    Args:
+        rows: The linear rows.
+        lower: The lower bound of each column.
+        upper: The upper bound of each column.
+        binary: Which columns are integer. Only those with the bounds 0 and 1 are changed.
     """
-    matrix, at, slopes = rows.linear, rows.entry_rows, rows.linear.data
-    highest = times(slopes, np.where(slopes > 0, upper[matrix.indices], lower[matrix.indices]))
-    most = np.maximum(rows.constant + sums(at, highest, len(rows)), 0.0)[at]
-    is_free = (binary & (lower == 0) & (upper == 1))[matrix.indices]
-    clipped = np.where(is_free, np.clip(slopes, -most, most), slopes)
-    constant = rows.constant + sums(at, np.maximum(slopes - clipped, 0.0), len(rows))
+    matrix = rows.linear
+    entry_rows = rows.entry_rows
+    coefficients = matrix.data
+    max_terms = times(coefficients, np.where(coefficients > 0, upper[matrix.indices], lower[matrix.indices]))
+    max_violations = np.maximum(rows.constant + sums(entry_rows, max_terms, len(rows)), 0.0)[entry_rows]
+    is_unfixed_binary = (binary & (lower == 0) & (upper == 1))[matrix.indices]
+    clipped = np.where(
+        is_unfixed_binary, np.clip(coefficients, -max_violations, max_violations), coefficients
+    )
+    # What a positive coefficient loses goes to the constant, so the row stays the same where its binary is 1.
+    constant = rows.constant + sums(entry_rows, np.maximum(coefficients - clipped, 0.0), len(rows))
     return Functions(constant, sp.csr_array((clipped, matrix.indices, matrix.indptr), matrix.shape))
 
 
 def row_maximum(session: LinearSession, rows: Functions, row: int) -> float:
-    """The least valid M of a linear row: a safe limit on its values over the session's feasible set.
+    """Return a safe upper limit on a linear row over the session's feasible set, which is its least valid M.
 
-    It is -inf if that set is empty, and +inf if the engine finds no limit.
+    The limit is -inf if that set is empty, and +inf if the engine finds none. The session's objective is
+    overwritten.
     """
-    costs, entries = np.zeros(len(session.lower)), slice(*rows.linear.indptr[row : row + 2])
+    entries = slice(rows.linear.indptr[row], rows.linear.indptr[row + 1])
+    costs = np.zeros(len(session.lower))
     costs[rows.linear.indices[entries]] = -rows.linear.data[entries]
-    scale = np.abs(costs).max() or 1.0
+    scale = np.abs(costs).max()
+    if scale == 0:
+        scale = 1.0
     session.set_costs(costs / scale)
-    found = session.solve()
-    if found.status is not Status.OPTIMAL:
-        return -np.inf if found.status is Status.INFEASIBLE else np.inf
-    return float(rows.constant[row] - scale * (found.cost - tol.RELATIVE * (abs(found.cost) + 1)))
+    solution = session.solve()
+    if solution.status is Status.INFEASIBLE:
+        return -np.inf
+    if solution.status is not Status.OPTIMAL:
+        return np.inf
+    safe_minimum = solution.cost - tol.RELATIVE * (abs(solution.cost) + 1)
+    return float(rows.constant[row] - scale * safe_minimum)
 
 
 def big_m_form(program: Program, settings: Settings) -> ExtensiveForm:
-    """The whole extensive form, with (4.2.7) of Kudela's thesis for the chance constraints."""
+    """Build the complete extensive form, with big-M rows for the chance constraints.
+
+    Raises:
+        Refusal: If some row has no finite M, because a variable lacks a bound.
+    """
     form = ExtensiveForm(program, check=settings.clock.check)
-    big_m = _BigM(form, settings)
+    big_m = _BigMValues(form, settings)
     for chance in program.uncertain_chances:
         settings.clock.check()
         if form.copies is None or chance.switch is None:
-            _add_failures(form, chance, big_m)
+            _add_plain_chance_constraint(form, chance, big_m)
         else:
-            _add_modes(form, chance, big_m, form.copies.columns[:, chance.switch])
+            _add_switched_block(form, chance, big_m, form.copies.columns[:, chance.switch])
     return form
 
 
-def _add_failures(form: ExtensiveForm, chance: RandomConstraint, big_m: _BigM) -> None:
-    """The rows `g(x, s) <= M z_s`, and `sum of mass_s * z_s <= budget`."""
-    mass, budget = form.program.scenarios.mass, form.program.scenarios.budget(chance.probability)
-    limits, floor, first = big_m.values(chance), big_m.floors[chance], form.problem.width
+def _add_plain_chance_constraint(form: ExtensiveForm, chance: RandomConstraint, big_m: _BigMValues) -> None:
+    """Add a binary z_s for each scenario that may fail, `g(x, s) <= M z_s` and `sum(mass_s z_s) <= budget`.
+
+    This is the mixed-integer formulation (4.2.7) of Kudela's thesis.
+    """
+    mass = form.program.scenarios.mass
+    budget = form.program.scenarios.budget(chance.probability)
+    limits = big_m.values(chance)
+    quantile_rows = big_m.quantile_rows[chance]
     scenario, row = np.divmod(np.arange(len(limits)), len(chance.rows))
-    # The quantile row implies a copy whose M is not positive. Any other such copy simply holds.
-    needed = np.flatnonzero((mass[scenario] > 0) & ((limits > 0) | ~np.isin(row, floor.rows)))
-    scenario, row, limits = scenario[needed], row[needed], limits[needed]
-    free = (limits > 0) & (mass[scenario] <= budget)
-    form.switches[chance] = switches = np.unique(scenario[free])
-    form.problem = form.problem.with_columns(len(switches), 0.0, 1.0, integer=True)
-    columns = (first + np.searchsorted(switches, scenario)) * free
-    rows = big_m_rows(big_m.rows[chance].take(needed), limits * free, columns, on=False)
+
+    # A quantile row implies its copies whose M is not positive. Any other such copy stays, without a binary.
+    needed = np.flatnonzero((mass[scenario] > 0) & ((limits > 0) | ~np.isin(row, quantile_rows.rows)))
+    scenario = scenario[needed]
+    row = row[needed]
+    limits = limits[needed]
+
+    may_fail = (limits > 0) & (mass[scenario] <= budget)
+    discardable = np.unique(scenario[may_fail])
+    first_binary = form.problem.width
+    form.switches[chance] = discardable
+    form.problem = form.problem.with_columns(len(discardable), 0.0, 1.0, integer=True)
+    binaries = np.where(may_fail, first_binary + np.searchsorted(discardable, scenario), 0)
+    rows = big_m_rows(big_m.copies[chance].take(needed), np.where(may_fail, limits, 0.0), binaries, on=False)
     form.add(Section(chance, "rows", rows, scenario, row))
-    form.add(floor)
-    if len(switches):
-        form.add(
-            Section(chance, "budget", Functions.affine(np.append(np.zeros(first), mass[switches]), -budget))
-        )
+    form.add(quantile_rows)
+    if len(discardable):
+        budget_row = Functions.affine(np.append(np.zeros(first_binary), mass[discardable]), -budget)
+        form.add(Section(chance, "budget", budget_row))
 
 
-def _add_modes(form: ExtensiveForm, chance: RandomConstraint, big_m: _BigM, on: Ints) -> None:
-    """(2) of Lodi et al.: a block's rows `g <= M (1 - on)`, and its recovery's `g <= M on`."""
-    form.add(big_m.floors[chance])
-    form.add_budget(chance, on)
+def _add_switched_block(
+    form: ExtensiveForm, chance: RandomConstraint, big_m: _BigMValues, switches: Ints
+) -> None:
+    """Add a block's rows as `g <= M (1 - z_s)`, and those of its recovery as `g <= M z_s`.
+
+    This is the mixed-integer formulation (2) of Lodi et al., except that z_s is 1 where the block is on.
+    `switches` has the column of each z_s.
+    """
+    form.add(big_m.quantile_rows[chance])
+    form.add_budget(chance, switches)
     for mode in chance.modes:
         limits = np.maximum(big_m.values(mode), 0.0)
         scenario, row = np.divmod(np.arange(len(limits)), len(mode.rows))
-        rows = big_m_rows(big_m.rows[mode], limits, on[scenario], mode is chance)
+        rows = big_m_rows(big_m.copies[mode], limits, switches[scenario], on=mode is chance)
         form.add(Section(mode, "rows", rows, scenario, row))
 
 
-class _BigM:
-    """Upper limits on chance rows that hold at every feasible point of the model.
+class _BigMValues:
+    """Finds upper limits on the rows of chance constraints that hold at every feasible point of the model.
 
     Attributes:
-        rows: All copies of each chance constraint and recovery.
-        floors: For each of these, the rows h(x) <= quantile of f(data), which always hold.
+        copies: For each chance constraint and each recovery, its rows in all scenarios, scenario by scenario.
+        quantile_rows: For each of these, the valid inequalities `h(x) <= quantile of f(data)` that follow
+            from its rows of the form `h(x) <= f(data)`.
     """
 
     def __init__(self, form: ExtensiveForm, settings: Settings) -> None:
-        self._program, self._settings, self._copies = form.program, settings, form.copies
-        self._base = form.problem
-        everyone = np.arange(form.program.scenarios.size)
+        self._program = form.program
+        self._settings = settings
+        self._recourse_copies = form.copies
+        all_scenarios = np.arange(form.program.scenarios.size)
         modes = [mode for chance in form.program.uncertain_chances for mode in chance.modes]
-        self.rows = {m: form.instances(m.rows, everyone)[0].widen(form.problem.width) for m in modes}
-        self.floors = {mode: self._floor(mode) for mode in modes}
-        for floor in self.floors.values():
-            self._base = self._base.with_rows(floor.functions)
+        self.copies = {
+            mode: form.instances(mode.rows, all_scenarios)[0].widen(form.problem.width) for mode in modes
+        }
+        self.quantile_rows = {mode: self._quantile_section(mode) for mode in modes}
+        # This problem has the rows that hold whichever scenarios fail.
+        self._relaxation = form.problem
+        for section in self.quantile_rows.values():
+            self._relaxation = self._relaxation.with_rows(section.functions)
 
     def values(self, chance: RandomConstraint) -> Floats:
-        """M for each row of each scenario, scenario by scenario. It is at most 0 if the row cannot fail."""
-        rows, height, floor = self.rows[chance], len(chance.rows), self.floors[chance]
-        limits: Floats = np.full((self._program.scenarios.size, height), np.inf)
-        limits[:, floor.rows] = rows.constant.reshape(-1, height)[:, floor.rows] - floor.functions.constant
+        """Return M for each of `self.copies[chance]`. It is at most 0 where the row cannot fail."""
+        copies = self.copies[chance]
+        num_rows = len(chance.rows)
+        quantile_rows = self.quantile_rows[chance]
+        # A copy differs from its quantile row only in the constant, so that difference is a valid M.
+        constants = copies.constant.reshape(-1, num_rows)
+        limits: Floats = np.full((self._program.scenarios.size, num_rows), np.inf)
+        limits[:, quantile_rows.rows] = constants[:, quantile_rows.rows] - quantile_rows.functions.constant
         limits = limits.ravel()
+
         missing = np.flatnonzero(np.isinf(limits))
         while len(missing):
-            limits[missing] = self._limits(rows.take(missing))
-            if len(missing := np.flatnonzero(~np.isfinite(limits))):
-                self._find_bound(chance, int(missing[0]))
+            limits[missing] = self._upper_limits(copies.take(missing))
+            missing = np.flatnonzero(~np.isfinite(limits))
+            if len(missing):
+                self._derive_bound_or_refuse(chance, int(missing[0]))
         return limits
 
-    def _floor(self, chance: RandomConstraint) -> Section:
-        rows, scenarios = self.rows[chance], self._program.scenarios
-        fixed = np.flatnonzero(
-            chance.rows.has_fixed_left_side(self._program.core.width) & (chance.probability > 0)
+    def _quantile_section(self, chance: RandomConstraint) -> Section:
+        """Build the quantile rows of a chance constraint. A recovery has probability 0, and gets none."""
+        copies = self.copies[chance]
+        scenarios = self._program.scenarios
+        has_fixed_left_side = chance.rows.has_fixed_left_side(self._program.core.width)
+        rows = np.flatnonzero(has_fixed_left_side & (chance.probability > 0))
+        constants = copies.constant.reshape(scenarios.size, -1)
+        quantiles = np.array(
+            [scenarios.quantile(constants[:, row], chance.probability) for row in rows], float
         )
-        constants = rows.constant.reshape(scenarios.size, -1)
-        quantiles = np.array([scenarios.quantile(constants[:, r], chance.probability) for r in fixed], float)
-        return Section(chance, "floor", replace(rows.take(fixed), constant=quantiles), 0 * fixed, fixed)
+        functions = replace(copies.take(rows), constant=quantiles)
+        return Section(chance, "floor", functions, np.zeros_like(rows), rows)
 
-    def _limits(self, rows: Functions) -> Floats:
+    def _upper_limits(self, rows: Functions) -> Floats:
+        """Limit each row by interval arithmetic, and tighten the limits of linear rows by linear programs."""
         limits = np.nan_to_num(self._bounds.range(rows)[1], nan=np.inf, posinf=np.inf, neginf=0.0)
-        loose = limits > 0 if np.count_nonzero(limits > 0) <= _MOST_PROGRAMS else np.isinf(limits)
-        at = np.flatnonzero(loose & ~rows.nonlinear_rows)
-        limits[at] = np.minimum(limits[at], self._maxima(rows.take(at), self._bounds, give_up=True))
+        is_loose = limits > 0
+        if np.count_nonzero(is_loose) > MAX_TIGHTENING_LPS:
+            is_loose = np.isinf(limits)
+        chosen = np.flatnonzero(is_loose & ~rows.nonlinear_rows)
+        maxima = self._lp_maxima(rows.take(chosen), self._bounds, stop_if_unbounded=True)
+        limits[chosen] = np.minimum(limits[chosen], maxima)
         return np.asarray(limits)
 
     @cached_property
     def _bounds(self) -> Bounds:
-        """Where rows are off, the variables that only they use rest at idle values and need no bounds."""
-        program, bounds, idle = self._program, Bounds(self._base), np.full(self._base.width, np.nan)
-        systems: list[tuple[Functions, Reducer]] = [(self._base.sides()[0], tightest)]
-        systems += [(g, partial(self._quantile_of_limits, c)) for c, g in self.rows.items() if c.probability]
-        bounds.tighten(systems, self._settings.clock.check)
-        for mode in self.rows:
-            if self._copies is not None:
-                idle[self._copies.columns[:, program.own_variables(mode)]] = program.idle_values(mode)
-        used = np.any([rows.uses() for rows in self.rows.values()], axis=0) & np.isnan(idle)
-        for sign, ends in ((1.0, bounds.upper), (-1.0, bounds.lower)):
-            missing = np.flatnonzero(used & np.isinf(ends))
-            axes = Functions.affine(sign * sp.eye_array(len(ends), format="csr")[missing])
-            ends[missing] = sign * self._maxima(axes, bounds)
-        bounds.tighten(systems, self._settings.clock.check)
-        bounds.lower, bounds.upper = (np.where(np.isnan(idle), b, idle) for b in (bounds.lower, bounds.upper))
+        """The bounds that the model implies for its variables, in a scenario whose rows are lifted."""
+        check_clock = self._settings.clock.check
+        bounds = Bounds(self._relaxation)
+        systems: list[tuple[Functions, Reducer]] = [(self._relaxation.sides()[0], tightest)]
+        for chance, copies in self.copies.items():
+            if chance.probability > 0:
+                systems.append((copies, partial(self._quantile_of_limits, chance)))
+        bounds.tighten(systems, check_clock)
+
+        # Where rows are off, the variables that only they use rest at idle values and need no bounds.
+        idle_values = self._idle_values()
+        is_shared = np.isnan(idle_values)
+        needs_bounds = np.any([copies.uses() for copies in self.copies.values()], axis=0) & is_shared
+        for sign, side in ((1.0, bounds.upper), (-1.0, bounds.lower)):
+            missing = np.flatnonzero(needs_bounds & np.isinf(side))
+            variables = Functions.affine(sign * sp.eye_array(len(side), format="csr")[missing])
+            side[missing] = sign * self._lp_maxima(variables, bounds)
+        bounds.tighten(systems, check_clock)
+        bounds.lower = np.where(is_shared, bounds.lower, idle_values)
+        bounds.upper = np.where(is_shared, bounds.upper, idle_values)
         return bounds
 
+    def _idle_values(self) -> Floats:
+        """Return the idle value of each column that only one block uses, and NaN for all other columns."""
+        values = np.full(self._relaxation.width, np.nan)
+        if self._recourse_copies is None:
+            return values
+        for mode in self.copies:
+            columns = self._recourse_copies.columns[:, self._program.own_variables(mode)]
+            values[columns] = self._program.idle_values(mode)
+        return values
+
     def _quantile_of_limits(self, chance: RandomConstraint, rows: Ints, limits: Floats) -> float:
-        """A scenario's limit applies if it holds, and the ones that hold have the probability."""
+        """Combine the limits that single copies put on a variable into one that always holds.
+
+        A scenario's limit applies only if that scenario holds. Those that hold have the required
+        probability, so a quantile of the limits is valid.
+        """
         by_scenario = np.full(self._program.scenarios.size, np.inf)
         np.minimum.at(by_scenario, rows // len(chance.rows), limits)
         return -self._program.scenarios.quantile(-by_scenario, chance.probability)
 
-    def _maxima(self, rows: Functions, bounds: Bounds, give_up: bool = False) -> Floats:
-        """Each row's maximum over the model's linear rows. If these are infeasible, any M will show it."""
-        maxima, base = np.full(len(rows), np.inf), self._base.relaxed().linear_part()
+    def _lp_maxima(self, rows: Functions, bounds: Bounds, stop_if_unbounded: bool = False) -> Floats:
+        """Maximise each row over the model's linear rows. A row that is not reached gets +inf.
+
+        If the linear rows are infeasible, any M will show that, and zeros are returned.
+        """
         if (bounds.lower > bounds.upper).any():
             return np.zeros(len(rows))
-        if len(base.rows) and len(rows):
-            session = open_linear(base.within(bounds.lower, bounds.upper).with_costs(0.0), self._settings)
-            for i in range(len(rows)):
-                maxima[i] = row_maximum(session, rows, i)
-                self._settings.clock.check()
-                if maxima[i] == -np.inf:
-                    return np.zeros(len(rows))
-                if maxima[i] == np.inf and give_up:
-                    break
+        maxima = np.full(len(rows), np.inf)
+        linear = self._relaxation.relaxed().linear_part()
+        if not len(linear.rows) or not len(rows):
+            return maxima
+        session = open_linear(linear.within(bounds.lower, bounds.upper).with_costs(0.0), self._settings)
+        for row in range(len(rows)):
+            maxima[row] = row_maximum(session, rows, row)
+            self._settings.clock.check()
+            if maxima[row] == -np.inf:
+                return np.zeros(len(rows))
+            if maxima[row] == np.inf and stop_if_unbounded:
+                break
         return maxima
 
-    def _find_bound(self, chance: RandomConstraint, at: int) -> None:
-        """Bound a variable that lets this row grow, by linear programs over single scenarios, or refuse."""
-        program, bounds, copies = self._program, self._bounds, self._copies
-        culprits = bounds.unbounded_columns(self.rows[chance].take(np.array([at])))
-        for column, side in culprits if program.recourse is not None else ():
-            if side != "tighter" and self._by_scenario.bound(
-                column, side, bounds.lower, bounds.upper, copies
-            ):
-                return
-        lacks = ", ".join(
-            f"'{column_name(program, copies, j)}' has no {side} bound" for j, side in culprits[:5]
+    def _derive_bound_or_refuse(self, chance: RandomConstraint, copy: int) -> None:
+        """Bound a variable that lets this copy of a row grow, by linear programs over single scenarios."""
+        bounds = self._bounds
+        unbounded = bounds.unbounded_columns(self.copies[chance].take(np.array([copy])))
+        if self._program.recourse is not None:
+            for column, side in unbounded:
+                if side == "tighter":
+                    continue  # Single scenarios are only asked for a lower or an upper bound that is missing.
+                if self._scenario_bounds.tighten(
+                    column, side, bounds.lower, bounds.upper, self._recourse_copies
+                ):
+                    return
+        missing_bounds = ", ".join(
+            f"'{column_name(self._program, self._recourse_copies, column)}' has no {side} bound"
+            for column, side in unbounded[:5]
         )
+        name = chance.rows.names[copy % len(chance.rows)]
         raise Refusal(
-            f"finds no big-M for row '{chance.rows.names[at % len(chance.rows)]}' of ChanceConstraint "
-            f"'{chance.name}': variable {lacks}, and the model implies none",
+            f"finds no big-M for constraint '{name}' of ChanceConstraint '{chance.name}': "
+            f"variable {missing_bounds}, and the model implies none",
             "This method needs those bounds to be added.",
             instead=("pnd",),
         )
 
     @cached_property
-    def _by_scenario(self) -> ScenarioBounds:
+    def _scenario_bounds(self) -> ScenarioBounds:
         return ScenarioBounds(self._program, self._settings)

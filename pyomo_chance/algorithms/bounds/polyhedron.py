@@ -1,177 +1,203 @@
 """One scenario's rows as a linear program that stays warm from scenario to scenario.
 
-Each convex atom gets a variable that its tangents bound from below. Atoms hold no data, so a
-tangent found in one scenario serves all the others.
+Each convex atom, which is a nonlinear function of the variables, gets a variable of its own that the atom's
+tangents bound from below. Atoms contain no data, so a tangent found in one scenario serves all the others.
 """
 
-from __future__ import annotations
-
 from collections.abc import Sequence
-from dataclasses import dataclass
-from typing import Any
+from dataclasses import replace
+from typing import NamedTuple
 
 import numpy as np
 import scipy.sparse as sp
 
-from ...core import Bools, Floats, Ints, tolerances as tol
+from ...core import Bools, Floats, tolerances as tol
 from ...core.arrays import sums
 from ...engines import Settings, Solution
 from ...engines.sessions import open_linear
-from ...program import Atoms, Functions, Problem, Table, Terms, placed
+from ...program import Atoms, Functions, Problem, Terms, placed
 from ...program.curvature import convex_entries, inner_point, point_across
-from ...program.graph import Node
 from ..cutting_planes.outer_approximation import ConvexRows, OuterApproximation
 from ..cutting_planes.search_box import SearchBox
+from .row_system import RowSystem
 
-_SEEDS = 5
-"""Each atom starts with tangents at this many points across its box, and keeps them."""
-_PATIENCE = 60
-
-
-@dataclass(frozen=True)
-class System:
-    """Rows `<= 0` or `== 0` as terms `coefficient * feature * factor`.
-
-    Attributes:
-        factor: 0 for the constant, then the variables, then `atoms`; -1 for an atom that holds data.
-        features: Their values, with a column per scenario; feature 0 is 1.
-    """
-
-    row: Ints
-    factor: Ints
-    coefficient: Floats
-    feature: Ints
-    atoms: tuple[Node, ...]
-    features: Floats
-    equal: Bools
-
-    @staticmethod
-    def of_table(table: Table, chosen: Ints, equal: Bools, width: int) -> System:
-        rows = table.rows
-        terms = np.flatnonzero(np.isin(rows.row, chosen))
-        factor = np.where(rows.factor > rows.width, rows.factor + width - rows.width, rows.factor)
-        factor = np.where(rows.factor >= rows.first_mixed, -1, factor)[terms]
-        row, features = np.searchsorted(chosen, rows.row[terms]), table.features(slice(None))
-        coefficient, feature = rows.coefficient[terms], rows.feature[terms]
-        return System(row, factor, coefficient, feature, rows.atoms.nodes, features, equal)
-
-    @staticmethod
-    def of_problem(problem: Problem, size: int, width: int) -> System:
-        sides, atoms = problem.sides()[0], tuple[Node, ...]()
-        every = np.arange(len(sides))
-        parts: list[Any] = [(every, 0 * every, sides.constant)]
-        parts.append((sides.entry_rows, 1 + sides.linear.indices, sides.linear.data))
-        for t in sides.terms:
-            factor = 1 + width + len(atoms) + t.atom if t.data is None else 0 * t.atom - 1
-            parts.append((t.row, factor, t.weight))
-            atoms += t.atoms.nodes if t.data is None else ()
-        row, factor, coefficient = (np.concatenate(part) for part in zip(*parts, strict=True))
-        return System(row, factor, coefficient, 0 * row, atoms, np.ones((1, size)), every < 0)
-
-    def joined(self, other: System, width: int) -> System:
-        return System(
-            np.append(self.row, other.row + len(self.equal)),
-            np.append(self.factor, other.factor + len(self.atoms) * (other.factor > width)),
-            np.append(self.coefficient, other.coefficient),
-            np.append(self.feature, np.where(other.feature, other.feature + len(self.features) - 1, 0)),
-            self.atoms + other.atoms,
-            np.vstack([self.features, other.features[1:]]),
-            np.append(self.equal, other.equal),
-        )
+# Each atom starts with tangents at this many points across the variables' bounds, and keeps them.
+NUM_INITIAL_TANGENTS = 5
+# Any later tangent may be removed once it has been slack for this many solves, to keep the program small.
+MAX_TANGENT_AGE = 60
 
 
 class Polyhedron:
-    """Rows that are not sums of convex atoms are left out, so it is always a relaxation.
+    """A linear outer approximation of one scenario's rows, into which any scenario's data can be loaded.
+
+    Rows that are not sums of convex atoms and linear terms are left out, so it is always a relaxation.
+    Call `open` once, and then `load` and `minimise` for each scenario.
 
     Attributes:
         problem: The linear program at the mean data. Its columns are the variables, then the atoms.
-        exact: Whether no row is left out.
-        curved: The rows with atoms.
-        random_cells: The row and the column of each coefficient that differs between scenarios.
+        session: The engine that holds the linear program, after `open`.
+        is_exact: Whether no row is left out.
+        is_nonlinear: For each row, whether it has atoms.
+        features: The functions of the data that the rows use, with shape (features, scenarios).
+        constants: `constants @ features` gives the rows' constants in each scenario.
+        random_rows, random_columns: The place of each coefficient that differs between scenarios.
+        random_coefficients: `random_coefficients @ features` gives these coefficients in each scenario.
+        num_solves: The number of linear programs solved.
     """
 
-    def __init__(self, systems: Sequence[System], lower: Floats, upper: Floats) -> None:
-        width, system = len(lower), systems[0]
+    def __init__(self, systems: Sequence[RowSystem], lower: Floats, upper: Floats) -> None:
+        num_variables = len(lower)
+        system = systems[0]
         for other in systems[1:]:
-            system = system.joined(other, width)
-        self.features, self._equal, height = system.features, system.equal, len(system.equal)
-        kept, factor, coefficient = self._lift(system, lower, upper)
-        count, constant, linear = len(self._atoms), kept & (factor == 0), kept & (factor > 0)
-        cells, cell = np.unique(
-            system.row[linear] * (width + count) + factor[linear] - 1, return_inverse=True
-        )
-        number, at = len(system.features), (system.row[constant], system.feature[constant])
-        self.constants = sp.csr_array((coefficient[constant], at), (height, number))
-        values = sp.csr_array((coefficient[linear], (cell, system.feature[linear])), (len(cells), number))
-        random, mean = np.unique(cell[system.feature[linear] > 0]), system.features.mean(axis=1)
-        self.coefficients, self.random_cells = values[random], np.divmod(cells[random], width + count)
-        matrix = sp.csr_array((values @ mean, np.divmod(cells, width + count)), (height, width + count))
-        self._random_rows = np.unique(system.row[constant & (system.feature > 0)])
-        self._random_constants, limits = self.constants[self._random_rows], -(self.constants @ mean)
-        box = Problem.box(lower, upper).with_columns(count, -np.inf, np.inf)
-        self.problem = box.with_rows(
-            Functions.affine(matrix), np.where(system.equal, limits, -np.inf), limits
-        )
-        self._uses = sp.csr_array(abs(matrix[:, width:]).T)
-        self.solves = 0
+            system = system.joined(other, num_variables)
+        lifted = _lift_atoms(system, lower, upper)
+        system = lifted.system
+        self._epigraphs = lifted.epigraphs
+        self.is_nonlinear = lifted.is_nonlinear
+        self.is_exact = lifted.is_exact
+        self.features = system.features
+        self._is_equation = system.is_equation
+        self.num_solves = 0
+        num_rows = len(system.is_equation)
+        num_columns = num_variables + len(self._epigraphs)
+        num_features = len(system.features)
+        mean_features = system.features.mean(axis=1)
 
-    def _lift(self, system: System, lower: Floats, upper: Floats) -> tuple[Bools, Ints, Floats]:
-        """Give each convex atom a column. Says which terms stay, and their new factors and coefficients."""
-        width, features = len(lower), system.features
-        ends = np.array([features.min(axis=1), features.max(axis=1)])[:, system.feature] * system.coefficient
-        curved = np.flatnonzero(system.factor > width)
-        sign = np.where(ends.min(axis=0) >= 0, 1.0, np.where(ends.max(axis=0) <= 0, -1.0, 0.0))[curved]
-        terms = Terms(Atoms(system.atoms), system.row[curved], system.factor[curved] - 1 - width, sign)
-        convex = (sign != 0) & convex_entries(terms, lower, upper) & ~system.equal[terms.row]
-        dropped = np.append(terms.row[~convex], system.row[system.factor < 0])
-        kept, terms = ~np.isin(system.row, dropped), terms.select(~np.isin(terms.row, dropped))
-        curved = curved[kept[curved]]
-        self.exact, self.curved = not len(dropped), sums(terms.row, terms.weight != 0, len(system.equal)) > 0
-        keys, lifted = np.unique(2 * terms.atom + (terms.weight > 0), return_inverse=True)
-        units, every = np.full(len(keys), 1 / tol.HUGE), np.arange(len(keys))
-        np.maximum.at(units, lifted, np.abs(ends[:, curved]).max(axis=0))
-        factor, coefficient = system.factor.copy(), system.coefficient.copy()
-        factor[curved] = 1 + width + lifted
-        coefficient[curved] *= terms.weight / units[lifted]
-        atoms = Terms(terms.atoms, every, keys // 2, units * (2 * (keys % 2) - 1))
-        below = Functions(
-            np.zeros(len(keys)), sp.csr_array((len(keys), width)), (atoms,) if len(keys) else ()
+        # The terms without a variable make up the right-hand sides.
+        is_constant = lifted.is_kept & (system.factor == 0)
+        places = (system.row[is_constant], system.feature[is_constant])
+        self.constants = sp.csr_array((system.coefficient[is_constant], places), (num_rows, num_features))
+        self._random_rhs_rows = np.unique(system.row[is_constant & (system.feature > 0)])
+        self._random_constants = self.constants[self._random_rhs_rows]
+
+        # The other terms add up to the entries of the matrix, which are numbered row by row.
+        is_linear = lifted.is_kept & (system.factor > 0)
+        entries, entry_of_term = np.unique(
+            system.row[is_linear] * num_columns + system.factor[is_linear] - 1, return_inverse=True
         )
-        self._atoms = placed(below, np.arange(width)[None, :], 0 * every, width).minus_columns(width + every)
-        return kept, factor, coefficient
+        places = (entry_of_term, system.feature[is_linear])
+        coefficients = sp.csr_array((system.coefficient[is_linear], places), (len(entries), num_features))
+        random_entries = np.unique(entry_of_term[system.feature[is_linear] > 0])
+        self.random_coefficients = coefficients[random_entries]
+        self.random_rows, self.random_columns = np.divmod(entries[random_entries], num_columns)
+
+        places = np.divmod(entries, num_columns)
+        matrix = sp.csr_array((coefficients @ mean_features, places), (num_rows, num_columns))
+        rhs = -(self.constants @ mean_features)
+        box = Problem.box(lower, upper).with_columns(len(self._epigraphs), -np.inf, np.inf)
+        self.problem = box.with_rows(
+            Functions.affine(matrix), np.where(system.is_equation, rhs, -np.inf), rhs
+        )
+        # This has the size of each atom's coefficient in each row, with shape (atoms, rows).
+        self._atom_weights = sp.csr_array(abs(matrix[:, num_variables:]).T)
 
     def open(self, problem: Problem, settings: Settings) -> None:
-        """Start with `self.problem`, to which the caller may have added columns, rows and an objective."""
-        self.session, lower, upper = open_linear(problem, settings), self.problem.lower, self.problem.upper
+        """Give an engine `self.problem`, to which the caller may have added columns, rows and costs."""
+        lower = self.problem.lower
+        upper = self.problem.upper
+        self.session = open_linear(problem, settings)
         self.session.expect_changes()
-        atoms = ConvexRows(self._atoms, inner_point(lower, upper))
-        self._outer = OuterApproximation(self.session, len(problem.rows), atoms, _PATIENCE)
-        for share in np.linspace(0, 1, _SEEDS):
-            self._outer.touch(np.arange(len(self._atoms)), point_across(lower, upper, share), lasting=True)
+        epigraphs = ConvexRows(self._epigraphs, inner_point(lower, upper))
+        self._approximation = OuterApproximation(self.session, len(problem.rows), epigraphs, MAX_TANGENT_AGE)
+        all_atoms = np.arange(len(self._epigraphs))
+        for share in np.linspace(0, 1, NUM_INITIAL_TANGENTS):
+            self._approximation.touch(all_atoms, point_across(lower, upper, share), lasting=True)
 
     def load(self, scenario: int) -> None:
-        features, rows = self.features[:, scenario], self._random_rows
+        """Set the random right-hand sides and coefficients to their values in a scenario."""
+        features = self.features[:, scenario]
+        rows = self._random_rhs_rows
         if len(rows):
-            limits = -(self._random_constants @ features)
-            self.session.set_row_bounds(rows, np.where(self._equal[rows], limits, -np.inf), limits)
-        if self.coefficients.shape[0]:
-            self.session.set_coefficients(*self.random_cells, self.coefficients @ features)
+            rhs = -(self._random_constants @ features)
+            self.session.set_row_bounds(rows, np.where(self._is_equation[rows], rhs, -np.inf), rhs)
+        if len(self.random_rows):
+            coefficients = self.random_coefficients @ features
+            self.session.set_coefficients(self.random_rows, self.random_columns, coefficients)
 
-    def minimise(self, accuracy: float, rounds: int) -> Solution:
-        """Solve, with more tangents for as long as these may change the cost by the share `accuracy`."""
-        if not len(self._atoms):
-            self.solves += 1
+    def minimise(self, accuracy: float, max_solves: int) -> Solution:
+        """Solve, and add tangents while they may change the cost by more than the share `accuracy`."""
+        if not len(self._epigraphs):
+            self.num_solves += 1
             return self.session.solve().unless_stopped()
-        left = iter(range(rounds - 1, -1, -1))
+        solves_left = max_solves
 
-        def separate(found: Solution) -> bool:
-            self.solves += 1
-            if not next(left):
+        def add_tangents(solution: Solution) -> bool:
+            """Cut off the solution at the atoms whose error matters. Return whether there were any."""
+            nonlocal solves_left
+            self.num_solves += 1
+            solves_left -= 1
+            if solves_left == 0:
                 return False
-            point, allowed = found.x[: self.problem.width], accuracy * abs(found.cost)
-            excess = self._outer.epigraphs.excess(point)
-            effects = np.maximum(excess, 0.0) * (self._uses @ np.abs(found.duals[: self._uses.shape[1]]))
-            loose = (effects > allowed / len(excess)) & (excess > tol.SIMPLEX) & (effects.sum() > allowed)
-            return self._outer.touch(np.flatnonzero(loose), point)
+            point = solution.x[: self.problem.width]
+            errors = self._approximation.epigraphs.excess(point)
+            # The duals of the rows that use an atom estimate how much its error changes the cost.
+            row_duals = np.abs(solution.duals[: self._atom_weights.shape[1]])
+            cost_errors = np.maximum(errors, 0.0) * (self._atom_weights @ row_duals)
+            allowed = accuracy * abs(solution.cost)
+            matters = (cost_errors > allowed / len(errors)) & (errors > tol.SIMPLEX)
+            return self._approximation.touch(np.flatnonzero(matters & (cost_errors.sum() > allowed)), point)
 
-        return self._outer.minimise(separate, rounds, SearchBox()).unless_stopped()
+        return self._approximation.minimise(add_tangents, max_solves, SearchBox()).unless_stopped()
+
+
+class _LiftedSystem(NamedTuple):
+    """A system of rows in which new variables have taken the place of the convex atoms.
+
+    Attributes:
+        system: All terms. In those that are kept, a factor after the variables is such a new variable.
+        is_kept: For each term, whether its row is kept.
+        epigraphs: For each new variable, the convex row `scaled atom - variable <= 0`.
+        is_nonlinear: For each row, whether it is kept and had atoms.
+        is_exact: Whether all rows are kept.
+    """
+
+    system: RowSystem
+    is_kept: Bools
+    epigraphs: Functions
+    is_nonlinear: Bools
+    is_exact: bool
+
+
+def _lift_atoms(system: RowSystem, lower: Floats, upper: Floats) -> _LiftedSystem:
+    """Give each convex atom a variable, and drop the rows that are not convex in every scenario."""
+    num_variables = len(lower)
+    feature_ranges = np.array([system.features.min(axis=1), system.features.max(axis=1)])
+    # These are the two extreme multiples of each term's factor over the scenarios, with shape (2, terms).
+    extremes = feature_ranges[:, system.feature] * system.coefficient
+    signs = np.where(extremes.min(axis=0) >= 0, 1.0, np.where(extremes.max(axis=0) <= 0, -1.0, 0.0))
+
+    nonlinear = np.flatnonzero(system.factor > num_variables)
+    atom_of_term = system.factor[nonlinear] - 1 - num_variables
+    terms = Terms(Atoms(system.atoms), system.row[nonlinear], atom_of_term, signs[nonlinear])
+    is_convex = (signs[nonlinear] != 0) & convex_entries(terms, lower, upper) & ~system.is_equation[terms.row]
+    dropped_rows = np.append(terms.row[~is_convex], system.row[system.factor < 0])
+    is_kept = ~np.isin(system.row, dropped_rows)
+    terms = terms.select(~np.isin(terms.row, dropped_rows))
+    nonlinear = nonlinear[is_kept[nonlinear]]
+
+    # Each pair of an atom and a sign gets one variable, in the unit of the atom's largest multiple.
+    keys, variable_of_term = np.unique(2 * terms.atom + (terms.weight > 0), return_inverse=True)
+    units = np.full(len(keys), 1 / tol.HUGE)
+    np.maximum.at(units, variable_of_term, np.abs(extremes[:, nonlinear]).max(axis=0))
+    factor = system.factor.copy()
+    factor[nonlinear] = 1 + num_variables + variable_of_term
+    coefficient = system.coefficient.copy()
+    coefficient[nonlinear] *= terms.weight / units[variable_of_term]
+
+    atom_of_variable, is_positive = np.divmod(keys, 2)
+    new_variables = np.arange(len(keys))
+    scaled_atoms = Functions(np.zeros(len(keys)), sp.csr_array((len(keys), num_variables)))
+    if len(keys):
+        weights = np.where(is_positive, units, -units)
+        scaled_atoms = replace(
+            scaled_atoms, terms=(Terms(terms.atoms, new_variables, atom_of_variable, weights),)
+        )
+    same_columns = np.arange(num_variables)[None, :]
+    scaled_atoms = placed(scaled_atoms, same_columns, np.zeros_like(new_variables), num_variables)
+    return _LiftedSystem(
+        system=replace(system, factor=factor, coefficient=coefficient),
+        is_kept=is_kept,
+        epigraphs=scaled_atoms.minus_columns(num_variables + new_variables),
+        is_nonlinear=sums(terms.row, terms.weight != 0, len(system.is_equation)) > 0,
+        is_exact=not len(dropped_rows),
+    )

@@ -1,6 +1,11 @@
-"""From cuts that hold in one scenario's set to rows that hold in the master."""
+"""Turns cuts that hold in single scenarios into rows that hold throughout the master.
 
-from dataclasses import dataclass
+A cut for one scenario becomes a big-M row on that scenario's switch, as in steps 8 and 12 of Algorithm 1.
+
+A family `slope @ x + constants[s] <= 0` needs no big-M. The scenarios that are off must fit in the discard
+budget, so `slope @ x + q <= 0` always holds, where q is the quantile of the constants. If scenarios with
+larger constants are on, the row gets stricter step by step. The star inequalities (31) express that.
+"""
 
 import numpy as np
 import scipy.sparse as sp
@@ -9,120 +14,143 @@ from ...core import Floats, Ints, tolerances as tol
 from ...core.arrays import descending, sums, worst_above
 from ...program import Functions, no_rows
 from ..bounds.big_m import big_m_rows, with_least_slopes
+from .cuts import CutFamily, CutList, ScenarioCuts
 from .master import Requirement, ScenarioMaster
 
-_MOST_STARS = 40
-_RECENT_CUTS = 100
-
-
-@dataclass(frozen=True)
-class Cuts:
-    """Linear rows `<= 0` over the master's columns, each for one scenario of a requirement."""
-
-    requirement: Requirement
-    rows: Functions
-    scenarios: Ints
-
-
-@dataclass(frozen=True)
-class Family:
-    """`slope @ x + constants[s] <= 0` holds in each scenario s that is on; +inf if it cannot be."""
-
-    requirement: Requirement
-    slope: Floats
-    constants: Floats
+# One call of `CutLifter.star_inequalities` returns at most this many rows, the most violated ones.
+MAX_STAR_INEQUALITIES = 40
+# Scenarios are scored only by the families among this many of the latest entries in `CutLifter.cuts`.
+NUM_CUTS_FOR_SCORING = 100
 
 
 class CutLifter:
-    """It keeps each family as its quantile, and the steps down to that from the hardest scenarios.
+    """Writes cuts as rows of the master, and remembers the families to separate their star inequalities.
 
     Attributes:
-        found: All cuts and families so far, as they were given.
+        cuts: All cuts and families so far, as they were given.
     """
 
     def __init__(self, master: ScenarioMaster) -> None:
-        self._master, scenarios = master, master.program.scenarios
-        self._depth = max((scenarios.most_failures(r.chance.probability) for r in master.chances), default=0)
-        self._slopes, self._quantiles = np.zeros((0, master.program.core.width)), np.zeros(0)
-        self._switches, self._steps = np.zeros((0, self._depth), dtype=np.intp), np.zeros((0, self._depth))
-        self.found: list[Cuts | Family] = []
+        self._master = master
+        self.cuts: CutList = []
+        scenarios = master.program.scenarios
+        probabilities = [requirement.chance.probability for requirement in master.chance_requirements]
+        self._max_failures = max(map(scenarios.most_failures, probabilities), default=0)
+
+        # Each of these arrays has a row per family. `_switches` lists the family's hardest scenarios, which
+        # are those with the largest constants, in decreasing order. `_steps` has the drop from each of their
+        # constants to the next, and from the last one to the quantile.
+        self._slopes = np.zeros((0, master.program.core.width))
+        self._quantiles = np.zeros(0)
+        self._switches = np.zeros((0, self._max_failures), dtype=np.intp)
+        self._steps = np.zeros((0, self._max_failures))
 
     @property
     def has_families(self) -> bool:
         return bool(len(self._quantiles))
 
-    def add(self, found: list[Cuts | Family]) -> Functions:
-        """The big-M rows of the cuts, and the quantile rows of the families, whose `stars` are then known."""
-        self.found += found
-        rows = [self._big_m(item) if isinstance(item, Cuts) else self._quantile_row(item) for item in found]
-        return self._tightened(Functions.stack([no_rows(self._master.width), *rows]))
+    def add(self, cuts: CutList) -> Functions:
+        """Record cuts, and return their rows: big-M rows for single cuts, and quantile rows for families."""
+        self.cuts += cuts
+        rows = [no_rows(self._master.width)]
+        for item in cuts:
+            if isinstance(item, ScenarioCuts):
+                limits = self.big_m_values(item)
+                rows.append(big_m_rows(item.rows, limits, item.switches, on=item.requirement.applies_when_on))
+            else:
+                rows.append(self._add_family(item))
+        return self._with_tight_coefficients(Functions.stack(rows))
 
-    def limits(self, cuts: Cuts) -> Floats:
-        """M for each cut: its largest value in the box; 0 where the scenario's mode is settled."""
-        master, rows, on = self._master, cuts.rows, cuts.requirement.on
-        switches = cuts.requirement.switches[cuts.scenarios]
-        settled = master.lower[switches] == 1 if on else master.upper[switches] == 0
-        columns, slopes = rows.linear.indices, np.where(settled[rows.entry_rows], 0.0, rows.linear.data)
-        while True:
-            ends = self._highest_ends(columns, slopes)
-            missing = np.flatnonzero(np.isinf(ends))
-            if not len(missing):
-                most = rows.constant + sums(rows.entry_rows, slopes * ends, len(rows))
-                return np.maximum(most, 0.0) * ~settled
-            master.require_bound(int(columns[missing[0]]), "upper" if slopes[missing[0]] > 0 else "lower")
+    def big_m_values(self, cuts: ScenarioCuts) -> Floats:
+        """Return M for each cut: its largest value within the bounds, or 0 if the cut is sure to apply.
 
-    def _highest_ends(self, columns: Ints, slopes: Floats) -> Floats:
-        """The bound at which each term is largest."""
-        lower, upper = self._master.lower[columns], self._master.upper[columns]
+        Raises:
+            MissingBound: If that takes a bound which the model neither has nor implies.
+        """
+        master = self._master
+        rows = cuts.rows
+        if cuts.requirement.applies_when_on:
+            always_applies = master.lower[cuts.switches] == 1
+        else:
+            always_applies = master.upper[cuts.switches] == 0
+        columns = rows.linear.indices
+        slopes = np.where(always_applies[rows.entry_rows], 0.0, rows.linear.data)
+
+        bounds = self._maximising_bounds(columns, slopes)
+        while np.isinf(bounds).any():
+            entry = np.flatnonzero(np.isinf(bounds))[0]
+            side = "upper" if slopes[entry] > 0 else "lower"
+            master.require_bound(int(columns[entry]), side)
+            bounds = self._maximising_bounds(columns, slopes)
+        maxima = rows.constant + sums(rows.entry_rows, slopes * bounds, len(rows))
+        return np.maximum(maxima, 0.0) * ~always_applies
+
+    def _maximising_bounds(self, columns: Ints, slopes: Floats) -> Floats:
+        """Return for each term `slope * variable` the bound at which it is largest; 0 if the slope is 0."""
+        lower = self._master.lower[columns]
+        upper = self._master.upper[columns]
         return np.where(slopes > 0, upper, np.where(slopes < 0, lower, 0.0))
 
-    def _big_m(self, cuts: Cuts) -> Functions:
-        requirement = cuts.requirement
-        return big_m_rows(cuts.rows, self.limits(cuts), requirement.switches[cuts.scenarios], requirement.on)
-
-    def _quantile_row(self, family: Family) -> Functions:
-        master, requirement, scenarios = self._master, family.requirement, self._master.program.scenarios
+    def _add_family(self, family: CutFamily) -> Functions:
+        """Store a family. Return its quantile row, and `switch <= 0` for each scenario that cannot be on."""
+        master = self._master
+        requirement = family.requirement
+        impossible = requirement.switches[np.flatnonzero(family.constants == np.inf)]
+        off_rows = Functions.affine(sp.eye_array(master.width, format="csr")[impossible])
+        # Scenarios that are off for good use up the discard budget first.
         constants = np.where(master.upper[requirement.switches] == 0, np.inf, family.constants)
-        impossible = np.flatnonzero(family.constants == np.inf)
-        quantile = scenarios.quantile(constants, requirement.chance.probability)
-        off = Functions.affine(sp.eye_array(master.width, format="csr")[requirement.switches[impossible]])
+        quantile = master.program.scenarios.quantile(constants, requirement.chance.probability)
         if not np.isfinite(quantile):
-            return off
-        top = descending(np.where(constants < np.inf, constants, quantile), self._depth)
-        levels = np.where(constants[top] < np.inf, np.maximum(constants[top], quantile), quantile)
+            return off_rows
+
+        hardest = descending(np.where(constants < np.inf, constants, quantile), self._max_failures)
+        levels = np.where(constants[hardest] < np.inf, np.maximum(constants[hardest], quantile), quantile)
         self._slopes = np.vstack([self._slopes, family.slope])
         self._quantiles = np.append(self._quantiles, quantile)
-        self._switches = np.vstack([self._switches, requirement.switches[top]])
+        self._switches = np.vstack([self._switches, requirement.switches[hardest]])
         self._steps = np.vstack([self._steps, -np.diff(levels, append=quantile)])
-        return Functions.stack([Functions.affine(family.slope, quantile), off])
+        return Functions.stack([Functions.affine(family.slope, quantile), off_rows])
 
-    def stars(self, point: Floats) -> Functions:
-        """The most violated star inequality (31) of each family; at an integer point that is (30)."""
-        reached = np.maximum.accumulate(point[self._switches], axis=1)
-        excess = self._slopes @ point[: self._slopes.shape[1]] + self._quantiles
-        excess += (self._steps * reached).sum(axis=1)
-        depths = excess / (np.linalg.norm(self._slopes, axis=1) + tol.ROUNDING)
-        worst = worst_above(depths, tol.SIMPLEX, _MOST_STARS)
-        if not len(worst):
+    def star_inequalities(self, point: Floats) -> Functions:
+        """Return the most violated star inequality, (31) in the paper, of each family that has one.
+
+        It reads `slope @ x + quantile + sum(step_k * switch_k) <= 0`. Step k may take the switch of any of
+        the k hardest scenarios, and the violation is largest with the one that is most nearly on. At an
+        integer point, that gives the basic lifted inequality (30).
+        """
+        largest_switches = np.maximum.accumulate(point[self._switches], axis=1)
+        violations = self._slopes @ point[: self._slopes.shape[1]] + self._quantiles
+        violations += (self._steps * largest_switches).sum(axis=1)
+        distances = violations / (np.linalg.norm(self._slopes, axis=1) + tol.ROUNDING)
+        families = worst_above(distances, tol.SIMPLEX, MAX_STAR_INEQUALITIES)
+        if not len(families):
             return no_rows(self._master.width)
-        # Each step is paid for by the scenario that is most nearly on among the harder ones.
-        records = np.diff(reached[worst], axis=1, prepend=-1.0) > 0
-        payers = np.maximum.accumulate(records * np.arange(self._depth), axis=1)
-        columns = np.take_along_axis(self._switches[worst], payers, axis=1).ravel()
-        at, shape = (np.repeat(np.arange(len(worst)), self._depth), columns), (len(worst), self._master.width)
-        rows = Functions.affine(self._slopes[worst], self._quantiles[worst])
-        return self._tightened(rows.plus(sp.csr_array((self._steps[worst].ravel(), at), shape=shape)))
+
+        is_new_maximum = np.diff(largest_switches[families], axis=1, prepend=-1.0) > 0
+        chosen_ranks = np.maximum.accumulate(is_new_maximum * np.arange(self._max_failures), axis=1)
+        columns = np.take_along_axis(self._switches[families], chosen_ranks, axis=1).ravel()
+        rows = np.repeat(np.arange(len(families)), self._max_failures)
+        shape = (len(families), self._master.width)
+        step_terms = sp.csr_array((self._steps[families].ravel(), (rows, columns)), shape=shape)
+        quantile_rows = Functions.affine(self._slopes[families], self._quantiles[families])
+        return self._with_tight_coefficients(quantile_rows.plus(step_terms))
 
     def violation_scores(self, requirement: Requirement, point: Floats) -> Floats:
-        """How near each scenario comes to violating a recent family."""
-        recent = self.found[-_RECENT_CUTS:]
-        families = [f for f in recent if isinstance(f, Family) and f.requirement is requirement]
+        """Score each scenario by how near a point comes to violating it, without solving a subproblem.
+
+        The score is the scenario's largest value in a recent family, in standard deviations of that family's
+        constants. All scores are zero if there is no such family.
+        """
+        recent = self.cuts[-NUM_CUTS_FOR_SCORING:]
+        families = [
+            item for item in recent if isinstance(item, CutFamily) and item.requirement is requirement
+        ]
         if not families:
             return np.zeros(len(requirement.switches))
-        slopes, constants = np.array([f.slope for f in families]), np.array([f.constants for f in families])
-        constants = np.nan_to_num(constants, posinf=0.0, neginf=0.0)
+        slopes = np.array([family.slope for family in families])
+        constants = np.nan_to_num(np.array([family.constants for family in families]), posinf=0.0, neginf=0.0)
         values = (slopes @ point[: slopes.shape[1]])[:, None] + constants
         return np.asarray((values / (constants.std(axis=1, keepdims=True) + tol.ROUNDING)).max(axis=0))
 
-    def _tightened(self, rows: Functions) -> Functions:
+    def _with_tight_coefficients(self, rows: Functions) -> Functions:
         return with_least_slopes(rows, self._master.lower, self._master.upper, self._master.linear.integer)

@@ -1,7 +1,9 @@
-"""The work before the tree: cuts on the relaxation, and smaller big-M values."""
+"""The root node: cuts on the master's linear relaxation, smaller big-M values, and the start of the tree."""
 
 import math
+from collections.abc import Callable
 from contextlib import suppress
+from typing import NamedTuple
 
 import numpy as np
 
@@ -16,219 +18,318 @@ from ...program.curvature import inner_point
 from ..bounds.big_m import big_m_rows, row_maximum
 from ..cutting_planes.search_box import SearchBox
 from ..deterministic.lazy_tree import solve_lazily
-from .lifting import Cuts, Family
+from .cuts import CutFamily, CutList, ScenarioCuts
+from .direct import DirectSubproblem
 from .master import MissingBound
+from .projected import ProjectedSubproblem
 from .search import CutSearch
-from .subproblems import Direct, Projected
 
-_MOST_WRITTEN = 50_000
-"""Up to this many copies of linear rows are given to the engine from the start."""
-_MOST_TIGHTENED, _PASSES, _LEAST_SHRINKING = 3000, 3, 0.25
-"""The rows whose M is tightened in a pass, and the share of all M that a pass must remove for another."""
-_PATIENCE, _LEAST_GAIN = 8, 1e-3
-"""Cutting at the root ends when this many rounds have raised the bound by less than this share."""
-_STRIDE = 4
-_MOST_BOXED_ROUNDS = 500
-_HOPELESS_RADIUS = 1e6
-"""A variable that no cut has held back inside a box this large is reported as lacking a bound."""
+# Cutting at the root ends when this many rounds have raised the bound by less than this share.
+STALL_ROUNDS = 8
+MIN_BOUND_GAIN = 1e-3
+# A pass of big-M tightening solves one linear program for each of at most this many rows of a requirement,
+# and for each of at most as many switches.
+MAX_TIGHTENED_PER_PASS = 3000
+# Another pass follows only if the last has removed this share of the sum of all M, and only up to a limit.
+MIN_BIG_M_REDUCTION = 0.25
+MAX_TIGHTENING_PASSES = 3
+# By default, fractional points go to the subproblems only at depths below this. Deeper in the tree, the
+# known cuts are tried at multiples of it.
+FRACTIONAL_DEPTH = 4
+# An unbounded relaxation is solved inside an artificial box, and cut, at most this many times in a row.
+MAX_BOXED_ROUNDS = 500
+# A variable that no cut has held back inside a box this large is reported as lacking a bound.
+MAX_BOX_RADIUS = 1e6
+
+
+class _BigMBlock(NamedTuple):
+    """Linear rows of one requirement that the master has from the start, and their M, which may shrink."""
+
+    cuts: ScenarioCuts
+    big_m: Floats
 
 
 class Root:
-    """The master's linear relaxation. `point` is its last optimum."""
+    """The master's linear relaxation with the cuts found for it, from which the tree is started.
+
+    A method that solves the relaxation raises `Ended` with the status INFEASIBLE if it has no point below
+    the cutoff, and with FAILED if the engine finds no optimum.
+
+    Attributes:
+        point: The relaxation's last optimum.
+    """
 
     def __init__(self, search: CutSearch) -> None:
-        self._search, master = search, search.master
-        self._master = master
-        self._ranks = self._objective_families()
-        direct = (s for s in search.subproblems.values() if isinstance(s, Direct))
-        found = [
-            item
-            for subproblem in direct
-            for item in subproblem.written_out(_MOST_WRITTEN, search.settings.clock)
+        self._search = search
+        self._master = search.master
+        self._clock = search.settings.clock
+        self._objective_families = self._single_scenario_bounds()
+        initial_cuts: CutList = []
+        for subproblem in search.subproblems.values():
+            if isinstance(subproblem, DirectSubproblem):
+                initial_cuts += subproblem.initial_cuts(self._clock)
+
+        families = [item for item in initial_cuts if isinstance(item, CutFamily)]
+        quantile_rows = search.lifter.add([*families, *self._objective_families])
+        self._big_m_blocks = [
+            _BigMBlock(item, search.lifter.big_m_values(item))
+            for item in initial_cuts
+            if isinstance(item, ScenarioCuts)
         ]
-        self._rows = search.lifter.add([item for item in (*found, *self._ranks) if isinstance(item, Family)])
-        self._written = [(item, search.lifter.limits(item)) for item in found if isinstance(item, Cuts)]
-        self.point = inner_point(master.lower, master.upper)
-        self._rows = Functions.stack([self._rows, master.tangents(self.point, every=True)])
-        self._open()
+        self.point = inner_point(self._master.lower, self._master.upper)
+        self._cuts = Functions.stack([quantile_rows, self._master.tangents(self.point, all_rows=True)])
+        self._open_session()
 
-    def _objective_families(self) -> list[Family]:
-        """What each scenario allows on its own. The best of these that is on bounds the objective."""
-        search, core = self._search, self._master.program.core
-        slope = -core.objective.linear.toarray()[0]
-        if core.objective.terms or slope[list(self._master.program.auxiliary)].any() or not slope.any():
+    def _single_scenario_bounds(self) -> list[CutFamily]:
+        """Bound the objective by what each scenario allows on its own, where cuts are not lifted for free.
+
+        No solution beats the own optimum of a scenario that is on. That gives a family whose slope is the
+        negative objective, and whose constants are these optima. It needs a linear first-stage objective.
+        """
+        program = self._master.program
+        slope = -program.core.objective.linear.toarray()[0]
+        if program.core.objective.terms or slope[list(program.auxiliary)].any() or not slope.any():
             return []
-        costly = (
-            r for r, s in search.subproblems.items() if r.on and isinstance(s, Projected) and not s.lifts
-        )
-        # They bound the objective from below, so the cuts read `-objective + least <= 0`.
-        return [Family(r, slope, -self._master.bounds.maxima(r.mode, slope)) for r in costly]
+        families = []
+        for requirement, subproblem in self._search.subproblems.items():
+            has_expensive_cuts = isinstance(subproblem, ProjectedSubproblem) and not subproblem.lifts_for_free
+            if requirement.applies_when_on and has_expensive_cuts:
+                optima = -self._master.scenario_bounds.maxima(requirement.mode, slope)
+                families.append(CutFamily(requirement, slope, optima))
+        return families
 
-    def rule_out(self) -> None:
-        """Switch off the scenarios that on their own allow nothing better than the best answer."""
-        least = self._search.cutoff - self._master.program.core.objective.constant[0]
-        for family in self._ranks:
-            self._master.upper[family.requirement.switches[family.constants >= least]] = 0.0
-        if (self._master.lower > self._master.upper).any():
-            raise Ended(Status.INFEASIBLE)
+    def _big_m_rows(self) -> Functions:
+        rows = [no_rows(self._master.width)]
+        for cuts, big_m in self._big_m_blocks:
+            rows.append(big_m_rows(cuts.rows, big_m, cuts.switches, on=cuts.requirement.applies_when_on))
+        return Functions.stack(rows)
 
-    def _written_rows(self) -> Functions:
-        rows = (
-            big_m_rows(c.rows, limits, c.requirement.switches[c.scenarios], c.requirement.on)
-            for c, limits in self._written
-        )
-        return Functions.stack([no_rows(self._master.width), *rows])
-
-    def _open(self) -> None:
-        problem = self._master.bounded.relaxed().with_rows(self._written_rows())
+    def _open_session(self) -> None:
+        """Give an engine the master's linear rows, then the big-M blocks, and then the cuts."""
+        problem = self._master.linear_within_bounds().relaxed().with_rows(self._big_m_rows())
         if (problem.lower > problem.upper).any():
             raise Ended(Status.INFEASIBLE)
-        self._session: LinearSession = open_linear(problem.with_rows(self._rows), self._search.settings, True)
+        self._session: LinearSession = open_linear(
+            problem.with_rows(self._cuts), self._search.settings, checked=True
+        )
 
-    def add(self, rows: Functions) -> None:
+    def add_cuts(self, rows: Functions) -> None:
+        """Add valid rows `<= 0` to the relaxation, and keep them for the tree."""
         self._session.add_rows(rows)
-        self._rows = Functions.stack([self._rows, rows])
+        self._cuts = Functions.stack([self._cuts, rows])
 
-    def _solve(self) -> Solution:
-        """The relaxation, with whatever bounds it takes to make it bounded."""
-        master, session, box = self._master, self._session, SearchBox(np.arange(self._master.width))
+    def solve_relaxation(self) -> Solution:
+        """Solve the relaxation, with whatever cuts and derived bounds it takes to make it bounded."""
+        box = SearchBox(np.arange(self._master.width))
 
-        def solve() -> Solution:
-            session.set_bounds(master.lower.copy(), master.upper.copy())
-            return box.solve(session).unless_stopped()
+        def solve_in_box() -> Solution:
+            self._session.set_bounds(self._master.lower.copy(), self._master.upper.copy())
+            return box.solve(self._session).unless_stopped()
 
-        found = box.refine(solve, lambda s: box.is_active and self._cut_ray(s.x, box), _MOST_BOXED_ROUNDS)
-        if found.status not in (Status.OPTIMAL, Status.INFEASIBLE):
+        def separate(solution: Solution) -> bool:
+            return box.is_active and self._cut_off_ray(solution.x, box)
+
+        solution = box.refine(solve_in_box, separate, MAX_BOXED_ROUNDS)
+        if solution.status not in (Status.OPTIMAL, Status.INFEASIBLE):
             raise Ended(Status.FAILED)
-        if found.status is Status.INFEASIBLE or found.bound >= self._search.cutoff:
+        if solution.status is Status.INFEASIBLE or solution.bound >= self._search.cutoff:
             raise Ended(Status.INFEASIBLE)
-        self.point = found.x
-        self._search.log(found.bound)
-        return found
+        self.point = solution.x
+        self._search.record_progress(solution.bound)
+        return solution
 
-    def _cut_ray(self, point: Floats, box: SearchBox) -> bool:
-        """Cut off a point on the box by a known cut, or by a bound that the scenarios imply."""
-        master, errors, cuts = self._master, [], self._search.known_cuts(point)
+    def _cut_off_ray(self, point: Floats, box: SearchBox) -> bool:
+        """Cut off a point on the artificial box by a known cut or a derived bound, or return False."""
+        master = self._master
+        cuts = self._search.known_cuts(point)
         if len(cuts):
-            self.add(cuts)
+            self.add_cuts(cuts)
             return True
+
         moves = point - np.clip(0.0, master.lower, master.upper)
-        sides = np.where(moves > 0, master.upper, master.lower)
-        for column in np.flatnonzero(np.isinf(sides) & (np.abs(moves) >= box.radius / 2)).tolist():
+        bounds_ahead = np.where(moves > 0, master.upper, master.lower)
+        escaping = np.flatnonzero(np.isinf(bounds_ahead) & (np.abs(moves) >= box.radius / 2))
+        refusals = []
+        for column in escaping.tolist():
+            side = "upper" if bounds_ahead[column] > 0 else "lower"
             try:
-                master.require_bound(column, "upper" if sides[column] > 0 else "lower")
-            except MissingBound as error:
-                errors.append(error)
+                master.require_bound(column, side)
+            except MissingBound as refusal:
+                refusals.append(refusal)
             else:
                 return True
-        if errors and box.radius > _HOPELESS_RADIUS:
-            # With all scenarios on, the model may turn out to be unbounded.
+        if refusals and box.radius > MAX_BOX_RADIUS:
+            # With all scenarios on, the model may turn out to be unbounded, which ends the search.
             self._search.settle(np.where(master.is_switch, 1.0, point), master.is_switch)
-            raise errors[0]
+            raise refusals[0]
         return False
 
-    def cut(self, rounds: int, solving: bool = True) -> None:
-        """Separate fractional points until the bound stalls; without `solving`, by known cuts only."""
-        search, bounds = self._search, []
-        for _ in range(rounds):
-            bounds.append(self._solve().cost)
-            gain = bounds[-1] - bounds[-_PATIENCE] if len(bounds) > _PATIENCE else math.inf
-            if gain <= _LEAST_GAIN * min(abs(bounds[-1]), 10 * (search.best.cost - bounds[-1])):
+    def run_cut_rounds(self, max_rounds: int, use_subproblems: bool = True) -> None:
+        """Solve the relaxation and cut off its optimum in turn, until the bound stalls.
+
+        Without `use_subproblems`, only the cuts that are known already are tried.
+        """
+        search = self._search
+        bounds = []
+        for _ in range(max_rounds):
+            bound = self.solve_relaxation().cost
+            bounds.append(bound)
+            gain = math.inf
+            if len(bounds) > STALL_ROUNDS:
+                gain = bound - bounds[-STALL_ROUNDS]
+            # Near the incumbent, the gain is measured against the gap that is left.
+            if gain <= MIN_BOUND_GAIN * min(abs(bound), 10 * (search.best.cost - bound)):
                 break
-            cuts = search.known_cuts(self.point)
-            if solving and search.choices.fractional is not False:
-                new = search.new_cuts(self.point, fractional=True)
-                cuts = violated(Functions.stack([search.master.tangents(self.point), new]), self.point)
+            if use_subproblems and search.choices.fractional is not False:
+                new_cuts = search.subproblem_cuts(self.point, fractional=True)
+                cuts = violated(Functions.stack([self._master.tangents(self.point), new_cuts]), self.point)
+            else:
+                cuts = search.known_cuts(self.point)
             if not len(cuts):
                 break
-            self.add(cuts)
+            self.add_cuts(cuts)
 
-    def tighten(self) -> None:
-        """Lower each M to the most its row can reach in the relaxation, given that only better
-        answers are wanted. Each smaller M shrinks the relaxation for the next.
+    def switch_off_dominated_scenarios(self) -> None:
+        """Switch off for good the scenarios whose own optimum does not beat the incumbent."""
+        master = self._master
+        linear_cutoff = self._search.cutoff - master.program.core.objective.constant[0]
+        for family in self._objective_families:
+            master.upper[family.requirement.switches[family.constants >= linear_cutoff]] = 0.0
+        if (master.lower > master.upper).any():
+            raise Ended(Status.INFEASIBLE)
 
-        As in Porras, Dominguez, Morales and Pineda, "Tight and Compact Sample Average Approximation
-        for Joint Chance-Constrained Problems with Applications to Optimal Power Flow".
+    def tighten_big_m(self) -> None:
+        """Lower each M to the maximum of its row over the relaxation's points that beat the incumbent.
+
+        Each smaller M shrinks the relaxation for the next. This follows Porras, Dominguez, Morales and
+        Pineda, "Tight and Compact Sample Average Approximation for Joint Chance-Constrained Problems with
+        Applications to Optimal Power Flow". The rows get at most a third of the remaining time.
         """
-        search, master, clock = self._search, self._master, self._search.settings.clock
-        deadline = clock.elapsed + clock.remaining / 3
-        if not any(limits.any() for _, limits in self._written):
+        master = self._master
+        deadline = self._clock.elapsed + self._clock.remaining / 3
+        if not any(block.big_m.any() for block in self._big_m_blocks):
             return
-        self._solve()
-        if search.best.x is not None:
-            self._session.add_rows(master.linear.objective, upper=search.cutoff)
+        self.solve_relaxation()
+        if self._search.best.x is not None:
+            self._session.add_rows(master.linear.objective, upper=self._search.cutoff)
         self._session.set_objective(Functions.affine(np.zeros(master.width)))
         self._session.expect_changes()
-        for _ in range(_PASSES):
-            before, first = self._total(), len(master.linear.rows)
-            self._switch_off_the_hopeless()
-            for cuts, limits in self._written:
-                self._tighten_rows(cuts, limits, first, deadline)
-                first += len(limits)
-            if self._total() > (1 - _LEAST_SHRINKING) * before or not self._total():
+        for _ in range(MAX_TIGHTENING_PASSES):
+            total_before = self._total_big_m()
+            self._probe_failing_scenarios()
+            first_row = len(master.linear.rows)
+            for block in self._big_m_blocks:
+                self._tighten_block(block, first_row, deadline)
+                self._switch_on_safe_scenarios(block)
+                first_row += len(block.big_m)
+            total = self._total_big_m()
+            if total == 0 or total > (1 - MIN_BIG_M_REDUCTION) * total_before:
                 break
-        self._open()
-        self._solve()
+        self._open_session()
+        self.solve_relaxation()
 
-    def _switch_off_the_hopeless(self) -> None:
-        """A scenario that fails in the best answer stays off if no better one can satisfy it."""
-        master, best = self._master, self._search.best
+    def _total_big_m(self) -> float:
+        return float(sum(block.big_m.sum() for block in self._big_m_blocks))
+
+    def _probe_failing_scenarios(self) -> None:
+        """Switch off for good each scenario that the incumbent fails and that no better point can satisfy."""
+        master = self._master
+        best = self._search.best
         if best.x is None or best.y is not None:
             return
-        for requirement in master.chances:
-            for switch in requirement.switches[requirement.table.failures(best.x)][:_MOST_TIGHTENED]:
-                self._search.settings.clock.check()
+        for requirement in master.chance_requirements:
+            failing = requirement.switches[requirement.table.failures(best.x)]
+            for switch in failing[:MAX_TIGHTENED_PER_PASS]:
+                self._clock.check()
                 lower = master.lower.copy()
                 lower[switch] = master.upper[switch]
                 self._session.set_bounds(lower, master.upper.copy())
                 if master.lower[switch] == 0 and self._session.solve().status is Status.INFEASIBLE:
                     master.upper[switch] = 0.0
 
-    def _total(self) -> float:
-        return float(sum(limits.sum() for _, limits in self._written))
-
-    def _tighten_rows(self, cuts: Cuts, limits: Floats, first: int, deadline: float) -> None:
-        master, session, on = self._master, self._session, cuts.requirement.on
-        switches, requirement = cuts.requirement.switches[cuts.scenarios], cuts.requirement
-        nearest = descending(np.where(limits > 0, cuts.rows.values(self.point), -np.inf), _MOST_TIGHTENED)
-        for i in nearest[limits[nearest] > 0][::-1].tolist():
-            if self._search.settings.clock.elapsed > deadline or self._search.settings.clock.interrupted:
+    def _tighten_block(self, block: _BigMBlock, first_row: int, deadline: float) -> None:
+        """Lower a block's values of M, in place and in the session, where its rows start at `first_row`."""
+        cuts, big_m = block
+        switches = cuts.switches
+        applies_when_on = cuts.requirement.applies_when_on
+        lifting_value = 0.0 if applies_when_on else 1.0
+        # The rows with the largest values at the relaxation's optimum are chosen, and the largest goes last.
+        chosen = descending(
+            np.where(big_m > 0, cuts.rows.values(self.point), -np.inf), MAX_TIGHTENED_PER_PASS
+        )
+        for row in chosen[big_m[chosen] > 0][::-1].tolist():
+            if self._clock.elapsed > deadline or self._clock.interrupted:
                 break
-            lower, upper = master.lower.copy(), master.upper.copy()
-            lower[switches[i]] = upper[switches[i]] = not on
-            session.set_bounds(lower, upper)
-            old, limits[i] = limits[i], np.clip(row_maximum(session, cuts.rows, i), 0.0, limits[i])
-            at = np.array([first + i])
-            session.set_coefficients(at, switches[[i]], limits[[i]] * (1 if on else -1))
-            session.shift_rows(at, np.array([on * (old - limits[i])]), -np.inf, 0.0)
-        every_row = len(limits) == len(requirement.mode.rows) * len(requirement.switches)
-        if on and every_row and requirement.chance.switch is None:
-            # A scenario whose rows cannot fail is simply on.
-            master.lower[requirement.switches[np.bincount(cuts.scenarios, limits) == 0]] = 1.0
+            # M matters only where the switch lifts the row.
+            lower = self._master.lower.copy()
+            upper = self._master.upper.copy()
+            lower[switches[row]] = lifting_value
+            upper[switches[row]] = lifting_value
+            self._session.set_bounds(lower, upper)
+            old_big_m = big_m[row]
+            big_m[row] = np.clip(row_maximum(self._session, cuts.rows, row), 0.0, old_big_m)
 
-    def branch(self) -> Solution:
-        """Search the single tree."""
-        search, master = self._search, self._master
+            # The row is `g + M z - M <= 0` if it applies when its switch z is on, and else `g - M z <= 0`.
+            if applies_when_on:
+                coefficient = big_m[row]
+                constant_change = old_big_m - big_m[row]
+            else:
+                coefficient = -big_m[row]
+                constant_change = 0.0
+            position = np.array([first_row + row])
+            self._session.set_coefficients(position, switches[[row]], np.array([coefficient]))
+            self._session.shift_rows(position, np.array([constant_change]), -np.inf, 0.0)
+
+    def _switch_on_safe_scenarios(self, block: _BigMBlock) -> None:
+        """Switch on for good the scenarios none of whose rows can fail, if the block has all their rows."""
+        requirement = block.cuts.requirement
+        has_all_rows = len(block.big_m) == len(requirement.mode.rows) * len(requirement.switches)
+        if has_all_rows and requirement.applies_when_on and requirement.chance.switch is None:
+            cannot_fail = np.bincount(block.cuts.scenarios, block.big_m) == 0
+            self._master.lower[requirement.switches[cannot_fail]] = 1.0
+
+    def search_tree(self) -> Solution:
+        """Run branch and bound on the master, with lazy cuts. This is the loop of Algorithm 1."""
+        search = self._search
+        master = self._master
         with suppress(MissingBound):
-            self._solve()
-        rows = Functions.stack([self._rows, self._written_rows()])
-        tight = rows.values(self.point) > -tol.INTEGRALITY * (1 + np.abs(rows.constant))
-        everywhere, lifting = search.choices.fractional is True, search.choices.fractional is None
-        lifting &= any(isinstance(s, Projected) and s.lifts for s in search.subproblems.values())
-        separates = everywhere or lifting or search.lifter.has_families or len(master.curved)
+            self.solve_relaxation()
+        # The rows that are slack at the root stay out of the tree's linear program until they are violated.
+        rows = Functions.stack([self._cuts, self._big_m_rows()])
+        is_tight = rows.values(self.point) > -tol.INTEGRALITY * (1 + np.abs(rows.constant))
+        stride = 1 if search.choices.fractional is True else FRACTIONAL_DEPTH
+        options = TreeOptions(
+            cutoff=search.cutoff,
+            dormant=rows.take(np.flatnonzero(~is_tight)),
+            separator=self._fractional_separator(),
+            stride=stride,
+            lean=not master.has_other_integers,
+        )
+        problem = master.linear_within_bounds().with_rows(rows.take(np.flatnonzero(is_tight)))
+        return solve_lazily(problem, search.separate_candidate, search.settings, options)
+
+    def _fractional_separator(self) -> Callable[[Floats, int], Separation] | None:
+        """Return the tree's callback for fractional points, or None if it would have nothing to do."""
+        search = self._search
+        if search.choices.fractional is False:
+            return None
+        # Subproblems are solved at the depths below this one.
+        depth_limit = 0.0
+        if search.choices.fractional is True:
+            depth_limit = math.inf
+        elif search.choices.fractional is None and any(
+            isinstance(subproblem, ProjectedSubproblem) and subproblem.lifts_for_free
+            for subproblem in search.subproblems.values()
+        ):
+            depth_limit = FRACTIONAL_DEPTH
+        may_know_cuts = search.lifter.has_families or len(self._master.nonlinear_rows) > 0
+        if depth_limit == 0 and not may_know_cuts:
+            return None
 
         def separate(point: Floats, depth: int) -> Separation:
             cuts = search.known_cuts(point)
-            if not len(cuts) and (everywhere or (lifting and depth < _STRIDE)):
-                cuts = search.new_cuts(point, fractional=True)
+            if not len(cuts) and depth < depth_limit:
+                cuts = search.subproblem_cuts(point, fractional=True)
             return Separation(cuts, cutoff=search.cutoff)
 
-        options = TreeOptions(
-            cutoff=search.cutoff,
-            dormant=rows.take(np.flatnonzero(~tight)),
-            separator=separate if separates and search.choices.fractional is not False else None,
-            stride=1 if everywhere else _STRIDE,
-            lean=not master.has_integers,
-        )
-        problem = master.bounded.with_rows(rows.take(np.flatnonzero(tight)))
-        return solve_lazily(problem, search.separate_candidate, search.settings, options)
+        return separate

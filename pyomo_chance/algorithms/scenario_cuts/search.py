@@ -1,4 +1,7 @@
-"""What the root, the heuristic and the tree share: the best answer so far, and the ways to find cuts."""
+"""The state that the root, the heuristic and the tree share: the incumbent, and the ways to find cuts.
+
+`CutSearch.separate_candidate` is the callback that the tree calls at each integer point.
+"""
 
 import math
 
@@ -9,192 +12,304 @@ from ...engines import Settings
 from ...engines.scip_tree import Separation, violated
 from ...program import Functions, Incumbent, Program, no_rows
 from ...program.check import clean_answer, recheck
+from .cuts import CutList
+from .direct import DirectSubproblem
 from .lifting import CutLifter
-from .master import ScenarioMaster
-from .pattern import Patterns, PatternSolution
-from .projection import own_integers
+from .master import Requirement, ScenarioMaster
+from .pattern import PatternSolution, PatternSolver
+from .projected import ProjectedSubproblem, subproblem_for
 from .remote import RemoteSubproblems
-from .subproblems import CutChoices, Direct, Projected, subproblem_for
+from .subproblems import CutChoices, Subproblem
 
-_EFFECTIVE = 2.5 * tol.VIOLATED
-"""A cut is counted on only if it is violated by this much, which the tree cannot overlook."""
-_BETTER, _LEAST_GAIN = 0.02, 1e-4
-"""Integer recourse is chosen for a point that is better by the first share, while that gains the second."""
-_SAMPLED = 8
-"""At a fractional point, the number of scenarios tried where one cut serves them all."""
-_PATIENCE = 15
-"""With integer recourse, the search ends after this many candidates without a gain."""
-_VISITS = 5
-"""Cutting planes close in on a curved set ever more slowly, so its patterns are solved: each one
-or, where the model has integer variables of its own, one in this many."""
+# A cut is counted on only if it is violated by this much, which the tree cannot overlook.
+MIN_CUT_VIOLATION = 2.5 * tol.VIOLATED
+# Where one cut serves all scenarios, a fractional point is tried in only this many of them. So few scenarios
+# are also not sent to workers.
+FEW_SCENARIOS = 8
+# Cutting planes close in on a nonlinear set ever more slowly, so the patterns of candidates are solved: each
+# one or, where the model has integer variables of its own, one in this many.
+CANDIDATES_PER_PATTERN = 5
+# With integer recourse, the search ends after this many candidates without a gain.
+MAX_CANDIDATES_WITHOUT_GAIN = 15
+# Integer recourse is chosen for a point that is better than the current one by this share.
+TARGET_IMPROVEMENT = 0.02
+# That is repeated for as long as it lowers the cost by this share.
+MIN_ALTERNATION_GAIN = 1e-4
 
 
 class CutSearch:
-    """The tree never holds an answer that matters: answers are rechecked and kept here, and the
-    tree only looks for better ones.
+    """Keeps the best solution of a model with chance constraints, and finds cuts for points of its master.
+
+    The tree never holds a solution that matters. Solutions are rechecked and kept here, and the tree only
+    looks for points below the `cutoff`. So a tree that ends as infeasible has proven the incumbent optimal.
 
     Attributes:
-        unproven: The least master cost of the points that were passed over without a proof.
+        best: The incumbent, and the best lower bound.
+        subproblems: The separation problem of each requirement.
+        remote: The workers' copies of these, or None without workers.
+        num_candidates: The number of the tree's integer points that have been judged.
     """
 
     def __init__(self, program: Program, settings: Settings, choices: CutChoices) -> None:
-        self.program, self.settings, self.choices = program, settings, choices
-        master = self.master = ScenarioMaster(program, settings)
-        self.lifter, self.best = CutLifter(master), Incumbent()
-        self.remote = RemoteSubproblems(master, choices, settings) if settings.workers else None
-        self.subproblems = {r: subproblem_for(master, r, choices, settings) for r in master.requirements}
-        self.patterns = Patterns(master, self.subproblems, settings, choices.convex)
-        self.unproven, self.candidates = math.inf, 0
-        self._unsettled = self._fruitless = 0
-        self._has_integer_recourse = any(own_integers(master, r).any() for r in master.requirements)
+        self.program = program
+        self.settings = settings
+        self.choices = choices
+        self.master = ScenarioMaster(program, settings)
+        self.lifter = CutLifter(self.master)
+        self.best = Incumbent()
+        self.remote = RemoteSubproblems(self.master, choices, settings) if settings.workers else None
+        requirements = self.master.requirements
+        self.subproblems = {
+            requirement: subproblem_for(self.master, requirement, choices, settings)
+            for requirement in requirements
+        }
+        self.patterns = PatternSolver(self.master, self.subproblems, settings, choices.convex)
+        self.num_candidates = 0
+        self._candidates_since_pattern = 0
+        self._candidates_since_gain = 0
+        self._has_integer_recourse = any(
+            self.master.own_integers(requirement).any() for requirement in requirements
+        )
+        self._has_only_switches_as_integers = not (
+            self.master.has_other_integers or self._has_integer_recourse
+        )
+        # No bound may exceed the least master cost of the points that were cut off without a proof.
+        self._min_unproven_cost = math.inf
 
     @property
     def cutoff(self) -> float:
+        """The cost that a point must be below to improve on the incumbent by more than the gap."""
         return cutoff(self.best.cost, self.settings.rel_gap)
 
-    def log(self, bound: float = -math.inf) -> None:
-        self.best.raise_bound(min(bound, self.best.cost, self.unproven))
-        self.settings.clock.step(self.best.cost, self.best.bound, f"{self.candidates:,} candidates")
+    def record_progress(self, bound: float = -math.inf) -> None:
+        """Take in a lower bound of the master, and log the incumbent's cost and the best bound."""
+        self.best.raise_bound(min(bound, self.best.cost, self._min_unproven_cost))
+        self.settings.clock.step(self.best.cost, self.best.bound, f"{self.num_candidates:,} candidates")
 
-    def offer(self, x: Floats, y: Floats | None, ties: bool = False) -> bool:
-        """Keep an answer if it is the best. False if it fails the recheck."""
-        x, y = clean_answer(self.program, x, None if y is None else y.copy())
+    def offer(self, x: Floats, y: Floats | None, accept_tie: bool = False) -> bool:
+        """Recheck a solution, and make it the incumbent if it is the best. Return whether it is feasible."""
+        if y is not None:
+            y = y.copy()  # It may be `master.y`, which goes on changing.
+        x, y = clean_answer(self.program, x, y)
         check = recheck(self.program, x, y)
-        if check.holds and (check.cost < self.best.cost or (ties and check.cost == self.best.cost)):
-            self.best.x, self.best.y, self.best.cost, self._fruitless = x, y, check.cost, 0
-            self.log()
-        return check.holds
+        if not check.holds:
+            return False
+        if check.cost < self.best.cost or (accept_tie and check.cost == self.best.cost):
+            self.best.x = x
+            self.best.y = y
+            self.best.cost = check.cost
+            self._candidates_since_gain = 0
+            self.record_progress()
+        return True
 
     def settle(self, point: Floats, fixed: Bools, cutoff: float = math.inf) -> PatternSolution:
-        """Solve the point's pattern with some integer variables fixed, and offer the answer."""
-        scores = {
-            r: s.distances if s.distances.any() else self.lifter.violation_scores(r, point)
-            for r, s in self.subproblems.items()
-        }
-        settled = self.patterns.solve(point, fixed, cutoff, scores)
-        if settled.status is Status.UNBOUNDED:
-            raise Ended(Status.UNBOUNDED)
-        if (
-            settled.point is not None
-            and settled.complete
-            and not self.offer(*self.master.decision(settled.point))
-        ):
-            return PatternSolution(Status.FAILED)
-        return settled
+        """Solve a point's pattern, and offer the solution as the incumbent.
 
-    def rows_of(self, settled: PatternSolution) -> Functions:
-        """A solved pattern's cuts, and a row against meeting the scenarios that decided it together again."""
-        master, rows = self.master, [self.lifter.add([] if self.choices.euclidean else [*settled.cuts])]
-        if settled.point is not None:
-            rows.append(master.tangents(settled.point, every=True))
-        solved = settled.status in (Status.OPTIMAL, Status.INFEASIBLE)
-        if solved and not (master.has_integers or self._has_integer_recourse):
-            signs = np.zeros(master.width)
-            largest = max((p.max() for p in settled.prices.values()), default=0.0)
-            for requirement, prices in settled.prices.items():
-                signs[requirement.switches[prices > tol.SLOPE * largest]] = 1.0 if requirement.on else -1.0
-            rows.append(Functions.affine(signs, 1 - signs.clip(min=0).sum()))
+        The arguments are those of `PatternSolver.solve`. If the solution fails the recheck, the status is
+        FAILED.
+
+        Raises:
+            Ended: If the pattern is unbounded, as the model then is.
+        """
+        scores: dict[Requirement, Floats] = {}
+        for requirement, subproblem in self.subproblems.items():
+            if subproblem.distances.any():
+                scores[requirement] = subproblem.distances
+            else:
+                scores[requirement] = self.lifter.violation_scores(requirement, point)
+        solution = self.patterns.solve(point, fixed, cutoff, scores)
+        if solution.status is Status.UNBOUNDED:
+            raise Ended(Status.UNBOUNDED)
+        if solution.point is not None and solution.is_complete:
+            x, y = self.master.decision(solution.point)
+            if not self.offer(x, y):
+                return PatternSolution(Status.FAILED)
+        return solution
+
+    def pattern_cuts(self, solution: PatternSolution) -> Functions:
+        """Return the rows that tell the master what the solve of a pattern has shown."""
+        benders_cuts: CutList = []
+        if not self.choices.euclidean:
+            benders_cuts += solution.cuts
+        rows = [self.lifter.add(benders_cuts)]
+        if solution.point is not None:
+            rows.append(self.master.tangents(solution.point, all_rows=True))
+        if solution.status in (Status.OPTIMAL, Status.INFEASIBLE) and self._has_only_switches_as_integers:
+            rows.append(self._combinatorial_cut(solution))
         return Functions.stack(rows)
 
-    def known_cuts(self, point: Floats) -> Functions:
-        """The violated cuts that take no subproblem to find."""
-        return violated(
-            Functions.stack([self.lifter.stars(point), self.master.tangents(point)]), point, _EFFECTIVE
-        )
+    def _combinatorial_cut(self, solution: PatternSolution) -> Functions:
+        """Return the row that forbids requiring together again all scenarios that have decided a pattern."""
+        largest = max((values.max() for values in solution.sensitivities.values()), default=0.0)
+        signs = np.zeros(self.master.width)
+        for requirement, sensitivities in solution.sensitivities.items():
+            deciding = requirement.switches[sensitivities > tol.SLOPE * largest]
+            signs[deciding] = 1.0 if requirement.applies_when_on else -1.0
+        return Functions.affine(signs, 1 - signs.clip(min=0).sum())
 
-    def new_cuts(self, point: Floats, fractional: bool = False, thorough: bool = False) -> Functions:
+    def known_cuts(self, point: Floats) -> Functions:
+        """Return the violated cuts that take no subproblem: star inequalities, and the master's tangents."""
+        rows = Functions.stack([self.lifter.star_inequalities(point), self.master.tangents(point)])
+        return violated(rows, point, MIN_CUT_VIOLATION)
+
+    def subproblem_cuts(self, point: Floats, fractional: bool = False, thorough: bool = False) -> Functions:
+        """Solve subproblems at a point, and return the violated rows. These are steps 5 to 14 of Algorithm 1.
+
+        Args:
+            point: A point of the master.
+            fractional: Whether the point may be fractional, so that scenarios may be left unchecked.
+            thorough: As in `Subproblem.separate`.
+        """
         rows = [no_rows(self.master.width)]
         for requirement, subproblem in self.subproblems.items():
             self.settings.clock.check()
-            scenarios = np.flatnonzero(requirement.activity(point) > 0.5)
-            strategy = self.choices.separate or ("first" if subproblem.lifts else "all")
-            scores = self.lifter.violation_scores(requirement, point)
-            scenarios = scenarios[np.argsort(-scores[scenarios], kind="stable")]
-            if fractional and subproblem.lifts and isinstance(subproblem, Projected):
-                scenarios = scenarios[:_SAMPLED]
+            scenarios = self._likely_violated_first(requirement, point)
+            if fractional and subproblem.lifts_for_free and isinstance(subproblem, ProjectedSubproblem):
+                scenarios = scenarios[:FEW_SCENARIOS]
             if len(scenarios):
-                groups: list[Ints] = self._groups(scenarios) if strategy == "group" else [scenarios]
-                every = strategy == "all" or (isinstance(subproblem, Direct) and not self.choices.separate)
-                if self.remote and isinstance(subproblem, Projected) and len(scenarios) > _SAMPLED:
-                    found = self.remote.separate(subproblem, point, groups, every, thorough)
-                else:
-                    found = subproblem.separate(point, groups, every, thorough)
-                rows.append(self.lifter.add(found))
-        return violated(Functions.stack([*rows, self.lifter.stars(point)]), point, _EFFECTIVE)
+                rows.append(self.lifter.add(self._separate(subproblem, point, scenarios, thorough)))
+        rows.append(self.lifter.star_inequalities(point))
+        return violated(Functions.stack(rows), point, MIN_CUT_VIOLATION)
+
+    def _likely_violated_first(self, requirement: Requirement, point: Floats) -> Ints:
+        """Return the scenarios in which a requirement applies at a point, by decreasing violation score."""
+        scenarios = np.flatnonzero(requirement.applies(point))
+        scores = self.lifter.violation_scores(requirement, point)
+        return scenarios[np.argsort(-scores[scenarios], kind="stable")]
+
+    def _separate(self, subproblem: Subproblem, point: Floats, scenarios: Ints, thorough: bool) -> CutList:
+        """Run one subproblem on some scenarios as `choices.separate` says, here or on the workers."""
+        strategy = self.choices.separate
+        if strategy is None:
+            all_violated = isinstance(subproblem, DirectSubproblem) or not subproblem.lifts_for_free
+        else:
+            all_violated = strategy == "all"
+        groups = self._groups(scenarios) if strategy == "group" else [scenarios]
+        is_expensive = isinstance(subproblem, ProjectedSubproblem) and len(scenarios) > FEW_SCENARIOS
+        if self.remote is not None and is_expensive:
+            return self.remote.separate(subproblem, point, groups, all_violated, thorough)
+        return subproblem.separate(point, groups, all_violated, thorough)
 
     def _groups(self, scenarios: Ints) -> list[Ints]:
-        """By their node in the tree's first branching."""
-        recourse = self.program.recourse
-        nodes = [] if recourse is None else [labels for _, _, labels in recourse.nodes if labels.any()]
-        labels = min(nodes, key=np.max)[scenarios] if nodes else 0 * scenarios
-        return [scenarios[labels == label] for label in np.unique(labels)]
+        """Group scenarios by their node after the scenario tree's first branching."""
+        if self.program.recourse is None:
+            return [scenarios]
+        branched_stages = [labels for _, _, labels in self.program.recourse.nodes if labels.any()]
+        if not branched_stages:
+            return [scenarios]
+        nodes = min(branched_stages, key=np.max)[scenarios]
+        return [scenarios[nodes == node] for node in np.unique(nodes)]
 
     def separate_candidate(self, point: Floats) -> Separation:
-        """Step 4 of Algorithm 1. No cuts mean that an answer as good as this point is in hand."""
+        """Judge an integer point of the tree. These are steps 4 to 15 of Algorithm 1.
+
+        If no cuts are returned, a solution at least as good as the point, up to the gap, is in hand.
+
+        Raises:
+            Ended: If a search with integer recourse has stopped gaining.
+        """
         self.settings.clock.check()
         cuts = no_rows(self.master.width)
         if self.master.linear.cost(point) < self.cutoff:
-            self.candidates, self._fruitless = self.candidates + 1, self._fruitless + 1
-            if self._has_integer_recourse and self._fruitless > _PATIENCE and self.best.x is not None:
+            self.num_candidates += 1
+            self._candidates_since_gain += 1
+            has_stalled = self._candidates_since_gain > MAX_CANDIDATES_WITHOUT_GAIN
+            if self._has_integer_recourse and has_stalled and self.best.x is not None:
                 raise Ended(Status.FEASIBLE)
-            cuts = self._refute(point)
-        self.log()
+            cuts = self._accept_or_cut_off(point)
+        self.record_progress()
         return Separation(cuts, cutoff=self.cutoff)
 
-    def _refute(self, point: Floats) -> Functions:
-        master, integer = self.master, self.master.linear.integer
-        whole, cost = np.where(integer, np.round(point), point), master.linear.cost(point)
-        if len(cuts := self.known_cuts(point)):
-            return cuts
-        cuts = violated(self.new_cuts(whole), point, _EFFECTIVE)
-        self._unsettled += 1
-        visits = _VISITS if master.has_integers or self._has_integer_recourse else 1
-        if len(cuts) and (self.program.is_linear or self._unsettled < visits):
-            return cuts
-        if not len(cuts) and self.offer(*master.decision(whole)) and cost >= self.cutoff:
-            return cuts
-        if self._has_integer_recourse:
-            self._unsettled, settled = 0, self.alternate(whole)
-            return cuts if len(cuts) or cost >= self.cutoff else self._no_good(whole, settled, cost)
-        return self._solve_pattern(point, whole, cuts)
+    def _accept_or_cut_off(self, point: Floats) -> Functions:
+        """Return rows that cut off a candidate, or none once the incumbent is as good.
 
-    def _solve_pattern(self, point: Floats, whole: Floats, cuts: Functions) -> Functions:
-        """Rows that cut off a candidate, from the optimum of its pattern and beside the given cuts."""
-        linear = self.master.linear
-        settled, self._unsettled = self.settle(whole, linear.integer, self.cutoff), 0
-        cost = linear.cost(point)
-        rows = self.rows_of(settled)
-        if settled.point is None and not len(cuts):
-            cuts = violated(self.new_cuts(whole, thorough=True), point, _EFFECTIVE)
-        if len(cuts) or len(violated(rows, point, _EFFECTIVE)) or cost >= self.cutoff:
+        The means are tried from the cheapest on: known cuts, subproblems, the pattern, and a no-good cut.
+        """
+        master = self.master
+        cuts = self.known_cuts(point)
+        if len(cuts):
+            return cuts
+
+        rounded = np.where(master.linear.integer, np.round(point), point)
+        cost = master.linear.cost(point)
+        cuts = violated(self.subproblem_cuts(rounded), point, MIN_CUT_VIOLATION)
+        self._candidates_since_pattern += 1
+        if len(cuts):
+            if not self._pattern_is_due():
+                return cuts
+        else:
+            x, y = master.decision(rounded)
+            # A feasible candidate lowers the cutoff. That suffices unless the master understates its cost.
+            if self.offer(x, y) and cost >= self.cutoff:
+                return cuts
+
+        self._candidates_since_pattern = 0
+        if not self._has_integer_recourse:
+            return self._cut_off_by_pattern(point, rounded, cuts)
+        solution = self.improve_integer_recourse(rounded)
+        if len(cuts) or cost >= self.cutoff:
+            return cuts
+        return self._no_good_cut(rounded, solution, cost)
+
+    def _pattern_is_due(self) -> bool:
+        """Whether to solve the pattern of a candidate, although there are cuts for it."""
+        if self.program.is_linear:
+            return False
+        return self._has_only_switches_as_integers or self._candidates_since_pattern >= CANDIDATES_PER_PATTERN
+
+    def _cut_off_by_pattern(self, point: Floats, rounded: Floats, cuts: Functions) -> Functions:
+        """Solve a candidate's pattern, and return the rows that follow from it after the given cuts."""
+        solution = self.settle(rounded, self.master.linear.integer, self.cutoff)
+        rows = self.pattern_cuts(solution)
+        if solution.point is None and not len(cuts):
+            cuts = violated(self.subproblem_cuts(rounded, thorough=True), point, MIN_CUT_VIOLATION)
+        cost = self.master.linear.cost(point)
+        if len(cuts) or len(violated(rows, point, MIN_CUT_VIOLATION)) or cost >= self.cutoff:
             return Functions.stack([cuts, rows])
-        return self._no_good(whole, settled, cost)
+        return self._no_good_cut(rounded, solution, cost)
 
-    def alternate(self, point: Floats) -> PatternSolution:
-        """Choose integer recourse for a point a little better than this one, solve for the rest, and repeat.
-        The multipliers then hold for that choice alone, so they give no cuts."""
-        slope, best = np.sign(self.master.linear.objective.linear.toarray()[0]), math.inf
+    def improve_integer_recourse(self, point: Floats) -> PatternSolution:
+        """Choose integer recourse for a slightly better point, and solve for the rest, in turn.
+
+        It ends when that stops gaining, and returns the last solution. The duals of that hold for its choice
+        of integers alone, so they give no valid cuts.
+        """
+        linear = self.master.linear
+        cost_signs = np.sign(linear.objective.linear.toarray()[0])
+        cost_to_beat = math.inf
         while True:
-            target = point - _BETTER * slope * np.abs(point) * ~self.master.linear.integer
+            target = point - TARGET_IMPROVEMENT * cost_signs * np.abs(point) * ~linear.integer
             for requirement, subproblem in self.subproblems.items():
-                if isinstance(subproblem, Projected):
-                    subproblem.choose_integers(target, np.flatnonzero(requirement.activity(point) > 0.5))
-            settled = self.settle(point, self.master.linear.integer)
-            if settled.point is None or self.master.linear.cost(settled.point) > best:
-                return settled
-            point, cost = settled.point, self.master.linear.cost(settled.point)
-            best = cutoff(cost, _LEAST_GAIN)
+                if isinstance(subproblem, ProjectedSubproblem):
+                    subproblem.choose_integers(target, np.flatnonzero(requirement.applies(point)))
+            solution = self.settle(point, linear.integer)
+            if solution.point is None or linear.cost(solution.point) > cost_to_beat:
+                return solution
+            point = solution.point
+            cost_to_beat = cutoff(linear.cost(point), MIN_ALTERNATION_GAIN)
 
-    def _no_good(self, point: Floats, settled: PatternSolution, cost: float) -> Functions:
-        """The last resort where rounding blunts the cuts: this pattern has been solved, so bar it."""
-        master, fixed = self.master, self.master.linear.integer
+    def _no_good_cut(self, point: Floats, solution: PatternSolution, cost: float) -> Functions:
+        """Return a row that forbids a solved pattern, as the last resort where rounding blunts the cuts.
+
+        Args:
+            point: The rounded candidate.
+            solution: The solution of its pattern, with all integer variables fixed.
+            cost: The candidate's cost in the master.
+        """
+        master = self.master
+        fixed = master.linear.integer
+        pattern_bound = cost
         if (master.upper - master.lower)[fixed].max(initial=0) > 1:
+            # One row can forbid only binary values, so the pattern is solved again with the others free.
             fixed = master.is_switch
-            settled = self.settle(point, fixed, self.cutoff)
-        if settled.status not in (Status.OPTIMAL, Status.INFEASIBLE):
-            self.unproven = min(self.unproven, self.best.bound if fixed is master.is_switch else cost, cost)
+            solution = self.settle(point, fixed, self.cutoff)
+            pattern_bound = min(self.best.bound, cost)
+        if solution.status not in (Status.OPTIMAL, Status.INFEASIBLE):
+            self._min_unproven_cost = min(self._min_unproven_cost, pattern_bound)
+
         signs = np.where(point > master.lower, 1.0, -1.0) * (fixed & (master.lower < master.upper))
-        for requirement in (r for r in master.chances if r.chance.recovery is None):
-            # Switching more scenarios on is no better, so those that are off need not stay so.
-            signs[requirement.switches] = np.maximum(signs[requirement.switches], 0.0)
+        for requirement in master.chance_requirements:
+            if requirement.chance.recovery is None:
+                # Switching more scenarios on is no better, so the row forbids that too.
+                signs[requirement.switches] = np.maximum(signs[requirement.switches], 0.0)
         return Functions.affine(signs, 1 - signs @ point)

@@ -1,9 +1,13 @@
-"""Algorithm 1: minimise the l1 penalty function by trust-region steps, for fixed widths and shifts."""
+"""Algorithm 1 of the paper: minimise the l1 penalty function by trust-region steps.
+
+Each iteration solves a quadratic model of the penalty function within a radius. The step is accepted if the
+penalty function falls by enough of what the model has predicted, and the radius grows or shrinks with that
+ratio. The kernels' widths and the shifts stay fixed during a run.
+"""
 
 from collections import deque
-from collections.abc import Callable, Iterator
 from dataclasses import dataclass
-from typing import Any
+from typing import NamedTuple
 
 import numpy as np
 
@@ -11,233 +15,354 @@ from ...core import Ended, Floats, Status, tolerances as tol
 from ...engines import Settings
 from ...program import Program
 from ...program.bounds import propagated
-from .groups import SmoothConstraint
-from .model import Iterate, Multipliers, QuadraticModel, Step
+from .iterates import NO_CORRECTION, Correction, Iterate, Multipliers, Step
+from .model import QuadraticModel
+from .smooth_constraint import SmoothConstraint
+from .steering import Penalties
 from .working_set import WorkingSet
 
-_ACCEPTED, _GOOD = 0.02, 0.5
-"""A step is taken if it brings the first share of its promised gain, and widens the region at the second."""
-_FIRST_RADIUS, _RESTART_RADIUS = 0.1, 0.01
-_REPAIRS, _MOST_ROUNDS = 2, 12
-"""An iteration tries this many steps, and adds rows after this many solves in all."""
-_NUDGE = 0.03
-"""The size, in units, of the move that shows which rows have lost their spread."""
-_LOOSE = 300
-"""A range this many times wider than the values is only a loose bound, and says nothing of their scale."""
-_LEAST_PENALTY, _FIRST_PENALTY, _AMPLE_PENALTY, _MOST_PENALTY = 1e-6, 1e-3, 10.0, 1e6
-"""Penalties as multiples of the cost's slope. Beside an ample one the cost no longer holds a step back."""
-_STUCK_ITERATIONS, _STUCK_GAIN, _GROSS = 15, 0.05, 0.1
-"""It is stuck if so many iterations remove less than this share of a violation above the last number."""
-_PROGRESS = 0.3
-"""A penalty is raised only if that removes this much more of the violation."""
+# A step is accepted if it brings this share of its predicted reduction.
+ACCEPTABLE_RATIO = 0.02
+# Above this share it needs no second try, and may widen the trust region.
+GOOD_RATIO = 0.5
+# The trust region's radius in the first run, and the least with which a later one starts, in units.
+INITIAL_RADIUS = 0.1
+MIN_RESTART_RADIUS = 0.01
+# The search for a step computes up to this many, before it tries a second-order correction.
+MAX_STEP_ATTEMPTS = 2
+# In all of these together, it adds violated rows to the working sets at most this many times.
+MAX_LAZY_ROUNDS = 12
+# The size, in units, of the move that shows which rows have lost their spread.
+PROBE_DISTANCE = 0.03
+# A range this many times wider than a variable's value is only a loose bound, and says nothing of its scale.
+LOOSE_RANGE_FACTOR = 300
+# A run is stuck if over this many iterates it removes less than this share of a large violation.
+STUCK_ITERATIONS = 15
+STUCK_REDUCTION = 0.05
+LARGE_VIOLATION = 0.1
 
 
 @dataclass(frozen=True)
 class Variant:
-    """Whether to stop by the KKT test (20), and whether to weight rows by their multipliers in (19)."""
+    """The choices in which the method can follow the paper instead of its own defaults.
+
+    Attributes:
+        kkt_test: Stop when the Lagrangian's gradient (20) is small, and not when no step gains enough.
+        weighted_hessian: In the Hessian (19), weight each scenario's rows by their multipliers, and do not
+            take only the largest.
+    """
 
     kkt_test: bool = False
     weighted_hessian: bool = False
 
 
-@dataclass(frozen=True)
-class _Attempt:
-    """A step and its trial point, the gain that it promised, and the share of that which it brought."""
+class _Proposal(NamedTuple):
+    """A step, the point that it leads to, and whether that point has shown new rivals of the largest rows."""
 
     step: Step
-    trial: Iterate
+    point: Iterate
+    found_rivals: bool
+
+
+@dataclass(frozen=True)
+class _Trial:
+    """A step that has been compared with the true penalty function.
+
+    Attributes:
+        point: Where the step leads.
+        length: The step's maximum norm, in units.
+        predicted: The reduction of the penalty function that the quadratic model has predicted.
+        ratio: The actual reduction over the predicted one.
+    """
+
+    step: Step
+    point: Iterate
+    length: float
     predicted: float
     ratio: float
 
 
 class PenaltyMethod:
-    """It keeps its point, radius, penalties and rows, so that the next run is warm.
+    """The trust-region method from one starting point, which must satisfy the linear rows.
+
+    It keeps its point, radius, penalties and working sets, so that each `run` goes on where the last has
+    ended. Call `rescale` before the first.
 
     Attributes:
-        penalties: One for each constraint's smooth row, and one for all other rows.
+        x: The current point.
+        num_iterations, num_quadratic_programs: The work of all runs so far.
+        kkt_error: That of the last step, or None before the first.
     """
 
     def __init__(
         self,
         program: Program,
-        groups: list[SmoothConstraint],
+        constraints: list[SmoothConstraint],
         x: Floats,
         settings: Settings,
         variant: Variant,
     ) -> None:
-        self._program, self.groups, self._clock, self._variant = program, groups, settings.clock, variant
-        self._sets, self._sides = [WorkingSet(group) for group in groups], program.core.curved_sides()[0]
-        self.x, self._radius, self._implied = x, _FIRST_RADIUS, propagated(program.core.linear_part())
-        self._multipliers = Multipliers(np.zeros(len(groups)), np.zeros(0))
-        self.penalties, self.iterations, self.programs = np.zeros(len(groups) + 1), 0, 0
+        self._program = program
+        self.constraints = constraints
+        self.x = x
+        self._clock = settings.clock
+        self._variant = variant
+        self._unscaled_nonlinear_rows = program.core.curved_sides()[0]
+        self._implied_lower, self._implied_upper = propagated(program.core.linear_part())
+        self._working_sets = [WorkingSet(constraint) for constraint in constraints]
+        self._radius = INITIAL_RADIUS
+        self._penalties = Penalties(len(constraints) + 1)
+        self._multipliers = Multipliers(smooth=np.zeros(len(constraints)), nonlinear=np.zeros(0))
+        self._lazy_rounds_left = MAX_LAZY_ROUNDS
+        self.num_iterations = 0
+        self.num_quadratic_programs = 0
         self.kkt_error: float | None = None
 
     def rescale(self) -> None:
-        core, x, (lower, upper) = self._program.core, self.x, self._implied
-        with np.errstate(invalid="ignore"):
-            ranges = np.nan_to_num(upper - lower, nan=np.inf, posinf=np.inf)
-        usual = np.maximum(
-            np.abs(x), np.clip(np.abs(x).max(initial=0.0), tol.VARIABLE, 1.0) if x.any() else 1.0
-        )
-        self._units = np.where(ranges > 0, np.where(ranges < _LOOSE * usual, ranges, usual), 1.0)
-        nudge = _NUDGE * self._units * np.random.default_rng(0).uniform(0.5, 1, len(x))
-        nearby = np.clip(np.where(x + nudge > upper, x - nudge, x + nudge), lower, upper)
-        for own in self._sets:
-            own.group.rescale(x, nearby)
-            if len(own.group.rigid):  # A rigid row ties in all scenarios here, but not nearby.
-                own.include(own.group.at(nearby, smooth=False).peak_scenarios, own.group.rigid)
-        sizes = np.nan_to_num(abs(self._sides.jacobian(x)) @ (_NUDGE * self._units), posinf=0.0)
-        self._curved = self._sides.scaled(1 / np.where(sizes > tol.SIMPLEX, sizes, 1.0))
-        slope = float((abs(core.objective.jacobian(x)) @ self._units)[0])
-        self._slope = slope if 0 < slope < np.inf else 1.0
-        self.penalties = np.where(self.penalties > 0, self.penalties, _FIRST_PENALTY * self._slope)
+        """Choose the units of the variables, the scales of all rows and the kernels' widths at this point."""
+        x = self.x
+        lower = self._implied_lower
+        upper = self._implied_upper
+        self._units = _variable_units(x, lower, upper)
+        probe = PROBE_DISTANCE * self._units * np.random.default_rng(0).uniform(0.5, 1, len(x))
+        nearby = np.clip(np.where(x + probe > upper, x - probe, x + probe), lower, upper)
+        for working_set in self._working_sets:
+            constraint = working_set.constraint
+            constraint.rescale(x, nearby)
+            if len(constraint.rigid_rows):
+                # A rigid row ties in all scenarios here, but nearby it shows its worst one.
+                worst_scenarios = constraint.evaluate(nearby, smooth=False).rigid_scenarios
+                working_set.include(worst_scenarios, constraint.rigid_rows)
 
-    def _at(self, x: Floats) -> Iterate:
-        core = self._program.core
-        x = np.clip(x, core.lower, core.upper)
-        views = [group.at(x) for group in self.groups]
-        hard = np.concatenate([np.nan_to_num(self._curved.values(x), nan=np.inf), *(v.peaks for v in views)])
-        return Iterate(
-            x, core.cost(x), views, np.maximum([*(v.level for v in views), hard.max(initial=0.0)], 0.0)
-        )
+        rows = self._unscaled_nonlinear_rows
+        changes = np.nan_to_num(abs(rows.jacobian(x)) @ (PROBE_DISTANCE * self._units), posinf=0.0)
+        self._nonlinear_rows = rows.scaled(1 / np.where(changes > tol.SIMPLEX, changes, 1.0))
+        self._penalties.rescale(float((abs(self._program.core.objective.jacobian(x)) @ self._units)[0]))
 
-    def run(self, accuracy: float, most: int) -> bool:
-        """True if it ends at a stationary point. By default that is one where no step gains as much as
-        moving the smooth rows by `accuracy` would."""
-        point, self._radius = self._at(self.x), max(self._radius, _RESTART_RADIUS)
-        recent = deque([point], _STUCK_ITERATIONS)
-        while self.iterations < most and point.merit(self.penalties) < np.inf:
-            if (tried := self._iterate(point)) is None:
+    def run(self, accuracy: float, max_iterations: int) -> bool:
+        """Iterate, and return whether the run has ended at a stationary point of the penalty function.
+
+        Args:
+            accuracy: By default a point is stationary if no step gains as much as relaxing the smooth rows
+                by this amount would.
+            max_iterations: The limit on `num_iterations`, which includes earlier runs.
+
+        Raises:
+            Ended: If feasible points run off to an unbounded cost.
+        """
+        point = self._evaluate(self.x)
+        self._radius = max(self._radius, MIN_RESTART_RADIUS)
+        recent_points = deque([point], maxlen=STUCK_ITERATIONS)
+        while self.num_iterations < max_iterations and point.merit(self._penalties.values) < np.inf:
+            self.num_iterations += 1
+            trial = self._compute_step(point)
+            if trial is None:
                 return False
-            length = float(np.abs(tried.step.move / self._units).max(initial=0.0))
-            settled, tiny = self._is_stationary(point, tried, length, accuracy), self._radius < tol.SIMPLEX
-            if tried.ratio >= _ACCEPTED or (settled and tried.trial.violations[-1] < point.violations[-1]):
-                point, self.x = tried.trial, tried.trial.x
-            if (
-                np.abs(self.x).max(initial=0.0) > tol.FAR
-                and point.cost < -tol.FAR
-                and not point.violations.any()
-            ):
+            self._update_multipliers(trial)
+            is_stationary = self._is_stationary(point, trial, accuracy)
+
+            restores_hard_rows = is_stationary and trial.point.hard_violation < point.hard_violation
+            if trial.ratio >= ACCEPTABLE_RATIO or restores_hard_rows:
+                point = trial.point
+                self.x = point.x
+            if _has_diverged(point):
                 raise Ended(Status.UNBOUNDED)
-            if settled and (point.violations[-1] <= tol.TREE or tried.step.slacks[-1] or tiny):
+
+            # A stationary point ends the run once the hard rows hold, or once no step can make them hold.
+            has_collapsed = self._radius < tol.SIMPLEX
+            if is_stationary and (
+                point.hard_violation <= tol.TREE or trial.step.violates_hard_rows or has_collapsed
+            ):
                 return True
-            recent.append(point)
-            if len(recent) == _STUCK_ITERATIONS and self._is_stuck(recent[0], point):
+            recent_points.append(point)
+            if self._is_stuck(recent_points):
                 return True
-            if tiny and self._variant.kkt_test:
+            if has_collapsed and self._variant.kkt_test:
                 return False
-            if tried.ratio < _ACCEPTED or settled:
-                self._radius = max(min(self._radius, length) / 3, tol.INTERIOR)
-            elif tried.ratio > _GOOD:
-                self._radius = max(self._radius, min(3 * length, tol.FAR))
-            with self._clock.aside(f"at {self._program.objective(point.cost):.8g}"):
-                self._clock.step(np.inf, -np.inf, f"violation {point.violations.max():.2g}")
+
+            self._update_radius(trial, is_stationary)
+            self._log(point)
         return False
 
-    def _is_stuck(self, before: Iterate, point: Iterate) -> bool:
-        """Whether it only crawls towards a least violation, though the cost no longer holds it back."""
-        violation, is_ample = point.violations.sum(), self.penalties.max() >= _AMPLE_PENALTY * self._slope
-        return bool(is_ample and violation > max(_GROSS, (1 - _STUCK_GAIN) * before.violations.sum()))
-
-    def _iterate(self, point: Iterate) -> _Attempt | None:
-        self.iterations += 1
-        for own in self._sets:
-            own.next_iteration()
-        model = QuadraticModel(
-            self._program.core, self._curved, self._sets, point, self._units, self._multipliers, self._clock
+    def _evaluate(self, x: Floats) -> Iterate:
+        """Evaluate the cost and all rows at x, after moving it within its bounds."""
+        core = self._program.core
+        x = np.clip(x, core.lower, core.upper)
+        constraint_values = [constraint.evaluate(x) for constraint in self.constraints]
+        nonlinear_values = np.nan_to_num(self._nonlinear_rows.values(x), nan=np.inf)
+        hard_values = np.concatenate(
+            [nonlinear_values, *(values.rigid_maxima for values in constraint_values)]
         )
-        while (tried := self._attempt(model)) is None:
+        smooth_values = [values.smooth_value for values in constraint_values]
+        violations = np.maximum([*smooth_values, hard_values.max(initial=0.0)], 0.0)
+        return Iterate(x, core.cost(x), constraint_values, violations)
+
+    def _compute_step(self, point: Iterate) -> _Trial | None:
+        """Build the quadratic model and find a step. While the engine fails, try a smaller radius."""
+        for working_set in self._working_sets:
+            working_set.next_iteration()
+        model = QuadraticModel(
+            core=self._program.core,
+            nonlinear_rows=self._nonlinear_rows,
+            working_sets=self._working_sets,
+            point=point,
+            units=self._units,
+            multipliers=self._multipliers,
+            clock=self._clock,
+        )
+        while True:
+            trial = self._best_trial(model)
+            if trial is not None:
+                self.kkt_error = trial.step.kkt_error
+                return trial
             self._radius /= 10
             if self._radius < tol.INTERIOR:
                 return None
-        self._update_multipliers(tried.step, poor=tried.ratio < _GOOD)
-        self.kkt_error = tried.step.kkt_error
-        return tried
 
-    def _is_stationary(self, point: Iterate, tried: _Attempt, length: float, accuracy: float) -> bool:
+    def _best_trial(self, model: QuadraticModel) -> _Trial | None:
+        """Find a step. A poor one is tried again with the rivals that it has met, and then corrected."""
+        self._lazy_rounds_left = MAX_LAZY_ROUNDS
+        trial = None
+        for _ in range(MAX_STEP_ATTEMPTS):
+            proposal = self._propose(model)
+            if proposal is None:
+                return trial
+            removed = model.point.violations - proposal.step.slacks
+            predicted = float(self._penalties.values @ removed) - proposal.step.cost_change
+            trial = self._judge(model.point, proposal, predicted)
+            if trial.ratio > GOOD_RATIO or predicted <= 0 or not np.isfinite(trial.ratio):
+                return trial
+            if not proposal.found_rivals:
+                break
+        assert trial is not None
+        return self._second_order_correction(model, trial)
+
+    def _second_order_correction(self, model: QuadraticModel, trial: _Trial) -> _Trial:
+        """Solve again with the linearisations shifted by their errors at a trial. Return the better step."""
+        with np.errstate(invalid="ignore"):
+            smooth_errors = trial.point.smooth_values - trial.step.smooth_values
+        nonlinear_errors = self._nonlinear_rows.values(trial.point.x) - trial.step.nonlinear_values
+        proposal = self._propose(
+            model, Correction(np.nan_to_num(smooth_errors, neginf=0.0), nonlinear_errors)
+        )
+        if proposal is None:
+            return trial
+        corrected = self._judge(model.point, proposal, trial.predicted)
+        return corrected if corrected.ratio > trial.ratio else trial
+
+    def _propose(self, model: QuadraticModel, correction: Correction | None = None) -> _Proposal | None:
+        """Solve the quadratic program, and add the rows that its step violates until there are none.
+
+        The penalties are steered on the way, unless the step is a correction.
+        """
+        while True:
+            step = self._solve(model, correction)
+            if step is None:
+                return None
+            self._clock.check()
+            point = self._evaluate(model.point.x + step.move)
+            pairs = list(
+                zip(self._working_sets, model.point.constraint_values, point.constraint_values, strict=True)
+            )
+            new_rivals = [working_set.add_rivals(before, after) for working_set, before, after in pairs]
+            proposal = _Proposal(step, point, found_rivals=any(new_rivals))
+            if self._lazy_rounds_left == 0:
+                return proposal
+            self._lazy_rounds_left -= 1
+            new_rows = [
+                working_set.add_violated(before, after, self._radius) for working_set, before, after in pairs
+            ]
+            if not any(new_rows):
+                return proposal
+
+    def _solve(self, model: QuadraticModel, correction: Correction | None) -> Step | None:
+        """Solve for a step with the current working sets: once for a correction, and else with steering."""
+
+        def solve_with(penalties: Floats, errors: Correction = NO_CORRECTION) -> Step | None:
+            self.num_quadratic_programs += 1
+            return model.solve(penalties, self._radius, errors)
+
+        if correction is not None:
+            return solve_with(self._penalties.values, correction)
+        return self._penalties.steer(solve_with, model.point.violations, self._radius)
+
+    def _judge(self, current: Iterate, proposal: _Proposal, predicted: float) -> _Trial:
+        """Compare the actual reduction of the penalty function with the predicted one."""
+        penalties = self._penalties.values
+        ratio = (current.merit(penalties) - proposal.point.merit(penalties)) / max(predicted, tol.TINY)
+        if (proposal.point.violations[:-1] > np.maximum(current.violations[:-1], 1.0)).any():
+            ratio = min(ratio, 0.0)  # A smooth row is violated too much for its penalty to be trusted.
+        length = float(np.abs(proposal.step.move / self._units).max(initial=0.0))
+        return _Trial(proposal.step, proposal.point, length, predicted, ratio)
+
+    def _update_multipliers(self, trial: _Trial) -> None:
+        """Move the estimates for the Hessian towards a step's multipliers.
+
+        The multiplier of a smooth row that is met changes at most threefold. A row that is not met has its
+        penalty for a multiplier. In the Hessian that would shorten the steps, which would raise the
+        penalty, and so on. So its estimate rises only after a poor step.
+        """
+        step = trial.step
+        old = self._multipliers.smooth
+        new = step.multipliers.smooth
+        if_unmet = np.sqrt(old * np.maximum(new, old)) if trial.ratio < GOOD_RATIO else old
+        damped = np.where(step.slacks[:-1] > 0, if_unmet, np.clip(new, old / 3, 3 * old))
+        smooth = np.where(old > 0, damped, new)
+        nonlinear = step.multipliers.nonlinear
+        if step.violates_hard_rows:
+            nonlinear = self._multipliers.nonlinear
+        row_weights = step.multipliers.row_weights if self._variant.weighted_hessian else {}
+        self._multipliers = Multipliers(smooth, nonlinear, row_weights)
+
+    def _is_stationary(self, point: Iterate, trial: _Trial, accuracy: float) -> bool:
+        """Whether the step from a point shows it to be stationary, by the test that the variant chooses."""
         if self._variant.kkt_test:
-            return tried.step.kkt_error <= tol.KKT
-        price = np.minimum(self._multipliers.smooth, 3 * tried.step.prices[:-1]).sum()
-        small = accuracy * price + tol.RELATIVE * abs(point.cost) + tol.ROUNDING * self._slope
-        held_back = tried.ratio >= _GOOD and length >= 0.9 * self._radius
-        return bool(tried.predicted <= (small / 10 if held_back else small))
+            return trial.step.kkt_error <= tol.KKT
+        # Relaxing the smooth rows by `accuracy` would gain about that much times their multipliers.
+        multiplier_sum = np.minimum(self._multipliers.smooth, 3 * trial.step.penalty_multipliers[:-1]).sum()
+        negligible = (
+            accuracy * multiplier_sum
+            + tol.RELATIVE * abs(point.cost)
+            + tol.ROUNDING * self._penalties.cost_slope
+        )
+        if trial.ratio >= GOOD_RATIO and trial.length >= 0.9 * self._radius:
+            negligible /= 10  # Only the trust region has kept this good step from gaining more.
+        return bool(trial.predicted <= negligible)
 
-    def _update_multipliers(self, step: Step, poor: bool) -> None:
-        """A row that is not met has its penalty for a multiplier. In the Hessian that would shorten
-        the steps, which would raise the penalty, and so on. So it gains weight only after a poor step."""
-        old, new = self._multipliers.smooth, step.multipliers.smooth
-        unmet = np.sqrt(old * np.maximum(new, old)) if poor else old
-        smooth = np.where(old > 0, np.where(step.slacks[:-1] > 0, unmet, np.clip(new, old / 3, 3 * old)), new)
-        curved = (self._multipliers if step.slacks[-1] else step.multipliers).curved
-        self._multipliers = Multipliers(
-            smooth, curved, step.multipliers.rows if self._variant.weighted_hessian else {}
+    def _is_stuck(self, recent_points: deque[Iterate]) -> bool:
+        """Whether the run only crawls towards a minimal violation, though the cost does not hold it back."""
+        if len(recent_points) < STUCK_ITERATIONS or not self._penalties.any_is_ample:
+            return False
+        violation = recent_points[-1].violations.sum()
+        return bool(
+            violation > max(LARGE_VIOLATION, (1 - STUCK_REDUCTION) * recent_points[0].violations.sum())
         )
 
-    def _attempt(self, model: QuadraticModel) -> _Attempt | None:
-        """A poor step is tried again with the kinks it overlooked, and then with a second-order term."""
-        best, rounds = None, iter(range(_MOST_ROUNDS, 0, -1))
-        for _ in range(_REPAIRS):
-            if (found := self._complete_step(model, lambda: self._steered(model), rounds)) is None:
-                return best
-            step, trial, overtaken = found
-            predicted = float(self.penalties @ (model.point.violations - step.slacks)) - step.value
-            best = self._judged(model.point, step, trial, predicted)
-            if best.ratio > _GOOD or predicted <= 0 or not np.isfinite(best.ratio):
-                return best
-            if not overtaken:
-                break
-        assert best is not None
-        with np.errstate(invalid="ignore"):
-            levels = np.array([view.level for view in best.trial.views]) - best.step.levels
-        errors = (np.nan_to_num(levels, neginf=0.0), self._curved.values(best.trial.x) - best.step.curved)
-        found = self._complete_step(model, lambda: self._solve(model, self.penalties, errors), rounds)
-        if found is None:
-            return best
-        return max(best, self._judged(model.point, *found[:2], best.predicted), key=lambda tried: tried.ratio)
+    def _update_radius(self, trial: _Trial, is_stationary: bool) -> None:
+        if trial.ratio < ACCEPTABLE_RATIO or is_stationary:
+            self._radius = max(min(self._radius, trial.length) / 3, tol.INTERIOR)
+        elif trial.ratio > GOOD_RATIO:
+            self._radius = max(self._radius, min(3 * trial.length, tol.FAR))
 
-    def _complete_step(
-        self, model: QuadraticModel, solve: Callable[[], Step | None], rounds: Iterator[int]
-    ) -> tuple[Step, Iterate, bool] | None:
-        """Solve until the trial point violates no row that the model lacks. Also says if it met new kinks."""
-        while (step := solve()) is not None:
-            self._clock.check()
-            trial = self._at(model.point.x + step.move)
-            views = list(zip(self._sets, model.point.views, trial.views, strict=True))
-            overtaken = sum(own.learn_kinks(here, there) for own, here, there in views)
-            if not next(rounds, 0) or not sum(own.learn(a, b, self._radius) for own, a, b in views):
-                return step, trial, bool(overtaken)
-        return None
+    def _log(self, point: Iterate) -> None:
+        """Show an iterate in the log as a side note, because its cost is no bound on the optimum."""
+        with self._clock.aside(f"at {self._program.objective(point.cost):.8g}"):
+            self._clock.step(np.inf, -np.inf, f"violation {point.violations.max():.2g}")
 
-    def _judged(self, point: Iterate, step: Step, trial: Iterate, predicted: float) -> _Attempt:
-        ratio = (point.merit(self.penalties) - trial.merit(self.penalties)) / max(predicted, tol.TINY)
-        if (trial.violations[:-1] > np.maximum(point.violations[:-1], 1.0)).any():
-            ratio = min(ratio, 0.0)  # The trial point is too far out for the penalty to be trusted.
-        return _Attempt(step, trial, predicted, ratio)
 
-    def _steered(self, model: QuadraticModel) -> Step | None:
-        """Raise a penalty while that makes the step more feasible, and keep it near its multiplier."""
-        step, violations = self._solve(model, self.penalties), model.point.violations
-        while step is not None and step.slacks.any() and self.penalties.max() < _MOST_PENALTY * self._slope:
-            met, progress = step.slacks == 0, violations - step.slacks
-            ample = self.penalties * progress > _AMPLE_PENALTY * self._slope * self._radius
-            enough = (met | (progress > _PROGRESS * np.minimum(violations, _PROGRESS))).all()
-            if (met | ample).all() or (enough and progress.max() < _PROGRESS * step.slacks.max()):
-                break
-            other = self._solve(model, raised := np.where(met, self.penalties, 10 * self.penalties))
-            least_gain = _PROGRESS * progress + tol.SIMPLEX
-            if other is None or (met | (step.slacks - other.slacks <= least_gain)).all():
-                break
-            step, self.penalties = other, raised
-        if step is not None:
-            least = _LEAST_PENALTY * self._slope
-            follows = (step.slacks == 0) & (step.prices > least)
-            follows[-1] = False  # Rows that tie have multipliers as large as their penalty allows.
-            wanted = np.maximum(1.5 * step.prices, np.maximum(self.penalties / 2, least))
-            self.penalties = np.where(follows, wanted, self.penalties)
-        return step
+def _has_diverged(point: Iterate) -> bool:
+    """Whether a feasible point is so far out and so cheap that the model counts as unbounded."""
+    is_far = np.abs(point.x).max(initial=0.0) > tol.FAR
+    return bool(is_far and point.cost < -tol.FAR and not point.violations.any())
 
-    def _solve(
-        self, model: QuadraticModel, penalties: Floats, errors: tuple[Any, Any] = (0.0, 0.0)
-    ) -> Step | None:
-        self.programs += 1
-        return model.solve(penalties, self._radius, errors)
+
+def _variable_units(x: Floats, lower: Floats, upper: Floats) -> Floats:
+    """Return the unit of each variable's move: its range or, if that is loose, the size of its value."""
+    with np.errstate(invalid="ignore"):
+        ranges = np.nan_to_num(upper - lower, nan=np.inf, posinf=np.inf)
+    min_size = 1.0
+    if x.any():
+        min_size = np.clip(np.abs(x).max(), tol.VARIABLE, 1.0)
+    sizes = np.maximum(np.abs(x), min_size)
+    units = np.where(ranges < LOOSE_RANGE_FACTOR * sizes, ranges, sizes)
+    return np.where(ranges > 0, units, 1.0)

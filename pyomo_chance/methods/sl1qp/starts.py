@@ -1,8 +1,11 @@
-"""Where the trust-region method starts."""
+"""The starting points of the trust-region method.
+
+A convex model starts from the solution of another method. Any other model starts from several local optima
+of a problem with only a few scenarios.
+"""
 
 from collections.abc import Iterator
 from dataclasses import replace
-from typing import Any
 
 import numpy as np
 
@@ -16,22 +19,30 @@ from ...program.check import with_risks
 from ...program.curvature import point_across, start_point
 from ...reductions.extensive import ExtensiveForm
 from ..base import RunOther, Task
+from .options import SmoothOptions
 from .tuning import Tuner
 
-_SCATTERED = 7
-_SAMPLE, _SAMPLE_TERMS = 10, 20_000
-_SAME_START = 1e-3
+# Besides the variables' own values, a model that is not convex is tried from this many points.
+NUM_SCATTERED_POINTS = 7
+# The problem that turns these into starts has at most this many scenarios, and this many terms in all.
+MAX_SAMPLE_SIZE = 10
+MAX_SAMPLE_TERMS = 20_000
+# Two starts that agree within this relative tolerance count as one.
+SAME_START_TOLERANCE = 1e-3
+# If at most this many scenarios may fail, there is little to smooth.
+FEW_FAILURES = 10
 
 
-_FEW_FAILURES = 10
+def is_too_coarse_to_smooth(program: Program, options: SmoothOptions) -> bool:
+    """Whether so few scenarios may fail, or so many tie, that the kernel jumps from one to the next.
 
-
-def is_too_coarse_to_smooth(program: Program, options: Any) -> bool:
-    """Whether so few scenarios may fail, or so many tie, that the kernel jumps from one to the next."""
-    failures = max((program.scenarios.most_failures(c.probability) for c in program.chances), default=0)
-    if not failures or (options.start, options.shift, options.width) != (None,) * 3:
+    It is never so if the user has chosen a start, a shift or a width.
+    """
+    scenarios = program.scenarios
+    max_failures = max((scenarios.most_failures(chance.probability) for chance in program.chances), default=0)
+    if max_failures == 0 or not options.is_automatic:
         return False
-    return program.has_discrete_chances or (options.validation is None and failures <= _FEW_FAILURES)
+    return program.has_discrete_chances or (options.validation is None and max_failures <= FEW_FAILURES)
 
 
 def start_from_convex_method(task: Task, run_other: RunOther) -> Outcome | None:
@@ -67,58 +78,85 @@ def _convex_start(kind: str, run_other: RunOther) -> Outcome:
     return run_other("pnd", effort=0.0, discard=0)
 
 
-def starts(task: Task, tuner: Tuner) -> Iterator[Floats]:
-    """Another method's answer if there is one. Otherwise local optima for a few scenarios."""
-    program, start, settings = task.program, task.start, task.settings
+def starting_points(task: Task, tuner: Tuner) -> Iterator[Floats]:
+    """Yield another method's solution if there is one, and otherwise points of our own.
+
+    Points on the way are offered to the tuner, so that the result is never worse than a feasible start.
+
+    Raises:
+        Ended: If the other method or the linear rows show that the model has no optimum.
+    """
+    start = task.start
     if start is not None and start.status in (Status.INFEASIBLE, Status.UNBOUNDED) and task.holdout is None:
         raise Ended(start.status)
     if start is not None and start.x is not None:
         tuner.offer(start.x)
-        yield with_risks(program, start.x[: program.core.width])
-        return
-    only_values, seen = task.options.start == "values", list[Floats]()
-    sampled = None if only_values else _sampled(program)
-    # A method that needs convexity has given the start, so other points would lead to the same places.
-    for point in _points(program, 0 if only_values else _SCATTERED if start is None else 1):
+        yield with_risks(task.program, start.x[: task.program.core.width])
+    else:
+        yield from _own_starts(task, tuner)
+
+
+def _own_starts(task: Task, tuner: Tuner) -> Iterator[Floats]:
+    """Yield the distinct local optima for a few scenarios, or only the variables' values if that is asked."""
+    program = task.program
+    settings = task.settings
+    if task.options.start == "values":
+        sample_problem = None
+        num_scattered = 0
+    else:
+        sample_problem = _sample_problem(program)
+        # If a method that needs convexity has accepted the model, more points would lead to the same places.
+        num_scattered = NUM_SCATTERED_POINTS if task.start is None else 1
+
+    seen: list[Floats] = []
+    for point in _initial_points(program, num_scattered):
         settings.clock.check()
         x = with_risks(program, _onto_linear_rows(program.core, point, settings))
         tuner.offer(x)
         # The sample's local optimum has the right scale, and many points lead to the same one.
-        if sampled is not None:
-            found = solve_locally(sampled, settings, np.pad(x, (0, sampled.width - len(x))))
-            x = with_risks(program, found.x[: len(x)]) if found.status is Status.LOCAL else x
-        near_zero = _SAME_START / 100 * np.abs(x).max(initial=0.0)
-        if not any(np.allclose(x, other, _SAME_START, near_zero) for other in seen):
+        if sample_problem is not None:
+            solution = solve_locally(sample_problem, settings, np.pad(x, (0, sample_problem.width - len(x))))
+            if solution.status is Status.LOCAL:
+                x = with_risks(program, solution.x[: len(x)])
+        near_zero = SAME_START_TOLERANCE / 100 * np.abs(x).max(initial=0.0)
+        if not any(np.allclose(x, other, rtol=SAME_START_TOLERANCE, atol=near_zero) for other in seen):
             seen.append(x)
             yield x
 
 
-def _points(program: Program, count: int) -> list[Floats]:
-    """The variables' own values, and then a Latin hypercube of points."""
-    lower, upper = program.core.lower, program.core.upper
-    given = np.nan if program.start is None else program.start
-    ranks = np.random.default_rng(0).permuted(np.tile(np.arange(count), (len(lower), 1)), axis=1).T
-    scattered = [point_across(lower, upper, (rank + 0.5) / count) for rank in ranks]
-    return [np.where(np.isnan(given), start_point(lower, upper), given), *scattered]
+def _initial_points(program: Program, num_scattered: int) -> list[Floats]:
+    """Return the variables' own values, and then a Latin hypercube sample of points within the bounds."""
+    lower = program.core.lower
+    upper = program.core.upper
+    own_values = start_point(lower, upper)
+    if program.start is not None:
+        own_values = np.where(np.isnan(program.start), own_values, program.start)
+    # Each variable visits each of `num_scattered` stretches of its range once, in an order of its own.
+    stretches = np.random.default_rng(0).permuted(np.tile(np.arange(num_scattered), (len(lower), 1)), axis=1)
+    scattered = [point_across(lower, upper, (stretch + 0.5) / num_scattered) for stretch in stretches.T]
+    return [own_values, *scattered]
 
 
-def _sampled(program: Program) -> Problem | None:
-    """The problem in which a few scenarios all hold."""
-    count = min(_SAMPLE, _SAMPLE_TERMS // max(program.terms_per_scenario, 1))
-    if not count:
+def _sample_problem(program: Program) -> Problem | None:
+    """Return the problem in which a few scenarios must all hold, or None if it is too large or has kinks."""
+    sample_size = min(MAX_SAMPLE_SIZE, MAX_SAMPLE_TERMS // max(program.terms_per_scenario, 1))
+    if sample_size == 0:
         return None
-    sample = program.subsample(spread_sample(program.scenarios.size, count))
-    chances = tuple(replace(c, probability=1.0) for c in program.chances)
-    problem = ExtensiveForm(replace(sample, chances=chances)).problem
-    return None if problem.is_kinked else problem
+    sample = program.subsample(spread_sample(program.scenarios.size, sample_size))
+    certain = tuple(replace(chance, probability=1.0) for chance in program.chances)
+    problem = ExtensiveForm(replace(sample, chances=certain)).problem
+    if problem.is_kinked:
+        return None
+    return problem
 
 
 def _onto_linear_rows(core: Problem, point: Floats, settings: Settings) -> Floats:
-    """The nearest point, in the l1 norm, that satisfies them. They then hold at every step."""
-    point, linear = np.clip(point, core.lower, core.upper), core.linear_part()
+    """Return the nearest point, in the l1 norm, that satisfies the linear rows. All steps keep them."""
+    point = np.clip(point, core.lower, core.upper)
+    linear = core.linear_part()
     if linear.holds(point, tol.STRICT):
         return point
-    found = solve(linear.distance_from(point, np.ones(len(point))), settings).unless_stopped()
-    if not found.has_point:
-        raise Ended(found.status)
-    return found.x[: len(point)]
+    solution = solve(linear.distance_from(point, np.ones(len(point))), settings).unless_stopped()
+    if not solution.has_point:
+        raise Ended(solution.status)
+    return solution.x[: len(point)]

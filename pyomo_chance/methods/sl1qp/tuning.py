@@ -1,7 +1,13 @@
-"""The search for the shifts at which the chance constraints are just met."""
+"""The search for the shifts at which the chance constraints are just met.
+
+The smooth quantile differs from the plain one by an amount that changes slowly with x. So each pass solves
+the smooth problem, measures how far the plain quantile is from its limit, and moves the shift by that much.
+With held-out scenarios, the plain quantile is taken on these. This tuning is not the paper's.
+"""
 
 import math
 from dataclasses import dataclass
+from typing import NamedTuple
 
 import numpy as np
 
@@ -9,27 +15,36 @@ from ...core import Clock, Floats
 from ...program import Incumbent, Program
 from ...program.check import clean_decision, recheck
 from ..base import Validator
-from .groups import SmoothConstraint
 from .penalty import PenaltyMethod
+from .smooth_constraint import SmoothConstraint
 
-_MOST_PASSES = 25
-_RESCALED = 4
-"""The passes in which rows are scaled anew. After these the shifts alone change, so that they converge."""
-_ROUGH_ITERATIONS = 5
-_LEAST_DAMPING, _LONGEST_SHIFT = 0.2, 3.0
-_UNREACHABLE = 0.5
-"""A smooth row that is still this many standard deviations above zero cannot be met."""
-_CLOSE = 0.004
-"""A quantile within this many standard deviations of its limit just meets it."""
+# The search from one starting point gives up after this many passes.
+MAX_PASSES = 25
+# The rows are scaled anew in this many first passes. After these the shifts alone change, so that they
+# converge.
+NUM_RESCALED_PASSES = 4
+# All of those passes but the last are rough, and take at most this many iterations.
+MAX_ROUGH_ITERATIONS = 5
+# A shift whose steps have been damped below this share counts as settled.
+MIN_DAMPING = 0.2
+# The remaining constants are in standard deviations of the rows. One pass corrects at most this error.
+MAX_SHIFT_CORRECTION = 3.0
+# A smooth row that is still this far above zero cannot be met.
+UNREACHABLE_VIOLATION = 0.5
+# A quantile this near to its limit just meets it.
+QUANTILE_TOLERANCE = 0.004
 
 
 @dataclass(frozen=True)
 class TuningPass:
-    """One pass. Dicts are by chance constraint.
+    """The record of one pass in the search for the shifts. The dicts are by chance constraint.
 
     Attributes:
+        objective: The objective at the pass's last point.
+        widths: The kernel's half-width, in standard deviations of the rows.
+        shifts: How far below zero the smooth quantile had to be, in the same units.
         margins: The plain quantile of the scaled rows, on the held-out samples if there are any.
-            The target is met where it is at most 0.
+            The probability is met where it is at most 0.
     """
 
     objective: float
@@ -38,79 +53,148 @@ class TuningPass:
     margins: dict[str, float]
 
 
+class _PassResult(NamedTuple):
+    """The outcome of one pass. The arrays have an entry for each chance constraint.
+
+    Attributes:
+        converged: Whether the solver has ended at a stationary point.
+        is_feasible: Whether that point meets all probabilities and all other constraints.
+        margins: As in `TuningPass`.
+        smooth_values: The smooth rows, which include their shifts.
+    """
+
+    converged: bool
+    is_feasible: bool
+    margins: Floats
+    smooth_values: Floats
+
+
 class Tuner:
-    """`best` is the best point that meets the targets, and `best_pass` the pass that has found it."""
+    """Searches for the shifts, and keeps the best feasible point from all starts.
+
+    Attributes:
+        best: The best point that meets the probabilities, on the held-out scenarios if there are any.
+        best_pass: The pass that has found it, or None if it is a starting point.
+        passes: All passes so far.
+    """
 
     def __init__(self, program: Program, holdout: Validator | None, clock: Clock) -> None:
-        self._program, self.holdout, self._clock = program, holdout, clock
-        self.best, self.passes = Incumbent(), list[TuningPass]()
+        self._program = program
+        self.holdout = holdout
+        self._clock = clock
+        # The probabilities must be met on this program's scenarios.
+        self._judged_program = program if holdout is None else holdout.program
+        self.best = Incumbent()
         self.best_pass: TuningPass | None = None
+        self.passes: list[TuningPass] = []
 
     def offer(self, x: Floats, origin: TuningPass | None = None) -> bool:
-        """Keep a point if it is the best. False if it breaks a row or misses a target."""
+        """Recheck a point, and keep it if it is the best. Return whether it is feasible."""
         x = clean_decision(self._program, x)
         check = recheck(self._program, x)
         if check.broken or (self.holdout is None and check.missed):
             return False
-        # A pass has measured its margins already.
-        if self.holdout is not None and origin is None and not all(self.holdout.measure(x)[1]):
-            return False
+        # A pass has measured its margins on the held-out scenarios already.
+        if self.holdout is not None and origin is None:
+            _, is_met = self.holdout.measure(x)
+            if not all(is_met):
+                return False
         if self.best.offer(check.cost, x):
             self.best_pass = origin
             self._clock.step(check.cost, -math.inf, f"{len(self.passes)} passes")
         return True
 
-    def tune(self, solver: PenaltyMethod, shift: float | None, most: int) -> bool:
-        """True if it ends with all chance constraints just met, or unable to bind.
+    def tune(self, solver: PenaltyMethod, given_shift: float | None, max_iterations: int) -> bool:
+        """Solve and adjust the shifts in turn. A given shift is kept, and only the scales are adjusted.
 
-        The smooth quantile differs from the plain one by an amount that changes slowly with x. So
-        each pass moves a shift by its margin, and by less than that after it has overshot.
+        Returns:
+            Whether it has converged to a feasible point. Unless the shift is given, each chance constraint
+            is then just met, or does not bind.
         """
-        chances = [group for group in solver.groups if group.is_chance]
-        damping, previous = np.ones(len(chances)), np.zeros(len(chances))
-        shifts = np.full(len(chances), float(shift or 0.0))
-        for count in range(_MOST_PASSES):
-            converged, met, margins, levels = self._pass(solver, chances, shifts, count, most)
-            if not converged and solver.iterations >= most:
+        chances = [constraint for constraint in solver.constraints if constraint.is_chance]
+        shifts = np.zeros(len(chances))
+        if given_shift:
+            shifts[:] = given_shift
+        damping = np.ones(len(chances))
+        previous_errors = np.zeros(len(chances))
+        first_final_pass = 2 if chances else 0
+        for index in range(MAX_PASSES):
+            result = self._run_pass(solver, chances, shifts, index, max_iterations)
+            if not result.converged and solver.num_iterations >= max_iterations:
                 return False
-            slack = (levels < -10 * _CLOSE) & (margins <= 0)
-            tight = (margins > -self._window(chances, count)) | slack | (damping < _LEAST_DAMPING)
-            done = shift is not None or (met and tight.all())
-            if count >= (2 if chances else 0) and converged and done:
-                return met
-            if count >= _RESCALED and (levels > _UNREACHABLE).any():
+
+            is_slack = (result.smooth_values < -10 * QUANTILE_TOLERANCE) & (result.margins <= 0)
+            is_settled = (
+                (result.margins > -self._windows(chances, index)) | is_slack | (damping < MIN_DAMPING)
+            )
+            is_tuned = given_shift is not None or (result.is_feasible and is_settled.all())
+            if index >= first_final_pass and result.converged and is_tuned:
+                return result.is_feasible
+            if index >= NUM_RESCALED_PASSES and (result.smooth_values > UNREACHABLE_VIOLATION).any():
                 return False
-            aim = self._window(chances, count + 1) / 2
-            errors = np.nan_to_num(margins - np.maximum(levels, 0.0) + aim)
-            errors = errors.clip(-_LONGEST_SHIFT, _LONGEST_SHIFT)
-            damping *= np.where((errors > 0) & (previous < 0) & (count > _RESCALED), 0.5, 1.0)
+            if given_shift is not None:
+                continue
+
+            # A positive error calls for a larger shift. The aim is the middle of the next pass's window.
+            aim = self._windows(chances, index + 1) / 2
+            errors = np.nan_to_num(result.margins - np.maximum(result.smooth_values, 0.0) + aim)
+            errors = errors.clip(-MAX_SHIFT_CORRECTION, MAX_SHIFT_CORRECTION)
+            if index > NUM_RESCALED_PASSES:
+                has_overshot = (errors > 0) & (previous_errors < 0)
+                damping[has_overshot] *= 0.5
             # Steps towards safety are never damped, so that the search ends on a safe point.
-            steps, previous = errors * np.where(errors > 0, 1.0, damping) - np.minimum(levels, 0.0), errors
-            shifts += np.where(np.isfinite(levels) & ~slack & (shift is None), steps, 0.0)
+            steps = errors * np.where(errors > 0, 1.0, damping) - np.minimum(result.smooth_values, 0.0)
+            shifts += np.where(np.isfinite(result.smooth_values) & ~is_slack, steps, 0.0)
+            previous_errors = errors
         return False
 
-    def _window(self, chances: list[SmoothConstraint], count: int) -> Floats:
-        """How near its limit a quantile must be. Later passes ask no more than the scenarios' spacing."""
-        size = (self.holdout.program if self.holdout else self._program).scenarios.size
-        spacing = 1 / (1 + size * (1 - np.array([group.probability for group in chances])))
-        return np.maximum(np.minimum(_CLOSE * 2.0 ** (count + 1 - _RESCALED), spacing), _CLOSE)
+    def _windows(self, chances: list[SmoothConstraint], index: int) -> Floats:
+        """Return how far below its limit each plain quantile may end in a pass.
 
-    def _pass(
-        self, solver: PenaltyMethod, chances: list[SmoothConstraint], shifts: Floats, count: int, most: int
-    ) -> tuple[bool, bool, Floats, Floats]:
-        """Solve with these shifts. Says if it converged and met the targets, and gives margins and levels."""
-        for group, shift in zip(chances, shifts.tolist(), strict=True):
-            group.shift = shift
-        if count < _RESCALED:
+        Once the scales are fixed the window doubles in each pass, up to about the spacing of the scenarios.
+        """
+        probabilities = np.array([constraint.probability for constraint in chances])
+        spacing = 1 / (1 + self._judged_program.scenarios.size * (1 - probabilities))
+        doubled = QUANTILE_TOLERANCE * 2.0 ** (index + 1 - NUM_RESCALED_PASSES)
+        return np.maximum(np.minimum(doubled, spacing), QUANTILE_TOLERANCE)
+
+    def _run_pass(
+        self,
+        solver: PenaltyMethod,
+        chances: list[SmoothConstraint],
+        shifts: Floats,
+        index: int,
+        max_iterations: int,
+    ) -> _PassResult:
+        """Solve with the given shifts, record the pass, and offer its point if it meets the probabilities."""
+        for constraint, shift in zip(chances, shifts.tolist(), strict=True):
+            constraint.shift = shift
+        if index < NUM_RESCALED_PASSES:
             solver.rescale()
-        if count < _RESCALED - 1:
-            converged = solver.run(2 * _CLOSE, min(most, solver.iterations + _ROUGH_ITERATIONS))
+        if index < NUM_RESCALED_PASSES - 1:
+            rough_limit = min(max_iterations, solver.num_iterations + MAX_ROUGH_ITERATIONS)
+            converged = solver.run(accuracy=2 * QUANTILE_TOLERANCE, max_iterations=rough_limit)
         else:
-            converged = solver.run(_CLOSE / 2, most)
-        judged, x = self._program if self.holdout is None else self.holdout.program, solver.x
-        margins = np.array([g.margin(judged.table(g.source.rows), judged.scenarios, x) for g in chances])
-        names, columns = [g.source.name for g in chances], ([g.width for g in chances], shifts, margins)
-        by_name = (dict(zip(names, map(float, values), strict=True)) for values in columns)
-        self.passes.append(TuningPass(self._program.objective(self._program.core.cost(x)), *by_name))
-        met = bool((margins <= 0).all()) and self.offer(x, self.passes[-1])
-        return converged, met, margins, np.array([g.at(x).level for g in chances])
+            converged = solver.run(accuracy=QUANTILE_TOLERANCE / 2, max_iterations=max_iterations)
+
+        x = solver.x
+        judged = self._judged_program
+        margins = np.array(
+            [
+                constraint.margin(judged.table(constraint.source.rows), judged.scenarios, x)
+                for constraint in chances
+            ]
+        )
+        names = [constraint.source.name for constraint in chances]
+        record = TuningPass(
+            objective=self._program.objective(self._program.core.cost(x)),
+            widths={constraint.source.name: constraint.width for constraint in chances},
+            shifts=dict(zip(names, shifts.tolist(), strict=True)),
+            margins=dict(zip(names, margins.tolist(), strict=True)),
+        )
+        self.passes.append(record)
+        is_feasible = False
+        if (margins <= 0).all():
+            is_feasible = self.offer(x, origin=record)
+        smooth_values = np.array([constraint.evaluate(x).smooth_value for constraint in chances])
+        return _PassResult(converged, is_feasible, margins, smooth_values)

@@ -1,78 +1,110 @@
-"""The rows that the quadratic program holds beside each scenario's largest (section IV-C2)."""
+"""Lazy constraint generation for the quadratic program, after section IV-C2 of the paper.
+
+The quadratic program always knows the largest row of each scenario in the band. Any other pair of a scenario
+and a row joins it once a trial point shows that it matters, in one of three roles:
+
+    rigid: A rigid row, which must hold in that scenario.
+    rival: A row that may overtake the scenario's largest, which puts a kink into the smooth row.
+    capped: A row that may rise only so far in one step. The quadratic program knows nothing of a row that
+        is not yet the largest in the band, and such a row may be steep. So the trust region also limits
+        the scenarios' values.
+"""
+
+import math
 
 import numpy as np
 
 from ...algorithms.cutting_planes.cut_pool import CutPool
 from ...core import Floats, Ints, tolerances as tol
 from ...core.arrays import worst_above
-from .groups import SmoothConstraint, Snapshot
+from .smooth_constraint import ConstraintValues, SmoothConstraint
 
-_MOST_KINKS = 150
-"""In a larger band only a sample of the scenarios may change its largest row, and stands for the rest."""
-_MOST_NEW, _NEW_PER_ROW = 200, 3
-_PATIENCE, _RIGID_PATIENCE = 4.0, 11.0
-_LEAP = 0.3
-"""A scenario gets a cap once it exceeds its limit by this share of what it may rise."""
-
-
-def kinked_scenarios(view: Snapshot) -> tuple[Ints, float]:
-    """The scenarios whose largest row may change in the model, and how many each stands for."""
-    assert view.smooth is not None
-    stride = -(-len(view.smooth.scenarios) // _MOST_KINKS)
-    return view.smooth.scenarios[view.smooth.scenarios % stride == 0], float(stride)
+# In a band with more scenarios than this, only a sample of them gets kinks, and stands for the rest.
+MAX_KINKED_SCENARIOS = 150
+# One trial point adds at most this many rigid pairs, and as many capped ones.
+MAX_NEW_PAIRS = 200
+# Of the new capped pairs, at most this many have the same row.
+MAX_NEW_PAIRS_PER_ROW = 3
+# A pair leaves the working set once it has been slack for more than this many iterations.
+MAX_PAIR_AGE = 4.0
+MAX_RIGID_PAIR_AGE = 11.0
+# A scenario's cap is enforced once a trial point exceeds it by this share of the allowed rise.
+CAP_TOLERANCE = 0.3
 
 
-def _rise(group: SmoothConstraint, radius: float) -> float:
-    return min(10 * radius, 1.0) * group.width
+def kinked_scenarios(values: ConstraintValues) -> tuple[Ints, float]:
+    """Return the scenarios whose largest row may change in a step, and how many each of them stands for."""
+    assert values.tail is not None
+    band = values.tail.scenarios
+    stride = math.ceil(len(band) / MAX_KINKED_SCENARIOS)
+    return band[band % stride == 0], float(stride)
 
 
-def scenario_caps(group: SmoothConstraint, view: Snapshot, radius: float) -> Floats:
-    """How high each scenario may rise. The model knows nothing of a row that is not yet the largest
-    in the band, and such a row may be steep. So the trust region also limits the scenarios' values."""
-    assert view.smooth is not None
-    quantile, width = view.smooth.value, group.width
-    caps = np.maximum(view.worst, quantile - width) + max(-view.level, 0.0) + _rise(group, radius)
-    return np.where(view.worst < quantile + width, caps, np.inf)
+def scenario_caps(constraint: SmoothConstraint, values: ConstraintValues, radius: float) -> Floats:
+    """Return how high each scenario's rows may rise in one step. Scenarios above the band have no cap."""
+    assert values.tail is not None
+    band_bottom = values.tail.value - constraint.width
+    band_top = values.tail.value + constraint.width
+    slack = max(-values.smooth_value, 0.0)
+    caps = np.maximum(values.largest_values, band_bottom) + slack + _allowed_rise(constraint, radius)
+    return np.where(values.largest_values < band_top, caps, np.inf)
+
+
+def _allowed_rise(constraint: SmoothConstraint, radius: float) -> float:
+    """Return the trust region's radius in the scenarios' values, which is at most the kernel's width."""
+    return min(10 * radius, 1.0) * constraint.width
 
 
 class WorkingSet(CutPool):
-    """A pool of pairs (scenario, row) of one constraint. They are linearised anew at each point."""
+    """The pairs (scenario, row) of one constraint that the quadratic program holds.
 
-    def __init__(self, group: SmoothConstraint) -> None:
+    Only their keys and ages are kept, because they are linearised anew at each point.
+    """
+
+    def __init__(self, constraint: SmoothConstraint) -> None:
         super().__init__()
-        self.group = group
+        self.constraint = constraint
 
     def pairs(self) -> tuple[Ints, Ints]:
-        return np.divmod(self.keys, len(self.group.scales))
+        """Return the scenario and the row of each pair, in the order in which they were added."""
+        return np.divmod(self.keys, len(self.constraint.scales))
 
     def include(self, scenarios: Ints, rows: Ints) -> bool:
-        keys = np.unique(scenarios * len(self.group.scales) + rows)
-        self.note(new := keys[self.missing(keys)])
-        return bool(len(new))
+        """Add the pairs that are missing, and return whether there were any."""
+        keys = np.unique(scenarios * len(self.constraint.scales) + rows)
+        new_keys = keys[self.missing(keys)]
+        self.note(new_keys)
+        return bool(len(new_keys))
 
     def next_iteration(self) -> None:
-        self.purge(np.where(np.isin(self.pairs()[1], self.group.rigid), _RIGID_PATIENCE, _PATIENCE))
+        """Drop the pairs that have long been slack, and age the others. Binding resets a pair's age."""
+        is_rigid = np.isin(self.pairs()[1], self.constraint.rigid_rows)
+        self.purge(np.where(is_rigid, MAX_RIGID_PAIR_AGE, MAX_PAIR_AGE))
         self.age(np.zeros(len(self), dtype=bool))
 
-    def learn(self, here: Snapshot, there: Snapshot, radius: float) -> bool:
-        """Add the rigid rows and the caps that a trial point violates. False if there are none."""
-        group, violated = self.group, worst_above(there.peaks, tol.SIMPLEX, _MOST_NEW)
-        added = self.include(there.peak_scenarios[violated], group.rigid[violated])
-        if here.smooth is None or not group.is_joint:
-            return added
-        with np.errstate(invalid="ignore"):
-            leaps = np.nan_to_num(there.worst - scenario_caps(group, here, radius), nan=0.0)
-        leaping = worst_above(leaps, _LEAP * _rise(group, radius), 20 * _MOST_NEW)
-        rows = there.top[leaping]
-        order = np.argsort(rows, kind="stable")
-        ranks = np.arange(len(rows)) - np.searchsorted(rows[order], rows[order])
-        chosen = leaping[order[ranks < _NEW_PER_ROW]][:_MOST_NEW]
-        return self.include(chosen, there.top[chosen]) or added
+    def add_violated(self, current: ConstraintValues, trial: ConstraintValues, radius: float) -> bool:
+        """Add the rigid rows and the caps that a trial point violates. Return whether any were new."""
+        constraint = self.constraint
+        violated = worst_above(trial.rigid_maxima, tol.SIMPLEX, MAX_NEW_PAIRS)
+        added_rigid = self.include(trial.rigid_scenarios[violated], constraint.rigid_rows[violated])
+        if current.tail is None or not constraint.is_joint:
+            return added_rigid
 
-    def learn_kinks(self, here: Snapshot, there: Snapshot) -> bool:
-        """Add the rows that have overtaken a scenario's largest."""
-        if here.smooth is None:
+        with np.errstate(invalid="ignore"):
+            excess = np.nan_to_num(trial.largest_values - scenario_caps(constraint, current, radius), nan=0.0)
+        scenarios = worst_above(excess, CAP_TOLERANCE * _allowed_rise(constraint, radius), 20 * MAX_NEW_PAIRS)
+        # The scenarios are grouped by their largest row, and the worst few of each group are taken.
+        rows = trial.largest_rows[scenarios]
+        order = np.argsort(rows, kind="stable")
+        rank_in_group = np.arange(len(rows)) - np.searchsorted(rows[order], rows[order])
+        chosen = scenarios[order[rank_in_group < MAX_NEW_PAIRS_PER_ROW]][:MAX_NEW_PAIRS]
+        added_caps = self.include(chosen, trial.largest_rows[chosen])
+        return added_rigid or added_caps
+
+    def add_rivals(self, current: ConstraintValues, trial: ConstraintValues) -> bool:
+        """Add the rows that overtake a scenario's largest at a trial point. Return whether any were new."""
+        if current.tail is None:
             return False
-        sampled = kinked_scenarios(here)[0]
-        changed = sampled[there.top[sampled] != here.top[sampled]]
-        return self.include(changed, there.top[changed])
+        scenarios = kinked_scenarios(current)[0]
+        overtaken = scenarios[trial.largest_rows[scenarios] != current.largest_rows[scenarios]]
+        return self.include(overtaken, trial.largest_rows[overtaken])
