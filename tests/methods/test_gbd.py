@@ -265,7 +265,7 @@ class TestFarmer:
         )
 
 
-def test_nonconvex_recourse_is_refused(self):
+def test_nonconvex_recourse_is_refused():
     m = newsvendor([1, 2])
     m.s.bad = pyo.Constraint(expr=m.s.sold * m.x <= 3)
     with pytest.raises(UnsupportedModelError, match=r"'s.bad' is not convex.*extensive"):
