@@ -1,3 +1,5 @@
+"""`pnd` on few variables: the rules against independent optima, ties, and how far it discards."""
+
 import _thread
 
 import asset_allocation as assets
@@ -22,9 +24,10 @@ from pyomo_chance.methods.pnd.path import ReliabilityPath
 def worst_case_portfolio(returns):
     """The all-scenario LP, by SciPy."""
     size, n = returns.shape
-    rows, bounds = np.c_[-returns, np.ones(size)], [(0, 1)] * n + [(None, None)]
-    found = linprog(-np.eye(n + 1)[n], rows, np.zeros(size), [[1] * n + [0]], [1], bounds)
-    return -found.fun, np.flatnonzero(found.ineqlin.marginals < -1e-9)
+    rows = np.c_[-returns, np.ones(size)]
+    bounds = [(0, 1)] * n + [(None, None)]
+    result = linprog(-np.eye(n + 1)[n], rows, np.zeros(size), [[1] * n + [0]], [1], bounds)
+    return -result.fun, np.flatnonzero(result.ineqlin.marginals < -1e-9)
 
 
 def risky_returns(size, n=5, seed=0):
@@ -45,7 +48,8 @@ def test_greedy_is_the_rule_of_the_thesis(size):
     returns = risky_returns(size, 4)
     near = np.flatnonzero(returns.min(axis=1) < np.sort(returns.max(axis=1))[300 if size > 300 else -1])
     near = near[np.argsort(returns[near] @ [0.6, 0.2, 0.1, 0.1])[:1500]]
-    kept, values = near, []
+    kept = near
+    values = []
     for _ in range(5):
         trials = [np.delete(kept, s) for s in worst_case_portfolio(returns[kept])[1]]
         kept = max(trials, key=lambda rest: worst_case_portfolio(returns[rest])[0])
@@ -75,7 +79,8 @@ def test_thesis_assets(seed):
     failing = np.flatnonzero(returns @ vector(m.x) < m.t.value - 1e-9)
     assert len(failing) == 1000
     assert np.array_equal(report.discarded["safe"], failing)
-    objectives, reliabilities = zip(*((p.objective, p.reliability["safe"]) for p in report.path), strict=True)
+    objectives = [point.objective for point in report.path]
+    reliabilities = [point.reliability["safe"] for point in report.path]
     assert len(objectives) > 5
     assert np.all(np.diff(objectives) > 0)
     assert (reliabilities[0], reliabilities[-1], objectives[-1]) == pytest.approx((1, 0.99, m.t.value))
@@ -116,7 +121,8 @@ def test_ten_scenarios_at_ninety_percent_allow_one_failure(rule):
 
 def test_weighted_quantile_at_scale():
     rng = np.random.default_rng(0)
-    demand, weights = rng.normal(size=50_000), rng.dirichlet(np.ones(50_000))
+    demand = rng.normal(size=50_000)
+    weights = rng.dirichlet(np.ones(50_000))
     order = np.argsort(demand)
     quantile = demand[order][np.searchsorted(np.cumsum(weights[order]), 0.9)]
     assert solve(cover(demand, 0.9, weights)).report.objective == pytest.approx(quantile, abs=1e-12)
@@ -128,6 +134,8 @@ def test_a_large_offset_does_not_loosen_the_tolerance():
 
 
 class TestTies:
+    """Scenarios with equal values, of which discarding only some gains nothing."""
+
     @pytest.mark.parametrize("rule", ["fast", "greedy"])
     @pytest.mark.parametrize("size", [200, 200_000])
     def test_few_distinct_values(self, rule, size):
@@ -149,7 +157,8 @@ class TestTies:
         """The cheap generator runs at its limit and takes no share of the imbalance."""
         imbalance = np.random.default_rng(0).normal(0, 10, size)
         m = pyo.ConcreteModel()
-        m.p, m.share = pyo.Var(range(3), bounds=(0, None)), pyo.Var(range(3), bounds=(0, 1))
+        m.p = pyo.Var(range(3), bounds=(0, None))
+        m.share = pyo.Var(range(3), bounds=(0, 1))
         m.w = RandomParam(samples=imbalance)
         m.balance = pyo.Constraint(expr=sum(m.p.values()) == 200)
         m.shares = pyo.Constraint(expr=sum(m.share.values()) == 1)
@@ -194,6 +203,8 @@ def test_the_all_scenario_problem_may_be_infeasible():
 
 
 class TestHowFar:
+    """The options that set the discard budget."""
+
     def test_discard(self):
         m = cover(np.arange(100.0), 0.9)
         assert solve(m, discard=4).report.objective == 95
@@ -226,14 +237,16 @@ class TestHowFar:
     @pytest.mark.parametrize("shift", [-0.3, 0.3])
     def test_validation_returns_the_last_answer_that_holds(self, rule, shift):
         rng = np.random.default_rng(0)
-        demand, held_out = rng.normal(size=2000), rng.normal(shift, size=5000)
+        demand = rng.normal(size=2000)
+        held_out = rng.normal(shift, size=5000)
         report = solve(cover(demand, 0.9), rule=rule, validation={"d": held_out}).report
         assert report.objective == demand[demand >= np.sort(held_out)[4499]].min()
         assert report.validation["enough"] == np.mean(held_out <= report.objective)
         assert any("misses the probability of 'enough'" in note for note in report.notes) == (shift < 0)
 
     def test_validation_of_a_portfolio(self):
-        m, held_out = (assets.build(risky_returns(5000, 20), 0.95), {"r": risky_returns(50_000, 20, 1)})
+        m = assets.build(risky_returns(5000, 20), 0.95)
+        held_out = {"r": risky_returns(50_000, 20, 1)}
         solve(m, validation=held_out)
         assert 0.95 <= evaluate(m, held_out)["safe"].reliability < 0.951
         solve(m, validation=held_out, confidence=0.99)
@@ -241,9 +254,11 @@ class TestHowFar:
 
     def test_validation_of_several_constraints(self):
         rng = np.random.default_rng(0)
-        first, second = rng.normal(size=(2, 1000)), rng.normal([[0.3], [-0.3]], size=(2, 1000))
+        first = rng.normal(size=(2, 1000))
+        second = rng.normal([[0.3], [-0.3]], size=(2, 1000))
         m = cover(first[0], 0.9)
-        m.y, m.e = pyo.Var(), RandomParam(samples=first[1])
+        m.y = pyo.Var()
+        m.e = RandomParam(samples=first[1])
         m.other = ChanceConstraint(expr=m.y >= m.e, probability=0.8)
         m.obj.set_value(m.x + m.y)
         solve(m, validation={"d": second[0], "e": second[1]})
@@ -282,7 +297,8 @@ def test_a_stop_returns_the_best_answer_so_far(monkeypatch, how):
 def test_covering_with_zero_one_data(seed):
     """No single class of tied scenarios gains anything when it is discarded."""
     rng = np.random.default_rng(seed)
-    available, cost = rng.random((3000, 6)) < rng.uniform(0.6, 0.95, 6), rng.uniform(1, 3, 6)
+    available = rng.random((3000, 6)) < rng.uniform(0.6, 0.95, 6)
+    cost = rng.uniform(1, 3, 6)
     m = pyo.ConcreteModel()
     m.x = pyo.Var(range(6), domain=pyo.Binary)
     m.up = RandomParam(range(6), samples=available)
@@ -296,19 +312,22 @@ def test_covering_with_zero_one_data(seed):
 @pytest.mark.parametrize("size", [40, 1000])
 def test_clustered_outliers_do_not_hide_the_feasible_region(size):
     rng = np.random.default_rng(1)
-    a, planted = rng.normal(size=(size, 3)), np.array([1.0, -2, 0.5])
+    a = rng.normal(size=(size, 3))
+    planted = np.array([1.0, -2, 0.5])
     y = a @ planted + rng.uniform(-0.5, 0.5, size)
     y[: size // 4] = a[: size // 4] @ [-4, 4, 4] + 5
     m = pyo.ConcreteModel()
     m.x = pyo.Var(range(3), bounds=(-10, 10))
-    m.a, m.y = RandomParam(range(3), samples=a), RandomParam(samples=y)
+    m.a = RandomParam(range(3), samples=a)
+    m.y = RandomParam(samples=y)
     m.fit = ChanceConstraint(expr=abs(sum(m.a[j] * m.x[j] for j in range(3)) - m.y) <= 0.6, probability=0.7)
     m.obj = pyo.Objective(expr=m.x[0])
     assert solve(m).report.objective <= planted[0]
 
 
 def test_validation_when_the_sample_probability_is_out_of_reach():
-    demand, held_out = np.arange(100.0), np.arange(100.0) - 20
+    demand = np.arange(100.0)
+    held_out = np.arange(100.0) - 20
     m = cover(demand, 0.9)
     m.x.setub(75)
     assert solve(m, validation={"d": held_out}).report.objective == 69

@@ -29,26 +29,29 @@ from pyomo_chance.methods.pnd import shortcuts
 @pytest.mark.sliced(5)
 def test_costs_beside_chance_constraints_against_enumeration(shape, cost, seed):
     case = Service(seed, shape, cost, 5, weighted=seed == 1, integer=seed == 1, probability=0.6)
-    report, optimum = solve(case.model()).report, case.optimum()
+    report = solve(case.model()).report
+    optimum = case.optimum()
     assert report.bound - 1e-6 <= optimum <= report.objective + 1e-6
     assert report.objective == pytest.approx(optimum, rel=1e-5 if report.status == "optimal" else 0.02)
 
 
 def test_the_recourse_of_the_answer_is_kept():
     case = Service(0, "joint", "recourse", size=3000)
-    solve(m := case.model())
+    m = case.model()
+    solve(m)
     assert scenario_values(m.later.bought) == pytest.approx(
         np.maximum(case.demand - vector(m.x), 0), abs=1e-6
     )
 
 
 def knapsack(items, size, seed):
-    rng, m = np.random.default_rng(seed), pyo.ConcreteModel()
-    weights, values = (
-        rng.uniform(2, 9, items) * rng.lognormal(0, 0.2, (size, items)),
-        rng.uniform(3, 9, items),
-    )
-    m.take, m.w = pyo.Var(range(items), domain=pyo.Binary), RandomParam(range(items), samples=weights)
+    """Return a knapsack model with random weights, and its weights and values."""
+    rng = np.random.default_rng(seed)
+    m = pyo.ConcreteModel()
+    weights = rng.uniform(2, 9, items) * rng.lognormal(0, 0.2, (size, items))
+    values = rng.uniform(3, 9, items)
+    m.take = pyo.Var(range(items), domain=pyo.Binary)
+    m.w = RandomParam(range(items), samples=weights)
     m.fits = ChanceConstraint(expr=sum(m.w[i] * m.take[i] for i in m.w) <= 2 * items, probability=0.9)
     m.obj = pyo.Objective(expr=sum(v * m.take[i] for i, v in enumerate(values)), sense=pyo.maximize)
     return m, weights, values
@@ -77,9 +80,12 @@ def test_the_bound_holds_the_proven_optimum(seed):
 
 
 def sites(hours, size, price):
+    """Return a model with one chance constraint for each hour, and the output of its two sites."""
     output = np.random.default_rng(0).beta(2, 4, (size, hours, 2))
-    m, every = pyo.ConcreteModel(), range(hours)
-    m.build, m.gas = pyo.Var(range(2), bounds=(0, 100)), pyo.Var(every, bounds=(0, 100))
+    m = pyo.ConcreteModel()
+    every = range(hours)
+    m.build = pyo.Var(range(2), bounds=(0, 100))
+    m.gas = pyo.Var(every, bounds=(0, 100))
     m.w = RandomParam(every, range(2), samples=output)
     m.met = ChanceConstraint(
         every,
@@ -111,34 +117,43 @@ def test_past_its_limit_a_method_refuses_and_names_pnd(solver, options):
 
 
 def many_assets(measure, size=600):
-    rng, m, every = np.random.default_rng(0), pyo.ConcreteModel(), range(160)
+    """Return a portfolio of 160 assets that minimises its "cvar", or else its value at risk."""
+    rng = np.random.default_rng(0)
+    m = pyo.ConcreteModel()
+    every = range(160)
     returns = rng.normal(0.001, rng.uniform(0.01, 0.03, 160), (size, 160)) + rng.normal(0, 0.005, (size, 1))
-    m.x, m.t, m.r = pyo.Var(every, bounds=(0, 1)), pyo.Var(), RandomParam(every, samples=returns)
-    m.budget, loss = pyo.Constraint(expr=sum(m.x.values()) == 1), -sum(m.r[a] * m.x[a] for a in every)
+    m.x = pyo.Var(every, bounds=(0, 1))
+    m.t = pyo.Var()
+    m.r = RandomParam(every, samples=returns)
+    m.budget = pyo.Constraint(expr=sum(m.x.values()) == 1)
+    loss = -sum(m.r[a] * m.x[a] for a in every)
     if measure == "cvar":
         m.obj = CVaRObjective(expr=loss, level=0.9)
     else:
-        m.safe, m.obj = ChanceConstraint(expr=loss <= m.t, probability=0.9), pyo.Objective(expr=m.t)
+        m.safe = ChanceConstraint(expr=loss <= m.t, probability=0.9)
+        m.obj = pyo.Objective(expr=m.t)
     return m
 
 
 def test_dense_columns_against_the_simplex_method():
-    found, simplex = (solve(many_assets("cvar"), "chance", **o).report for o in ({}, {"lp_solver": "highs"}))
-    assert (found.status, found.objective) == ("optimal", pytest.approx(simplex.objective, rel=1e-6))
+    result = solve(many_assets("cvar"), "chance").report
+    simplex = solve(many_assets("cvar"), "chance", lp_solver="highs").report
+    assert (result.status, result.objective) == ("optimal", pytest.approx(simplex.objective, rel=1e-6))
 
 
 @pytest.mark.long
 def test_many_variables_descend_in_few_rounds_to_nearly_the_full_search(monkeypatch):
-    found = solve(many_assets("var", 3000)).report
+    result = solve(many_assets("var", 3000)).report
     monkeypatch.setattr(shortcuts, "MANY_DISCARDS_TIMES_VARIABLES", np.inf)
     searched = solve(many_assets("var", 3000)).report
-    assert found.objective <= 1.05 * searched.objective
-    assert found.master_solves < searched.master_solves
+    assert result.objective <= 1.05 * searched.objective
+    assert result.master_solves < searched.master_solves
 
 
 def test_a_changed_model_starts_warm_and_an_unchanged_one_repeats():
     returns = asset_allocation.sample_returns(5000, 10)
-    m, cold = asset_allocation.build(returns, 0.95), solve(asset_allocation.build(returns, 0.96)).report
+    m = asset_allocation.build(returns, 0.95)
+    cold = solve(asset_allocation.build(returns, 0.96)).report
     first = solve(m).report
     assert solve(m).report.master_solves == first.master_solves
     m.safe.probability = 0.96
@@ -160,7 +175,9 @@ def test_a_warm_start_does_not_hide_infeasibility():
 def plant(demand):
     """Two machines together must be able to meet the demand."""
     m = pyo.ConcreteModel()
-    m.size, m.d, m.run = pyo.Var(range(2), bounds=(0, 8)), RandomParam(samples=demand), ScenarioBlock()
+    m.size = pyo.Var(range(2), bounds=(0, 8))
+    m.d = RandomParam(samples=demand)
+    m.run = ScenarioBlock()
     m.run.made = pyo.Var(range(2), bounds=(0, 8))
     m.run.held = pyo.Constraint(range(2), rule=lambda s, j: s.made[j] <= m.size[j])
     m.run.met = pyo.Constraint(expr=sum(m.run.made.values()) >= m.d)
@@ -171,8 +188,10 @@ def plant(demand):
 
 def test_a_block_takes_discard_confidence_and_validation():
     rng = np.random.default_rng(0)
-    demand, fresh = rng.normal(10, 1, 150), rng.normal(10, 1, 2000)
-    m, ordered = plant(demand), np.sort(demand)[::-1]
+    demand = rng.normal(10, 1, 150)
+    fresh = rng.normal(10, 1, 2000)
+    m = plant(demand)
+    ordered = np.sort(demand)[::-1]
     allowed = discard_budget(size=150, dimension=2, probability=0.8, confidence=0.9)
     for options, count in (({"discard": 5}, 5), ({"confidence": 0.9}, allowed)):
         solve(m, **options)
@@ -207,7 +226,8 @@ def test_an_expensive_recovery_is_not_used_for_all_that_the_budget_allows():
     m = pyo.ConcreteModel()
     m.x = pyo.Var(bounds=(0, 50))
     m.d = RandomParam(samples=np.random.default_rng(0).normal(10, 1, 40))
-    m.day, m.other = ScenarioBlock(), ScenarioBlock()
+    m.day = ScenarioBlock()
+    m.other = ScenarioBlock()
     m.day.y = pyo.Var(bounds=(0, 2))
     m.day.met = pyo.Constraint(expr=m.x + m.day.y >= m.d)
     m.other.fine = pyo.Expression(expr=2 * m.d)
