@@ -60,7 +60,7 @@ def speed() -> None:
                 ", ".join([solver, f"{size:,} scenarios", *["no discards"] * ("discard" in options)]), *found
             )
     seconds, cost = timed(lambda: per_scenario(grid, opf.load_errors(grid, 0.05, 1000, 0)))
-    row("Written per scenario for HiGHS, 1,000 scenarios", seconds, "-", f"{cost:.8g}", "-")
+    row("Written per scenario for HiGHS, 1,000 scenarios, no discards", seconds, "-", f"{cost:.8g}", "-")
 
 
 def reliability() -> None:

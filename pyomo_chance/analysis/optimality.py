@@ -196,13 +196,9 @@ def _require_sampling_gives_bound(program: Program) -> None:
     if not program.objective_name:
         raise ModelError("optimality_gap needs an active Objective, and the model has none. Declare one.")
 
-    # These are the first-stage columns that occur anywhere but in a linear term of the objective.
-    is_used_elsewhere = program.core.rows.uses() | program.core.curved_columns
-    for rows in program.random_rows:
-        first_stage_columns = [j for j in rows.variables() if j < len(is_used_elsewhere)]
-        is_used_elsewhere[first_stage_columns] = True
+    is_plain_term = program.is_only_in_linear_cost
     for risk in program.risks:
-        if is_used_elsewhere[risk.column] or not (risk.is_mean or risk.is_cvar):
+        if not is_plain_term[risk.column] or not (risk.is_mean or risk.is_cvar):
             raise UnsupportedModelError(
                 "optimality_gap takes expectation and cvar only as terms of the objective, and the "
                 f"{risk.name} is not one. Move it there as a penalty, or use evaluate() on the decision."

@@ -13,7 +13,7 @@ from pyomo.core.base.indexed_component_slice import IndexedComponent_slice
 from pyomo.core.pyomoobject import PyomoObject
 
 from ..algorithms.sampling.guarantees import mean_interval
-from ..algorithms.sddp.passes import Trajectories
+from ..algorithms.sddp.forward import Trajectories
 from ..algorithms.sddp.team import Team
 from ..compiler.expressions import component_of
 from ..compiler.model import Compiled, compile_model

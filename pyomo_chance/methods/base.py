@@ -24,6 +24,10 @@ def option(default: Any, doc: str) -> Any:
     return field(default=default, metadata={"doc": doc})
 
 
+def _engine_names(option_name: str) -> str:
+    return "One of " + ", ".join(repr(name) for name in registry.names_for(option_name))
+
+
 class FreshDraws(NamedTuple):
     """A request for new scenarios from the model's distributions. A size of None is chosen automatically."""
 
@@ -46,9 +50,13 @@ class Options:
     time_limit: float | None = option(None, "Seconds after which the best solution so far is returned.")
     rel_gap: float | None = option(None, f"Relative gap that completes a proof; {tol.GAP:g} by default.")
     load_solutions: bool = option(True, "Store the solution in the model's variables.")
-    lp_solver: str | None = option(None, "'highs' (default) or 'gurobi'.")
-    mip_solver: str | None = option(None, "'highs' (default if linear), 'scip' (otherwise) or 'gurobi'.")
-    nlp_solver: str | None = option(None, "'ipopt' (CasADi's build, the default) or 'cyipopt'.")
+    lp_solver: str | None = option(None, f"{_engine_names('lp_solver')}; HiGHS by default.")
+    mip_solver: str | None = option(
+        None, f"{_engine_names('mip_solver')}; by default HiGHS if linear, else SCIP."
+    )
+    nlp_solver: str | None = option(
+        None, f"{_engine_names('nlp_solver')}; by default CasADi's build of Ipopt."
+    )
     workers: int | None = option(
         None, "Local processes for the subproblems, in place of threads; 1 for neither."
     )
@@ -273,6 +281,7 @@ class Method:
             or None if this method solves the task itself.
         is_late: Says whether the method may work for long before it has any solution. Under a time limit,
             a heuristic then looks for one first.
+        needs_lazy_cuts: Whether it works only with a `mip_solver` that can add cuts inside its search tree.
     """
 
     name: str
@@ -286,6 +295,11 @@ class Method:
     start: Callable[[Task, RunOther], Outcome | None] = lambda task, run_other: None
     delegate: Callable[[Task, RunOther], Outcome | None] = lambda task, run_other: None
     is_late: Callable[[Task], bool] = lambda task: False
+    needs_lazy_cuts: bool = False
+
+    def suits_engines(self, options: Options) -> bool:
+        """Whether the engines that the options name can do what the method needs."""
+        return not self.needs_lazy_cuts or registry.takes_lazy_cuts(options.mip_solver)
 
     def presolved(self, program: Program, options: Options) -> Reduced:
         """Return the program with quantile rows in place of the chance constraints that allow it."""

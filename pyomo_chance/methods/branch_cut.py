@@ -19,7 +19,7 @@ from ..algorithms.scenario_cuts.root import Root
 from ..algorithms.scenario_cuts.search import CutSearch
 from ..algorithms.scenario_cuts.steps import branch_and_cut, finish, guard_for_cuts
 from ..algorithms.scenario_cuts.subproblems import CutChoices
-from ..core import ModelError, Refusal, Report, Status, tree_gap_closed
+from ..core import Refusal, Report, Status, tree_gap_closed
 from ..engines import Settings
 from ..program import Outcome, Program
 from ..reductions.expectations import with_expectations
@@ -56,11 +56,6 @@ class BranchCutOptions(Options):
             fractional=(None, True, False),
             heuristic=(True, False),
         )
-        if self.mip_solver == "highs":
-            raise ModelError(
-                "'branch_cut' adds cuts inside the search tree, which HiGHS does not allow. Leave "
-                "mip_solver out to use SCIP, or pass 'gurobi'."
-            )
 
     @property
     def choices(self) -> CutChoices:
@@ -248,5 +243,6 @@ METHOD = Method(
     promise=promise,
     run=run,
     start=start_from_pnd,
+    needs_lazy_cuts=True,
     is_late=finds_first_solution_late,
 )

@@ -1,6 +1,7 @@
 """A model as arrays and functions, and the check of an answer against it."""
 
-from .functions import Atoms, Functions, Terms, no_rows
+from .atoms import Atoms, Terms
+from .functions import Functions, no_rows
 from .model import Program, RandomConstraint
 from .outcome import Incumbent, Outcome
 from .problem import Problem

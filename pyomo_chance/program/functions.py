@@ -12,7 +12,7 @@ import scipy.sparse as sp
 
 from ..core import Bools, Floats, Ints
 from ..core.arrays import spans
-from .atoms import Atoms as Atoms, Terms, merge_terms
+from .atoms import Terms, merge_terms
 from .graph import Algebra
 from .numeric import KINKED_FUNCTIONS
 

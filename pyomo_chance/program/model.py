@@ -170,6 +170,15 @@ class Program:
         return np.isin(np.arange(self.core.width), [risk.column for risk in self.risks])
 
     @property
+    def is_only_in_linear_cost(self) -> Bools:
+        """Which columns of x are in no row, and in no nonlinear term of the objective."""
+        is_used = self.core.rows.uses() | self.core.curved_columns
+        for rows in self.random_rows:
+            columns = rows.variables()
+            is_used[columns[columns < self.core.width]] = True
+        return ~is_used
+
+    @property
     def given_decision(self) -> Floats | None:
         """The current values of the user's variables if all have one, with zeros for the other columns."""
         if self.start is None:

@@ -15,7 +15,7 @@ from .registry import METHODS
 def candidates(program: Program, options: ChoiceOptions) -> Iterator[Candidate]:
     """Yield the ranked methods that can work with the engines that the user has named."""
     for candidate in ranked_candidates(program, options):
-        if not (candidate.name == "branch_cut" and options.mip_solver == "highs"):
+        if METHODS[candidate.name].suits_engines(options):
             yield candidate
 
 

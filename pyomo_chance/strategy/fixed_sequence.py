@@ -153,8 +153,6 @@ class _FixedSequence:
             program = replace(program, start=self._best.x, earlier=earlier)
 
         options = replace(self._options.in_sample(), warmstart=False)
-        if options.max_discards is not None:
-            options = replace(options, discard=None)  # type: ignore[call-arg]
         if self._method is CHANCE:
             options = options.converted(RepeatedChoiceOptions)
         outcome = solve_certified(self._method, program, options, self._settings, effort=0.0)

@@ -7,6 +7,7 @@ from dataclasses import fields
 from typing import Any
 
 from ..core import ModelError, Refusal, UnsupportedModelError
+from ..engines.registry import names_for, takes_lazy_cuts
 from ..methods.base import Method, Options
 from ..program import Program
 from .choice import CHANCE, candidates
@@ -25,7 +26,7 @@ def parse_options(method: Method, *sources: Mapping[str, Any]) -> Options:
     """Merge the places in which options can be given. A later source wins.
 
     Raises:
-        ModelError: An option is unknown, or has an invalid value.
+        ModelError: An option is unknown or has an invalid value, or a named engine does not suit the method.
     """
     known = [option.name for option in fields(method.options)]
     merged: dict[str, Any] = {}
@@ -37,7 +38,14 @@ def parse_options(method: Method, *sources: Mapping[str, Any]) -> Options:
                 merged[name] = value
             elif name not in NESTED_OPTIONS + IGNORED_OPTIONS:
                 raise _unknown_option(method, name, known)
-    return method.options(**merged)
+    options = method.options(**merged)
+    if not method.suits_engines(options):
+        able = [repr(name) for name in names_for("mip_solver") if takes_lazy_cuts(name)]
+        raise ModelError(
+            f"'{method.name}' adds cuts inside the search tree, which mip_solver={options.mip_solver!r} does "
+            f"not allow. Leave mip_solver out, or pass {' or '.join(able)}."
+        )
+    return options
 
 
 def _flattened(source: Mapping[str, Any]) -> Iterator[tuple[str, Any]]:

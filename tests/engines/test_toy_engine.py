@@ -252,3 +252,9 @@ def test_the_built_in_engines_implement_what_they_declare(engine):
 @pytest.mark.long
 def test_the_toy_solves_in_worker_processes(toys):
     assert_solves(TwoStage(1, "hTWq"), "gbd", lp_solver="toy", workers=2)
+
+
+def test_a_method_that_needs_lazy_cuts_refuses_an_engine_without_them_and_chance_avoids_it(toys):
+    with pytest.raises(ModelError, match=r"mip_solver='toy_mip' does not allow.*'scip' or 'gurobi'"):
+        solve(case("joint rows").model(), "branch_cut", mip_solver="toy_mip")
+    assert solve(case("joint rows").model(), "chance", mip_solver="toy_mip").report.method == "pnd"

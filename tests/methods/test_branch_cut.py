@@ -338,7 +338,7 @@ def test_bad_declarations():
         m.bad = ChanceConstraint(block=m.plain, probability=0.5)
     with pytest.raises(ModelError, match="recovery= needs block="):
         ChanceConstraint(expr=m.x >= m.d, recovery=m.s, probability=0.5)
-    with pytest.raises(ModelError, match="HiGHS does not allow"):
+    with pytest.raises(ModelError, match="mip_solver='highs' does not allow"):
         solve(m, "branch_cut", mip_solver="highs")
     with pytest.raises(UnsupportedModelError, match=r"chance.cvar cannot approximate.*branch_cut"):
         pyo.TransformationFactory("chance.cvar").apply_to(m)

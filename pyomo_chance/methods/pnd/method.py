@@ -10,7 +10,7 @@ from ...program import Outcome, Program
 from ...program.requirements import require_decomposable, require_separate_scenarios
 from ...reductions.base import Reduction
 from ...reductions.expectations import with_expectations, write_expectations
-from ..base import Method, Promise, RunOther, Task, proof_if_convex
+from ..base import Method, Promise, Retry, RunOther, Task, proof_if_convex
 from .block_constraints import solve_with_block_constraints
 from .options import PoolAndDiscardOptions
 from .outcome import outcome_of_other_method, outcome_of_search, solves_exactly
@@ -39,7 +39,7 @@ def run(task: Task) -> Outcome:
 
     is_linearized_by_default = task.options.linearize is None and pool.linearize and not program.is_linear
     if status is Status.FAILED and is_linearized_by_default:
-        return run(replace(task, options=replace(task.options, linearize=False)))
+        raise Retry("An engine failed on the cuts for the nonlinear constraints.", linearize=False)
     return outcome_of_search(task, pool, path, status)
 
 

@@ -1,7 +1,7 @@
 """The options of `pnd`, and the discard budgets that follow from them."""
 
 import math
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 from ...algorithms.pooling.budget import DiscardBudget
 from ...algorithms.sampling.guarantees import discard_budget
@@ -32,6 +32,9 @@ class PoolAndDiscardOptions(GuaranteeOptions):
     @property
     def max_discards(self) -> int | None:
         return self.discard
+
+    def in_sample(self) -> GuaranteeOptions:
+        return replace(self, validation=None, confidence=None, discard=None)
 
     @property
     def uses_full_budget(self) -> bool:

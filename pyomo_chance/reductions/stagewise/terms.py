@@ -285,13 +285,10 @@ def _require_stagewise_risks(program: Program) -> None:
     Each must be a linear term of the objective, and be used nowhere else.
     """
     core = program.core
-    is_used_elsewhere = core.rows.uses() | core.curved_columns
-    for rows in program.random_rows:
-        used = rows.variables()
-        is_used_elsewhere[used[used < core.width]] = True
+    is_plain_term = program.is_only_in_linear_cost
     for risk in program.risks:
         splits = risk.measure.splits_by_stage and len(risk.rows) == 1
         combines = risk.is_mean or len(program.risks) == 1
-        if is_used_elsewhere[risk.column] or not splits or not combines:
+        if not is_plain_term[risk.column] or not splits or not combines:
             remedy = "Use expectation(...) or one nested_cvar(...), and only as a term of the objective."
             raise Refusal(f"cannot split the {risk.name} by stages", remedy)
