@@ -19,7 +19,7 @@ from .evaluation import evaluate
 if TYPE_CHECKING:
     from pandas import DataFrame
 
-# The fields of an `Entry` that are numbers, in the order of the table, each with its format.
+# The fields of a `ComparisonEntry` that are numbers, in the order of the table, each with its format.
 NUMBER_FORMATS = {
     "objective": ".8g",
     "bound": ".8g",
@@ -31,7 +31,7 @@ NUMBER_FORMATS = {
 
 
 @dataclass(frozen=True)
-class Entry:
+class ComparisonEntry:
     """One solver's result in a `Comparison`. A field that does not apply is None.
 
     Attributes:
@@ -77,7 +77,7 @@ class Comparison:
     """The result of `compare`. It prints as a table, and gives its entries by position or by solver.
 
     Attributes:
-        entries: One `Entry` for each solver, in the order in which they were given.
+        entries: One `ComparisonEntry` for each solver, in the order in which they were given.
 
     Example:
         >>> import pyomo.environ as pyo
@@ -92,15 +92,15 @@ class Comparison:
         (2, 'extensive', 30.0)
     """
 
-    entries: tuple[Entry, ...]
+    entries: tuple[ComparisonEntry, ...]
 
     def __len__(self) -> int:
         return len(self.entries)
 
-    def __iter__(self) -> Iterator[Entry]:
+    def __iter__(self) -> Iterator[ComparisonEntry]:
         return iter(self.entries)
 
-    def __getitem__(self, key: int | str) -> Entry:
+    def __getitem__(self, key: int | str) -> ComparisonEntry:
         """Return the entry at a position, or the one whose `solver` is the given text."""
         if isinstance(key, str):
             by_solver = {entry.solver: entry for entry in self}
@@ -250,14 +250,14 @@ def _plan_run(solver: Any, shared_options: dict[str, Any]) -> _Run:
     return _Run(label, name, {**shared_options, **own_options, "load_solutions": True})
 
 
-def _solve_and_evaluate(model: BlockData, run: _Run, validation: Mapping[Any, Any] | None) -> Entry:
+def _solve_and_evaluate(model: BlockData, run: _Run, validation: Mapping[Any, Any] | None) -> ComparisonEntry:
     """Solve the model in place, and evaluate its solution on any validation samples."""
     try:
         report = pyo.SolverFactory(run.solver).solve(model, **run.options).report
     except UnsupportedModelError as error:
-        return Entry(run.label, "refused", message=str(error))
+        return ComparisonEntry(run.label, "refused", message=str(error))
     bound = report.bound if math.isfinite(report.bound) else None
-    entry = Entry(
+    entry = ComparisonEntry(
         solver=run.label,
         status=report.status,
         objective=report.objective,

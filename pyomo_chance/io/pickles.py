@@ -4,10 +4,11 @@ import importlib
 import sys
 import types
 
-_PACKAGE = __name__.split(".")[0]
+PACKAGE = __name__.split(".")[0]
 
 # For each old module and name: the module that has the class now, and its name there if that is another.
-_MOVED = {
+MOVED_CLASSES = {
+    "analysis.comparison": {"Entry": "analysis.comparison:ComparisonEntry"},
     "analysis.recourse": {"_Answer": "compiler.answers:StoredRecourse"},
     "clock": {"Progress": "core.clock"},
     "errors": dict.fromkeys(("ModelError", "UnsupportedModelError", "SolverUnavailableError"), "core.errors"),
@@ -22,9 +23,14 @@ _MOVED = {
 
 
 def register_old_names() -> None:
-    """Call this once all modules are imported. One that no longer exists gets an empty stand-in."""
-    for old, classes in _MOVED.items():
-        module = sys.modules.setdefault(f"{_PACKAGE}.{old}", types.ModuleType(f"{_PACKAGE}.{old}"))
-        for name, place in classes.items():
-            home, _, new_name = place.partition(":")
-            setattr(module, name, getattr(importlib.import_module(f"{_PACKAGE}.{home}"), new_name or name))
+    """Make each old name importable. Call this once all modules are imported.
+
+    A module that no longer exists gets an empty stand-in.
+    """
+    for old_module_name, classes in MOVED_CLASSES.items():
+        full_name = f"{PACKAGE}.{old_module_name}"
+        old_module = sys.modules.setdefault(full_name, types.ModuleType(full_name))
+        for old_name, place in classes.items():
+            module_name, _, new_name = place.partition(":")
+            module = importlib.import_module(f"{PACKAGE}.{module_name}")
+            setattr(old_module, old_name, getattr(module, new_name or old_name))

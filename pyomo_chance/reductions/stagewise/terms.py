@@ -284,7 +284,6 @@ def _require_stagewise_risks(program: Program) -> None:
 
     Each must be a linear term of the objective, and be used nowhere else.
     """
-    core = program.core
     is_plain_term = program.is_only_in_linear_cost
     for risk in program.risks:
         splits = risk.measure.splits_by_stage and len(risk.rows) == 1
