@@ -1,4 +1,8 @@
-"""The way back from a program's answer to the model's variables."""
+"""Loads the solution of a program into the model, and reads stored recourse values back.
+
+A first-stage Var takes its value as usual. A recourse Var has a value for each scenario, so these are kept in
+one `StoredRecourse`, in the attribute `_answer` of each block that has recourse.
+"""
 
 from dataclasses import dataclass
 from functools import cached_property
@@ -13,17 +17,25 @@ from ..core import Floats, Report
 from ..program.check import recheck, with_risks
 from ..program.policy import Policy
 from ..program.prices import Prices
+from .columns import Auxiliary
 from .data import random_params
-from .expressions import Auxiliary, component_of
+from .expressions import component_of
 from .model import Compiled
 from .policies import store_policy
-from .prices import fill_suffixes, first_stage_prices
+from .prices import fill_suffixes, first_stage_duals
 from .reader import Compiler
 
 
 @dataclass
 class StoredRecourse:
-    """A solve's recourse values, which hold for as long as its first stage and samples are in place."""
+    """The recourse values of a solve. They are pickled with the model, so the field names are fixed.
+
+    Attributes:
+        first_stage: Each first-stage Var with its value in that solve.
+        samples: Each RandomParam with the sample array that it had in that solve.
+        columns: A ComponentMap from each recourse Var, and each switched block, to its column of `y`.
+        y: A read-only array with shape (scenarios, recourse variables).
+    """
 
     first_stage: list[tuple[Any, float]]
     samples: list[tuple[Any, Any]]
@@ -32,14 +44,24 @@ class StoredRecourse:
 
     @property
     def is_current(self) -> bool:
-        return all(v.value == x for v, x in self.first_stage) and all(p._table is t for p, t in self.samples)
+        """Whether the first-stage values and the samples are still those of the solve."""
+        if not all(variable.value == value for variable, value in self.first_stage):
+            return False
+        return all(param._table is table for param, table in self.samples)
 
 
 @dataclass(frozen=True)
 class Answer:
-    """A certified outcome. `report.status` is the name of Pyomo's termination condition.
+    """The certified result of a solve, in the user's units, ready to be loaded into the model.
 
-    `compiled` is None if time was up before the model had been read.
+    Attributes:
+        model: The model that was solved.
+        compiled: Its compiled form, or None if time was up before the model had been read.
+        report: The report, whose `status` is the name of Pyomo's termination condition.
+        x: The first-stage columns, or None without a solution.
+        y: The recourse columns, with shape (scenarios, recourse variables), if there are any.
+        policy: The policy, if the method has trained one.
+        prices: The duals, if they were computed.
     """
 
     model: Any
@@ -52,12 +74,16 @@ class Answer:
 
     @property
     def sense(self) -> int:
-        """It is -1 if the user maximises, and else 1."""
+        """The objective's sense: -1 if the user maximises, and otherwise 1."""
         if self.compiled is not None:
             return int(self.compiled.program.sign)
-        return next((int(o.sense) for o in self.model.component_data_objects(Objective, active=True)), 1)
+        objective = next(self.model.component_data_objects(Objective, active=True), None)
+        if objective is None:
+            return 1
+        return int(objective.sense)
 
     def values(self) -> list[tuple[Any, float]]:
+        """Return each first-stage Var with its value. The list is empty without a solution."""
         if self.x is None or self.compiled is None:
             return []
         pairs = zip(self.compiled.variables, self.x.tolist(), strict=True)
@@ -65,57 +91,72 @@ class Answer:
 
     @cached_property
     def suffix_values(self) -> dict[str, Any]:
-        """The prices by the name of their Suffix, if there are any."""
-        return (
-            {}
-            if self.prices is None or self.compiled is None
-            else first_stage_prices(self.compiled, self.prices)
-        )
+        """The duals and reduced costs by the name of their Suffix, if they were computed."""
+        if self.prices is None or self.compiled is None:
+            return {}
+        return first_stage_duals(self.compiled, self.prices)
 
     def load(self) -> None:
-        """Set the first-stage Vars and the Suffixes, and keep the recourse values on their ScenarioBlocks."""
+        """Set the first-stage Vars and the Suffixes, and keep the policy and the recourse on their blocks."""
         if self.x is not None:
             fill_suffixes(self.model, self.suffix_values)
         for variable, value in self.values():
             variable.set_value(value, skip_validation=True)
-        if self.compiled is not None and self.policy is not None:
+        if self.compiled is None:
+            return
+        if self.policy is not None:
             store_policy(self.compiled, self.policy)
-        if self.compiled is not None and self.x is not None and self.y is not None:
-            self.y.flags.writeable = False
-            compiler = self.compiled.compiler  # An unused param counts too, as its labels may order the rows.
-            samples = [(p, p._table) for p in (*compiler.translator.params, *random_params(compiler.model))]
-            stored = StoredRecourse(self.values(), samples, recourse_positions(self.compiled), Shared(self.y))
-            for component in stored.columns:
-                compiler.placement.home(component)._answer = stored
+        if self.x is not None and self.y is not None:
+            self._store_recourse(self.compiled, self.y)
+
+    def _store_recourse(self, compiled: Compiled, y: Floats) -> None:
+        y.flags.writeable = False
+        compiler = compiled.compiler
+        # An unused RandomParam counts too, because its row labels may determine the order of the scenarios.
+        params = [*compiler.translator.params, *random_params(compiler.model)]
+        samples = [(param, param._table) for param in params]
+        stored = StoredRecourse(self.values(), samples, recourse_positions(compiled), Shared(y))
+        for component in stored.columns:
+            compiler.placement.home(component)._answer = stored
 
 
-def recourse_positions(compiled: Compiled) -> Any:
-    """The position of each recourse Var, and of each block's switch."""
+def recourse_positions(compiled: Compiled) -> ComponentMap:
+    """Map each recourse Var, and each switched block, to its position among the recourse columns."""
     components = map(component_of, compiled.recourse_variables)
-    return ComponentMap((c, j) for j, c in enumerate(components) if c is not None)
+    return ComponentMap((component, j) for j, component in enumerate(components) if component is not None)
 
 
 def stored_recourse(compiled: Compiled) -> Floats | None:
-    """All recourse columns as a solve has left them, if they are current and still meet the model's rows."""
-    positions, program = recourse_positions(compiled), compiled.program
-    stored = next((compiled.compiler.placement.home(component)._answer for component in positions), None)
-    if stored is None or not stored.is_current or list(stored.columns.values()) != list(positions.values()):
+    """Return all recourse columns of the last solve, or None unless they are current and still feasible."""
+    program = compiled.program
+    positions = recourse_positions(compiled)
+    if not positions:
+        return None
+    stored = compiled.compiler.placement.home(next(iter(positions)))._answer
+    if stored is None or not stored.is_current:
+        return None
+    if list(stored.columns.values()) != list(positions.values()):
         return None
     y: Floats = stored.y.value
     if y.shape != (program.scenarios.size, len(compiled.recourse_variables)):
         return None
     x = with_risks(program, compiled.compiler.point(y), y)
-    return y if not recheck(program.decided(x), x, y).broken else None
+    if recheck(program.decided(x), x, y).broken:
+        return None
+    return y
 
 
 def stored_values(component: Any, compiler: Compiler) -> Floats | None:
-    """The values of a recourse Var or a switch by scenario, if a solve has left current ones."""
+    """Return the values by scenario of a recourse Var or of a block's switch, or None if none are current."""
     for block in compiler.model.component_data_objects(Block, descend_into=False):
-        if component in getattr(block, "_copies", ()):  # The model was written out by chance.extensive.
+        # After chance.extensive, the values are those of the Vars that it has made for each scenario.
+        if component in getattr(block, "_copies", ()):
             values = [copy.value for copy in block._copies[component]]
             if None in values:
                 return None
-            return np.round(values) if component.ctype is Block else np.array(values, dtype=float)
+            if component.ctype is Block:
+                return np.round(values)
+            return np.array(values, dtype=float)
     stored = compiler.placement.home(component)._answer
     if stored is None or component not in stored.columns or not stored.is_current:
         return None

@@ -1,4 +1,7 @@
-"""The best recourse for a given first stage, in the scenarios of a compiled model."""
+"""Completes a given first stage `x` with the best recourse in each scenario.
+
+The results have the shape (scenarios, recourse variables), with NaN in the scenarios that have no recourse.
+"""
 
 from dataclasses import replace
 
@@ -18,67 +21,88 @@ from .model import Compiled
 
 
 def solved_anew(compiled: Compiled, x: Floats, settings: Settings) -> Floats:
-    """It is NaN in the scenarios that have none."""
+    """Solve the recourse for a first stage, so that the first stage can be judged.
+
+    If the scenarios are independent, each chance constraint holds in every scenario where it can, whatever
+    its probability. Otherwise this is `best_recourse`.
+    """
     program = compiled.program
-    by_scenario = program.chances_with_recourse and program.recourse and not program.recourse.coupling
-    return _best_modes(compiled, x, settings) if by_scenario else best_recourse(program, x, settings)
+    if program.chances_with_recourse and program.recourse and not program.recourse.coupling:
+        return _recourse_where_chances_hold(compiled, x, settings)
+    return best_recourse(program, x, settings)
 
 
-def _best_modes(compiled: Compiled, x: Floats, settings: Settings) -> Floats:
-    """The best recourse in each scenario, where each chance constraint holds if it can."""
-    program, with_rows = compiled.program, compiled.with_rows
-    assert program.recourse is not None and with_rows is not None
-    chances, convex = program.chances_with_recourse, is_convex(program)
+def _recourse_where_chances_hold(compiled: Compiled, x: Floats, settings: Settings) -> Floats:
+    """Return the best recourse in each scenario, with each chance constraint holding there if it can."""
+    program = compiled.program
+    build_recourse = compiled.build_recourse
+    assert program.recourse is not None and build_recourse is not None
+    chances = program.chances_with_recourse
+    convex = is_convex(program)
 
-    def solved(scenarios: Ints, holding: dict[str, bool], costly: bool) -> RecourseValues:
-        part = replace(program.subsample(scenarios), recourse=with_rows(holding, costly))
-        scaled = scale(part)
+    def solve(scenarios: Ints, holds: dict[str, bool], with_cost: bool) -> RecourseValues:
+        subprogram = replace(program.subsample(scenarios), recourse=build_recourse(holds, with_cost))
+        scaled = scale(subprogram)
         evaluator = RecourseEvaluator(scaled.program, settings, RecourseChoices(convex))
-        found = evaluator.solve(x / scaled.units[: len(x)], complete=True)
-        return replace(found, y=found.y * scaled.units[len(x) :])
+        solution = evaluator.solve(x / scaled.units[: len(x)], complete=True)
+        return replace(solution, y=solution.y * scaled.units[len(x) :])
 
-    everyone = np.arange(program.scenarios.size)
-    y = np.full((len(everyone), program.recourse.stage.count), np.nan)
-    alone = [solved(everyone, {c.name: True}, len(chances) == 1) for c in chances]
-    possible = np.array([found.costs < np.inf for found in alone]).T
-    while len(everyone):
-        pattern = possible[everyone[0]].copy()
-        scenarios = everyone[(possible[everyone] == pattern).all(axis=1)]
-        if len(chances) == 1 and pattern[0]:
-            costs, values = alone[0].costs[scenarios], alone[0].y[scenarios]
+    # First find where each chance constraint can hold on its own. If there is only one, these solves get
+    # the cost too, so that their solutions are final.
+    unsolved = np.arange(program.scenarios.size)
+    y = np.full((len(unsolved), program.recourse.stage.count), np.nan)
+    is_single = len(chances) == 1
+    alone = [solve(unsolved, {chance.name: True}, with_cost=is_single) for chance in chances]
+    can_hold = np.array([solution.costs < np.inf for solution in alone]).T  # (scenarios, chances)
+
+    # Then solve together the scenarios in which the same chance constraints can hold.
+    while len(unsolved):
+        pattern = can_hold[unsolved[0]].copy()
+        scenarios = unsolved[(can_hold[unsolved] == pattern).all(axis=1)]
+        if is_single and pattern[0]:
+            costs = alone[0].costs[scenarios]
+            values = alone[0].y[scenarios]
         else:
-            found = solved(scenarios, {c.name: bool(pattern[i]) for i, c in enumerate(chances)}, True)
-            costs, values = found.costs, found.y
-        for chance, on in zip(chances, pattern, strict=True):
+            holds = {chance.name: bool(pattern[i]) for i, chance in enumerate(chances)}
+            solution = solve(scenarios, holds, with_cost=True)
+            costs = solution.costs
+            values = solution.y
+        for chance, is_on in zip(chances, pattern, strict=True):
             if chance.switch is not None:
-                values[:, chance.switch] = on
+                values[:, chance.switch] = is_on
         y[scenarios] = np.where(np.isfinite(costs)[:, None], values, np.nan)
-        if pattern.any():  # Where they cannot hold together, the last gives way.
-            clashing = costs == np.inf
-            possible[scenarios[clashing], np.flatnonzero(pattern)[-1]] = False
-            scenarios = scenarios[~clashing]
-        everyone = np.setdiff1d(everyone, scenarios)
+        if pattern.any():
+            # Where they cannot all hold together, the scenario is tried again without the last of them.
+            is_infeasible = costs == np.inf
+            can_hold[scenarios[is_infeasible], np.flatnonzero(pattern)[-1]] = False
+            scenarios = scenarios[~is_infeasible]
+        unsolved = np.setdiff1d(unsolved, scenarios)
     return clean_recourse(program, x, y)
 
 
 def best_recourse(program: Program, x: Floats, settings: Settings) -> Floats:
-    """The best recourse for a first stage; NaN in the scenarios that have none."""
+    """Return the recourse that minimises the program's cost for a first stage."""
     scaled = scale(program)
-    first, later = np.split(scaled.units, [len(x)])
-    return _best_in_units(scaled.program, x / first, settings) * later
+    first_stage_units, recourse_units = np.split(scaled.units, [len(x)])
+    return _best_scaled_recourse(scaled.program, x / first_stage_units, settings) * recourse_units
 
 
-def _best_in_units(program: Program, x: Floats, settings: Settings) -> Floats:
-    recourse = program.recourse
-    assert recourse is not None
-    if recourse.coupling is None:
-        found = RecourseEvaluator(program, settings, RecourseChoices(is_convex(program))).solve(
-            x, complete=True
-        )
-        if (found.costs == -np.inf).any():
-            raise unbounded_recourse(found.costs == -np.inf)
-        return np.where(np.isfinite(found.costs)[:, None], clean_recourse(program, x, found.y), np.nan)
-    form = big_m_form(program.decided(x), settings)
-    assert form.copies is not None
-    whole, columns = solve_any(form.problem, settings), form.copies.columns
-    return whole.x[columns] if whole.has_point else np.full(columns.shape, np.nan)
+def _best_scaled_recourse(program: Program, x: Floats, settings: Settings) -> Floats:
+    """Solve the scenarios of a scaled program one by one, or in the extensive form if they are coupled."""
+    assert program.recourse is not None
+    if program.recourse.coupling is None:
+        evaluator = RecourseEvaluator(program, settings, RecourseChoices(is_convex(program)))
+        by_scenario = evaluator.solve(x, complete=True)
+        is_unbounded = by_scenario.costs == -np.inf
+        if is_unbounded.any():
+            raise unbounded_recourse(is_unbounded)
+        is_feasible = np.isfinite(by_scenario.costs)
+        return np.where(is_feasible[:, None], clean_recourse(program, x, by_scenario.y), np.nan)
+
+    extensive = big_m_form(program.decided(x), settings)
+    assert extensive.copies is not None
+    solution = solve_any(extensive.problem, settings)
+    columns = extensive.copies.columns
+    if not solution.has_point:
+        return np.full(columns.shape, np.nan)
+    return solution.x[columns]

@@ -1,4 +1,7 @@
-"""What a model's last solve leaves for the next: a start, for when only some of its numbers have changed."""
+"""Remembers a model's last solution, as a start for a solve in which only some numbers have changed.
+
+The record lives beside the model and not on it, so it is neither cloned nor pickled.
+"""
 
 from dataclasses import dataclass, replace
 from typing import Any
@@ -11,41 +14,60 @@ from ..program import Program
 
 
 @dataclass(frozen=True)
-class _Solve:
-    """`shape` and `numbers` are digests of the program, and `start` is the one that it was given."""
+class _LastSolve:
+    """What is kept of a model's last solve.
 
-    shape: int
-    numbers: int
+    Attributes:
+        structure_hash: A hash of the program's variables, constraints and samples.
+        numbers_hash: A hash of its bounds, probabilities and coefficients.
+        start: The earlier solution from which that solve started, if any.
+        solution: The first-stage solution that it found.
+    """
+
+    structure_hash: int
+    numbers_hash: int
     start: Floats | None
-    answer: Floats
+    solution: Floats
 
 
-_LAST: WeakKeyDictionary[Any, _Solve] = WeakKeyDictionary()
+_last_solve_by_model: WeakKeyDictionary[Any, _LastSolve] = WeakKeyDictionary()
 
 
 def with_earlier_answer(model: Any, program: Program) -> Program:
-    """An unchanged model gets the same start as last time, and so the same answer."""
-    last = _LAST.get(model)
-    if last is None or last.shape != _shape(program):
+    """Return the program with the model's last solution as `earlier`, if its structure is the same.
+
+    A model that has not changed at all gets the same start as last time instead, and so the same solution.
+    """
+    last = _last_solve_by_model.get(model)
+    if last is None or last.structure_hash != _structure_hash(program):
         return program
-    return replace(program, earlier=last.start if last.numbers == _numbers(program) else last.answer)
+    if last.numbers_hash == _numbers_hash(program):
+        return replace(program, earlier=last.start)
+    return replace(program, earlier=last.solution)
 
 
-def remember(model: Any, program: Program, answer: Floats | None) -> None:
-    if answer is not None and program.chances:
-        _LAST[model] = _Solve(_shape(program), _numbers(program), program.earlier, answer)
+def remember(model: Any, program: Program, solution: Floats | None) -> None:
+    """Keep the solution of a program with chance constraints for the model's next solve."""
+    if solution is not None and program.chances:
+        _last_solve_by_model[model] = _LastSolve(
+            _structure_hash(program), _numbers_hash(program), program.earlier, solution
+        )
 
 
-def _shape(program: Program) -> int:
-    """Other variables, constraints or samples make it another model."""
-    names, scenarios = tuple(chance.name for chance in program.chances), program.scenarios
-    samples = tuple(array[[0, -1]].tobytes() for array in scenarios.arrays)
-    return hash((program.variable_names, program.row_names, names, scenarios.size, samples))
+def _structure_hash(program: Program) -> int:
+    """Hash the names of the variables and constraints, and the number and first and last of the samples."""
+    chance_names = tuple(chance.name for chance in program.chances)
+    scenarios = program.scenarios
+    end_samples = tuple(array[[0, -1]].tobytes() for array in scenarios.arrays)
+    return hash((program.variable_names, program.row_names, chance_names, scenarios.size, end_samples))
 
 
-def _numbers(program: Program) -> int:
+def _numbers_hash(program: Program) -> int:
+    """Hash the first-stage bounds, the chance constraints' probabilities, and the coefficients."""
     core = program.core
     arrays = [core.lower, core.upper, np.array([chance.probability for chance in program.chances])]
     for functions in (core.objective, core.rows):
-        arrays += [functions.constant, functions.linear.data, *(t.weight for t in functions.terms)]
-    return hash(np.concatenate([*arrays, *(rows.coefficient for rows in program.random_rows)]).tobytes())
+        arrays += [functions.constant, functions.linear.data]
+        arrays += [terms.weight for terms in functions.terms]
+    arrays += [rows.coefficient for rows in program.random_rows]
+    return hash(np.concatenate(arrays).tobytes())

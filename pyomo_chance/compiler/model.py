@@ -1,322 +1,288 @@
-"""From a whole Pyomo model to a Program."""
+"""Compiles a whole Pyomo model to a `Program`."""
 
 import math
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Mapping
 from dataclasses import dataclass, replace
-from functools import partial
-from itertools import accumulate
 from typing import Any
 
 import numpy as np
 import pyomo.environ as pyo
 
 from ..components.risk import has_risk
-from ..core import Floats, ModelError, UnsupportedModelError, tolerances as tol
-from ..program import Expectation, Problem, Program, RandomConstraint, Recourse
+from ..program import Problem, Program, RandomConstraint, Recourse
 from ..program.forms import Form, Forms
-from .ambiguity import epigraph_rows, worst_case_row
-from .domains import narrow_to_domains
-from .expressions import Auxiliary, Indicator, Switch
-from .ordered_sets import OrderedSet, implied_box
-from .reader import Compiler
+from .columns import Auxiliary
+from .draft import Draft
+from .modes import Mode
+from .reader import ChanceRelations, Compiler
 from .refusals import refuse_unknown_components
-from .relations import Relation, checked
-from .risks import compile_risks, directions, unused
-from .stages import KinkLifter, compile_recourse, merge_expectations, shared_cost
-from .staging import Staging
-from .switches import ModeRows
+from .relations import Relation, as_inequalities, varying_by_scenario
+from .risks import compile_risks
+from .stages import compile_recourse, shared_recourse_cost
 
-_Constraints = tuple[RandomConstraint, ...]
-CORE, RECOURSE, SWITCHED = "core", "recourse", "switched"
+# The key in `Compiled.relations` for the rows of `Program.core`.
+CORE = "core"
+
+# The key for the rows of the recourse. Relation i is row i + 1, because row 0 is the recourse cost.
+RECOURSE = "recourse"
+
+# The key for all relations of the blocks that chance constraints switch on and off.
+SWITCHED = "switched"
+
+# Builds the recourse problem of a single scenario. The first argument says, by name, which chance constraints
+# hold (True) or fail (False) there. The second says whether the problem has the recourse cost, or no cost.
+RecourseBuilder = Callable[[Mapping[str, bool], bool], Recourse]
 
 
 @dataclass(frozen=True, eq=False)
 class Compiled:
-    """A Program and the way back to the model it was compiled from.
+    """A Program, and the map from its rows and columns back to the model.
 
     Attributes:
-        relations: What stands behind each row: of each random constraint, of the `CORE`, and of the
-            `RECOURSE` after its cost. `SWITCHED` has all those of switched blocks.
-        with_rows: The recourse of one scenario in which some chance constraints, by name, hold or
-            do not; with its cost, or without.
+        program: The model as arrays and functions.
+        compiler: The reader of the model, which holds the columns.
+        relations: The relation behind each row. The keys are the program's `RandomConstraint`s, `CORE`,
+            `RECOURSE` and `SWITCHED`.
+        build_recourse: Builds one scenario's recourse with the rows of chosen chance constraints. It is None
+            if the model has no recourse.
     """
 
     program: Program
     compiler: Compiler
     relations: dict[Any, list[Relation]]
-    with_rows: Callable[[Mapping[str, bool], bool], Recourse] | None = None
-
-    @property
-    def with_risks(self) -> list[Any]:
-        """The constraints and the objective that contain an expectation or a cvar."""
-        parts = self.compiler.model.component_data_objects((pyo.Constraint, pyo.Objective), active=True)
-        return [part for part in parts if has_risk(part.expr)]
+    build_recourse: RecourseBuilder | None = None
 
     @property
     def variables(self) -> list[Any]:
-        """What each first-stage column stands for."""
+        """The Var or `Auxiliary` behind each first-stage column."""
         return self.compiler.translator.variables[: self.program.core.width]
 
     @property
     def recourse_variables(self) -> list[Any]:
+        """The Var or `Auxiliary` behind each recourse column."""
         return self.compiler.translator.variables[self.program.core.width :]
+
+    def components_with_risks(self) -> list[Any]:
+        """Return the active Constraints and the Objective that contain a risk measure."""
+        parts = self.compiler.model.component_data_objects((pyo.Constraint, pyo.Objective), active=True)
+        return [part for part in parts if has_risk(part.expr)]
 
 
 def compile_model(
-    model: Any, with_anticipative: bool = False, with_holding: bool = False, **reading: Any
+    model: Any, with_anticipative: bool = False, with_holding: bool = False, **compiler_options: Any
 ) -> Compiled:
-    """`reading` has the options of `Compiler`. The others ask for the program's fields of those names."""
-    compiler = Compiler(model, **reading)
+    """Compile a model, without changing it.
+
+    Args:
+        model: A concrete Pyomo model or a block of one.
+        with_anticipative: Also compile the wait-and-see model, as `Program.anticipative`.
+        with_holding: Also compile `Program.holding`, the feasibility problem of each chance constraint with
+            recourse.
+        **compiler_options: The options of `Compiler`.
+
+    Raises:
+        ModelError: If the model is not valid, or (as UnsupportedModelError) no method could take it.
+    """
+    compiler = Compiler(model, **compiler_options)
     refuse_unknown_components(model)
-    compiled = _Assembly(compiler).compiled()
-    if with_holding and compiled.with_rows is not None:
-        holding = {
-            c.name: compiled.with_rows({c.name: True}, False) for c in compiled.program.chances_with_recourse
-        }
-        compiled = replace(compiled, program=replace(compiled.program, holding=holding))
+
+    draft = Draft(compiler)
+    draft.replace_chances_with_radius()
+    draft.replace_chances_in_stages()
+    draft.read_switched_blocks()
+    draft.read_bounds_and_ordered_sets()
+    draft.bound_epigraph_columns()
+    draft.remove_unused_risks()
+    draft.check_stage_order()
+    draft.prepare_recourse()
+    compiled = _Layout(draft).build()
+
+    if with_holding:
+        compiled = _add_feasibility_problems(compiled)
     if with_anticipative:
-        anticipative = compile_model(model, anticipative=True, check=compiler.forms.check).program
-        return replace(compiled, program=replace(compiled.program, anticipative=anticipative))
+        compiled = _add_wait_and_see_model(compiled)
     return compiled
 
 
-class _Assembly:
-    """A model's relations on their way into a program.
+def _add_feasibility_problems(compiled: Compiled) -> Compiled:
+    """Add, for each chance constraint with recourse, the recourse without a cost in which it holds."""
+    if compiled.build_recourse is None:
+        return compiled
+    holding = {
+        chance.name: compiled.build_recourse({chance.name: True}, False)
+        for chance in compiled.program.chances_with_recourse
+    }
+    return replace(compiled, program=replace(compiled.program, holding=holding))
 
-    Attributes:
-        ordinary: The relations that always hold.
-        chances: Each chance constraint without a switch, and its relations.
-        modes: The relations of the blocks that have one.
-        ambiguous: Each chance constraint with a radius, and its relations. An ordinary one stands for these.
-    """
 
-    def __init__(self, compiler: Compiler) -> None:
-        self.compiler, self.translator, self.objective = compiler, compiler.translator, compiler.objective()
-        self.cost, self.sign = _cost(compiler, self.objective)
-        self.ordinary, chances = compiler.constraints()
-        self.ambiguous = [(c, found) for c, found in chances if c._ball is not None and not compiler.nominal]
-        self.restrictions = [note for pair in self.ambiguous for note in self._add_worst_case(*pair)]
-        chances = [(c, found) for c, found in chances if c._ball is None or compiler.nominal]
-        self.staging = None if compiler.timeline is None else Staging(compiler)
-        if self.staging is not None:
-            self.ordinary += [row for chance in chances for row in self.staging.quantile_rows(*chance)]
-            chances = []
-        self.modes = ModeRows(compiler, [c for c, _ in chances])
-        ordered_sets = [OrderedSet(compiler, constraint) for constraint in compiler.parts.ordered_sets]
-        limits, random_bounds = compiler.bounds()
-        for bound in random_bounds:
-            self._beside(bound.source).append(bound)
-        self._add_ordered_sets(ordered_sets, limits)
-        self.chances = [(c, found) for c, found in chances if not compiler.modes.has_switch(c)]
-        self.ordinary += epigraph_rows(self.translator, _uses(self.cost, self._relations()))
-        forms = [self.cost, *(r.form for r in self._relations())]
-        if idle := unused(list(self.translator.risks.values()), forms):
-            self.translator.forget(idle)
-        if self.staging is not None:
-            self.staging.check_order(self.ordinary)
-        if self.translator.has_recourse:
-            self._prepare_recourse()
-        self.translator.arrange()
-        self.bounds, self.first = _bounds(self.translator.variables, limits), self.translator.first_stage
-        bodies = (column.body for column in self.translator.risks.values())
-        narrow_to_domains(self.bounds, [self.cost, *bodies, *(r.form for r in self.ordinary)], compiler)
-        self.behind: dict[Any, list[Relation]] = {
-            SWITCHED: [r for rows in self.modes.rows.values() for r in rows]
-        }
+def _add_wait_and_see_model(compiled: Compiled) -> Compiled:
+    compiler = compiled.compiler
+    wait_and_see = compile_model(compiler.model, anticipative=True, check=compiler.forms.check)
+    return replace(compiled, program=replace(compiled.program, anticipative=wait_and_see.program))
 
-    def _add_worst_case(self, chance: Any, found: list[Relation]) -> list[str]:
-        """Gives a note if the row that it adds asks for more than the chance constraint does."""
-        compiler, owner = self.compiler, f"ChanceConstraint '{chance.name}'"
-        compiler.note_radius(owner)
-        self.ordinary += [r for r in found if not r.form.varies]
-        if not _varying(found):
-            return []
-        self.translator.source, values_of = chance, partial(compiler.data_values, name=owner)
-        row, is_exact = worst_case_row(
-            self.translator, chance, _varying(found), compiler.scenarios(), values_of
-        )
-        self.ordinary.append(row)
-        note = (
-            f"{owner} has radius=, and was replaced by its worst-case CVaR, which is safe but conservative."
-        )
-        return [] if is_exact else [note]
 
-    def _beside(self, component: Any) -> list[Relation]:
-        """The relations that hold where a component is declared."""
-        mode = self.compiler.modes.of(component)
-        return self.ordinary if mode is None else self.modes.rows.get(mode, self.ordinary)
+class _Layout:
+    """Lays out a finished draft as the arrays of a Program, and records the relation behind each row."""
 
-    def _add_ordered_sets(
-        self, ordered_sets: list[OrderedSet], limits: dict[int, tuple[float, float]]
-    ) -> None:
-        boxes = dict[int, Problem]()
-        self.translator.arrange()
-        for key, found in {
-            id(found): found for found in (self._beside(s.constraint) for s in ordered_sets)
-        }.items():
-            holding = found if found is self.ordinary else [*self.ordinary, *found]
-            boxes[key] = implied_box(self.compiler, _bounds(self.translator.variables, limits), holding)
-        for ordered_set in ordered_sets:
-            found = self._beside(ordered_set.constraint)
-            found += ordered_set.relations(boxes[id(found)])
-            if self.staging is not None:
-                self.staging.place_beside(ordered_set.indicators, ordered_set.total)
+    def __init__(self, draft: Draft) -> None:
+        self._draft = draft
+        self._compiler = draft.compiler
+        self._translator = draft.translator
+        self._bounds = draft.final_bounds()
+        self._num_first_stage = draft.translator.first_stage
+        switched = [relation for relations in draft.switched.by_mode.values() for relation in relations]
+        self._relations: dict[Any, list[Relation]] = {SWITCHED: switched}
 
-    def _relations(self, recoveries: bool = True) -> list[Relation]:
-        switched = (found for mode, found in self.modes.rows.items() if mode.on or recoveries)
-        return [r for found in (self.ordinary, *(f for _, f in self.chances), *switched) for r in found]
+    def build(self) -> Compiled:
+        """Lay out the first stage and the random constraints, then the recourse, then the stages."""
+        draft = self._draft
+        # A relation without random data holds in all scenarios or in none, wherever it was declared.
+        candidates = draft.all_relations(with_recovery=False)
+        deterministic = [relation for relation in candidates if not relation.form.varies]
+        program = self._program_without_recourse(deterministic)
+        self._relations[CORE] = deterministic
+        self._relations[RECOURSE] = [relation for relation in draft.ordinary if relation.form.recourse]
 
-    def _prepare_recourse(self) -> None:
-        """Leave one expectation of recourse, no switches and no kinks."""
-        forms, translator, signs = self.compiler.forms, self.translator, self.compiler.feature_range
-        self.cost = merge_expectations(self.cost, [r.form for r in self._relations()], translator)
-        lifter, columns = KinkLifter(translator, signs), list(translator.risks.values())
-        risks = list(zip(columns, directions(columns, _uses(self.cost, self._relations())), strict=True))
-        self.modes.resolve(self.ordinary, [found for _, found in self.chances], risks, self.objective)
-        for mode, found in self.modes.rows.items():
-            self.modes.rows[mode] = KinkLifter(translator, signs, own=True).smooth(found)
-        for column, direction in risks:
-            if direction:
-                lifted = lifter.lift(forms.scale(column.body, direction), column.name, self.objective)
-                column.body = forms.scale(lifted, direction)
-        self.cost = lifter.lift(self.cost, "the objective", self.objective)
-        self.ordinary = lifter.smooth(self.ordinary)
-        if self.staging is not None:
-            self.staging.place_lifted(lifter.lifted)
-            self.ordinary = self.staging.carrying_the_past(self.ordinary)
+        build_recourse = None
+        if self._translator.has_recourse:
+            program, build_recourse = self._add_recourse(program)
+        if draft.staging is not None:
+            program = draft.staging.add_horizon(program, self._relations[RECOURSE])
+        return Compiled(program, self._compiler, self._relations, build_recourse)
 
-    def compiled(self) -> Compiled:
-        compiler, variables = self.compiler, self.translator.variables[: self.first]
-        # A row without random data holds in all scenarios or in none, wherever it was declared.
-        certain = [r for r in self._relations(recoveries=False) if not r.form.varies]
-        columns, scenarios = list(self.translator.risks.values()), compiler.scenarios(covering=True)
-        program = Program(
-            core=self._core(certain),
-            sign=self.sign,
-            objective_name="" if self.objective is None else self.objective.name,
-            variable_names=tuple(v.name for v in variables),
-            row_names=tuple(r.name for r in certain),
+    def _program_without_recourse(self, deterministic: list[Relation]) -> Program:
+        """Lay out everything but the recourse problem and the stages."""
+        draft = self._draft
+        compiler = self._compiler
+        variables = self._translator.variables[: self._num_first_stage]
+        scenarios = compiler.scenarios(covering=True)
+        core = self._core(deterministic)
+        chances = self._chance_constraints(draft.chances)
+        chances += [self._switched_constraint(on, off) for on, off in draft.switched.pairs]
+        robust = self._robust_constraints()
+        ambiguous = self._chance_constraints(draft.ambiguous)
+        risk_columns = list(self._translator.risks.values())
+        risks = compile_risks(risk_columns, draft.directed_forms(), compiler.forms, compiler.rows)
+        objective_name = "" if draft.objective is None else draft.objective.name
+        return Program(
+            core=core,
+            sign=draft.sign,
+            objective_name=objective_name,
+            variable_names=tuple(variable.name for variable in variables),
+            row_names=tuple(relation.name for relation in deterministic),
             scenarios=scenarios,
-            chances=self._chances(),
-            robust=self._random(
-                "every scenario", [r for r in _varying(self.ordinary) if not r.form.recourse]
-            ),
-            ambiguous=tuple(
-                part
-                for c, found in self.ambiguous
-                for part in self._random(c.name, _varying(found), c.probability)
-            ),
-            restrictions=tuple(self.restrictions),
-            risks=tuple(
-                compile_risks(columns, _uses(self.cost, self._relations()), compiler.forms, compiler.rows)
-            ),
-            params=tuple(p._origin() for p in self.translator.params),
-            start=np.array([getattr(v, "value", None) for v in variables], dtype=float),
-            auxiliary=tuple(j for j, v in enumerate(variables) if isinstance(v, Auxiliary)),
+            chances=tuple(chances),
+            robust=robust,
+            ambiguous=tuple(ambiguous),
+            restrictions=tuple(draft.restrictions),
+            risks=tuple(risks),
+            params=tuple(param._origin() for param in self._translator.params),
+            start=np.array([getattr(variable, "value", None) for variable in variables], dtype=float),
+            auxiliary=tuple(j for j, variable in enumerate(variables) if isinstance(variable, Auxiliary)),
         )
-        self.behind[CORE], self.behind[RECOURSE] = certain, [r for r in self.ordinary if r.form.recourse]
-        compiled = Compiled(program, compiler, self.behind)
-        compiled = self._with_recourse(compiled) if self.translator.has_recourse else compiled
-        if self.staging is None:
-            return compiled
-        return replace(compiled, program=self.staging.with_horizon(compiled.program, self.behind[RECOURSE]))
 
-    def _core(self, certain: list[Relation]) -> Problem:
-        (lower, upper, integer), lay_out = self.bounds[: self.first].T.copy(), self.compiler.rows
-        objective = lay_out([self.cost], ["objective"]).deterministic()
-        rows = lay_out([r.form for r in certain], [r.name for r in certain]).deterministic()
-        row_lower = np.array([0.0 if r.equality else -math.inf for r in certain])
-        return Problem(lower, upper, integer > 0, objective, rows, row_lower, np.zeros(len(certain)))
+    def _core(self, relations: list[Relation]) -> Problem:
+        """Return the first-stage variables, the objective and the relations that do not vary by scenario."""
+        lower, upper, integer = self._bounds[: self._num_first_stage].T.copy()
+        objective = self._compiler.rows([self._draft.cost], ["objective"]).deterministic()
+        rows = self._compiler.relation_rows(relations).deterministic()
+        is_equality = np.array([relation.equality for relation in relations], dtype=bool)
+        row_lower = np.where(is_equality, 0.0, -math.inf)
+        row_upper = np.zeros(len(relations))
+        return Problem(lower, upper, integer > 0, objective, rows, row_lower, row_upper)
 
-    def _random(self, name: str, found: list[Relation], probability: float = 1, **more: Any) -> _Constraints:
-        """One random constraint of these relations, or none if there are none."""
-        if not (random := [row for r in found for row in r.inequalities(self.compiler.forms)]):
+    def _robust_constraints(self) -> tuple[RandomConstraint, ...]:
+        """Return the ordinary first-stage relations with random data as one constraint, if there are any."""
+        varying = varying_by_scenario(self._draft.ordinary)
+        relations = [relation for relation in varying if not relation.form.recourse]
+        if not relations:
             return ()
-        starts = accumulate((1 + r.equality for r in found), initial=0)
-        paired = tuple(start for r, start in zip(found, starts, strict=False) if r.equality)
-        constraint = RandomConstraint(name, self.compiler.inequalities(random), probability, paired, **more)
-        self.behind[constraint] = random
-        return (constraint,)
+        return (self._random_constraint("every scenario", relations, probability=1),)
 
-    def _chances(self) -> _Constraints:
-        parts = [p for c, found in self.chances for p in self._random(c.name, _varying(found), c.probability)]
-        for on, off in self.modes.pairs:
-            name, switch = on.chance.name, self.modes.switch(on).value - self.first
-            needed = [r for r in self.modes.rows[off] if not _always_holds(r, self.compiler.forms)]
-            recovery = next(iter(self._random(f"{name} (recovery)", needed, 0.0)), None)
-            found = _varying(self.modes.rows[on]) or [Relation(Form({}), False, on.block.name, on.chance)]
-            parts += self._random(name, found, on.chance.probability, switch=switch, recovery=recovery)
-        return tuple(parts)
+    def _chance_constraints(self, chances: list[ChanceRelations]) -> list[RandomConstraint]:
+        """Lay out chance constraints without a switch, except those in which nothing varies by scenario."""
+        constraints = []
+        for chance, relations in chances:
+            varying = varying_by_scenario(relations)
+            if varying:
+                constraints.append(self._random_constraint(chance.name, varying, chance.probability))
+        return constraints
 
-    def _with_recourse(self, compiled: Compiled) -> Compiled:
-        program, translator, bounds = compiled.program, self.translator, self.bounds[self.first :]
-        bodies = [c.body for c in translator.risks.values()]
-        second = self.behind[RECOURSE]
-        cost, risks, coupling = shared_cost(bodies, program.risks, self.compiler.rows)
-        recourse = compile_recourse(self.compiler, second, cost, bounds, program.scenarios.size, coupling)
-        if self.modes.links:
-            links, terms = zip(*self.modes.links, strict=True)
-            rows = self.compiler.rows(terms, ["a switched term"] * len(terms))
-            recourse = replace(recourse, links=(np.array([link.value - self.first for link in links]), rows))
-        required = {(c.name, True): found for c, found in self.chances}
-        required |= {(mode.chance.name, mode.on): found for mode, found in self.modes.rows.items()}
+    def _switched_constraint(self, on: Mode, off: Mode) -> RandomConstraint:
+        """Lay out a chance constraint with a switch, together with its recovery."""
+        switched = self._draft.switched
+        chance = on.chance
+        switch = switched.switch_node(on).value - self._num_first_stage
 
-        def with_rows(holding: Mapping[str, bool], costly: bool) -> Recourse:
-            rows = [r for state in holding.items() for r in required.get(state, ())]
-            return compile_recourse(
-                self.compiler, second + rows, cost if costly else Form({}), bounds, None, None
-            )
+        forms = self._compiler.forms
+        when_off = [relation for relation in switched.by_mode[off] if not _always_holds(relation, forms)]
+        recovery = None
+        if when_off:
+            recovery = self._random_constraint(f"{chance.name} (recovery)", when_off, probability=0.0)
 
-        return replace(
-            compiled, program=replace(program, risks=tuple(risks), recourse=recourse), with_rows=with_rows
+        when_on = varying_by_scenario(switched.by_mode[on])
+        if not when_on:
+            # The switch must be on often enough even so, and a constraint needs a row. This one is 0 <= 0.
+            when_on = [Relation(Form({}), equality=False, name=on.block.name, source=chance)]
+        return self._random_constraint(chance.name, when_on, chance.probability, switch, recovery)
+
+    def _random_constraint(
+        self,
+        name: str,
+        relations: list[Relation],
+        probability: float,
+        switch: int | None = None,
+        recovery: RandomConstraint | None = None,
+    ) -> RandomConstraint:
+        """Lay out relations that hold jointly with a probability. An equation takes two rows."""
+        first_rows_of_equations = []
+        row = 0
+        for relation in relations:
+            if relation.equality:
+                first_rows_of_equations.append(row)
+                row += 1
+            row += 1
+        inequalities = as_inequalities(relations, self._compiler.forms)
+        rows = self._compiler.relation_rows(inequalities)
+        constraint = RandomConstraint(
+            name, rows, probability, tuple(first_rows_of_equations), switch=switch, recovery=recovery
         )
+        self._relations[constraint] = inequalities
+        return constraint
 
+    def _add_recourse(self, program: Program) -> tuple[Program, RecourseBuilder]:
+        """Return the program with its second stage, and the builder of single scenarios' problems."""
+        compiler = self._compiler
+        switched = self._draft.switched
+        bounds = self._bounds[self._num_first_stage :]
+        always = self._relations[RECOURSE]
+        bodies = [column.body for column in self._translator.risks.values()]
+        cost, risks, coupling = shared_recourse_cost(bodies, program.risks, compiler.rows)
+        recourse = compile_recourse(compiler, always, cost, bounds, program.scenarios.size, coupling)
+        if switched.links:
+            link_nodes, terms = zip(*switched.links, strict=True)
+            rows = compiler.rows(terms, ["a switched term"] * len(terms))
+            positions = np.array([node.value - self._num_first_stage for node in link_nodes])
+            recourse = replace(recourse, links=(positions, rows))
 
-def _varying(found: Sequence[Relation]) -> list[Relation]:
-    return [r for r in found if r.form.varies]
+        # A state is the name of a chance constraint, and whether it holds.
+        by_state = {(chance.name, True): relations for chance, relations in self._draft.chances}
+        for mode, relations in switched.by_mode.items():
+            by_state[mode.chance.name, mode.on] = relations
+
+        def build_recourse(holds: Mapping[str, bool], with_cost: bool) -> Recourse:
+            relations = list(always)
+            for state in holds.items():
+                relations += by_state.get(state, ())
+            objective = cost if with_cost else Form({})
+            return compile_recourse(compiler, relations, objective, bounds)
+
+        return replace(program, risks=tuple(risks), recourse=recourse), build_recourse
 
 
 def _always_holds(relation: Relation, forms: Forms) -> bool:
+    """Whether a relation is constant and true."""
     number = forms.number(relation.form)
-    return number is not None and (number == 0 or (number < 0 and not relation.equality))
-
-
-def _cost(compiler: Compiler, objective: Any) -> tuple[Form, float]:
-    if objective is None:
-        return compiler.forms.constant(0.0), 1.0
-    owner = f"Objective '{objective.name}'"
-    form = checked(compiler.translator.form(objective.expr, owner, objective), owner)
-    if compiler.anticipative:
-        form = compiler.translator.risk(form, Expectation(), f"expectation in {owner}")
-    if form.varies:
-        raise ModelError(
-            f"{owner} depends on {'random data' if form.random else 'recourse'}, so it has one value per "
-            "scenario. Say which number to optimise: expectation(...), cvar(...), or a variable that "
-            "bounds it in a ChanceConstraint."
-        )
-    sign = 1.0 if objective.is_minimizing() else -1.0
-    return compiler.forms.scale(form, sign), sign
-
-
-def _uses(cost: Form, found: Sequence[Relation]) -> list[tuple[Form, int]]:
-    return [(cost, 1), *((r.form, int(not r.equality)) for r in found)]
-
-
-def _bounds(variables: Sequence[Any], limits: dict[int, tuple[float, float]]) -> Floats:
-    """A row (lower, upper, integer) for each variable."""
-    table = np.tile([-math.inf, math.inf, 0.0], (len(variables), 1))
-    for j, variable in enumerate(variables):
-        if isinstance(variable, Auxiliary):
-            table[j] = (0.0, 1.0, 1.0) if isinstance(variable, (Switch, Indicator)) else table[j]
-            continue
-        low, high = limits[id(variable)]
-        if variable.is_continuous():
-            table[j, :2] = low, high
-        elif variable.is_integer():
-            table[j] = np.ceil(low - tol.RELATIVE), np.floor(high + tol.RELATIVE), 1.0
-        else:
-            raise UnsupportedModelError(
-                f"Variable '{variable.name}' has domain {variable.domain}, which is neither an "
-                "interval nor a range of integers. Model its choices with binary variables."
-            )
-    return table
+    if number is None:
+        return False
+    return number == 0 or (number < 0 and not relation.equality)

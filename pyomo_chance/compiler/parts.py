@@ -1,4 +1,11 @@
-"""Which components of a model count, and which rows belong to which chance constraint."""
+"""Finds the active components of a model, and the chance constraint that each Constraint belongs to.
+
+A Constraint belongs to the chance constraint that it was declared in, wherever it is met: through a
+Reference, or as the copy that a `gdp` transformation has made of it.
+
+The block that a `chance.*` transformation adds has the attribute `_replaced`, which lists the components that
+the transformation has deactivated.
+"""
 
 from collections.abc import Iterator
 from typing import Any
@@ -11,95 +18,133 @@ from pyomo.gdp.util import get_src_constraint
 from ..components.chance_constraint import ChanceConstraintData
 from ..components.traversal import enclosing, relaxed_disjunct
 
-_KINDS = (pyo.Constraint, pyo.Objective, pyo.SOSConstraint)
-
 
 class Parts:
-    """The active parts of a model, each once however many References show it.
-
-    A row belongs to the chance constraint that it was declared in, wherever it is met: through a Reference,
-    or as the copy that a `gdp` transformation has made of it.
+    """The active components of a model, each listed once however many References show it.
 
     Args:
-        original: List what this package's transformations replaced, and not their replacements.
+        model: A model or a block of one.
+        original: List what the `chance.*` transformations replaced, and not their replacements.
 
     Attributes:
-        rows: The Constraints outside all chance constraints.
+        constraints: The Constraints that belong to no chance constraint.
+        objectives: The Objectives.
+        ordered_sets: The SOSConstraints.
+        chances: The ChanceConstraints.
     """
 
     def __init__(self, model: Any, original: bool = False) -> None:
-        self.rows, self.objectives = list[Any](), list[Any]()
-        self.ordered_sets, self.chances = list[Any](), list[Any]()
-        lists, seen = (
-            dict(zip(_KINDS, (self.rows, self.objectives, self.ordered_sets), strict=True)),
-            set[int](),
-        )
-        for part in _met(model, original):
-            chance = part if isinstance(part, ChanceConstraintData) else chance_of(part)
-            if chance is not None and chance is not part and not chance.active:
-                continue
-            if id(found := part if chance is None else chance) not in seen:
-                seen.add(id(found))
-                (lists[part.ctype] if chance is None else self.chances).append(found)
+        self.constraints: list[Any] = []
+        self.objectives: list[Any] = []
+        self.ordered_sets: list[Any] = []
+        self.chances: list[Any] = []
+        list_by_ctype = {
+            pyo.Constraint: self.constraints,
+            pyo.Objective: self.objectives,
+            pyo.SOSConstraint: self.ordered_sets,
+        }
+        seen_ids = set()
+        for component in _active_components(model, original, tuple(list_by_ctype)):
+            if isinstance(component, ChanceConstraintData):
+                part = component
+                target = self.chances
+            else:
+                part = chance_of(component)
+                if part is None:
+                    part = component
+                    target = list_by_ctype[component.ctype]
+                elif part.active:
+                    target = self.chances
+                else:
+                    continue
+            if id(part) not in seen_ids:
+                seen_ids.add(id(part))
+                target.append(part)
 
 
 def declared_chances(model: Any, original: bool) -> list[Any]:
-    """The active chance constraints, without a look at any row. All that switch a block are among them."""
-    return [part for part in _met(model, original, ()) if isinstance(part, ChanceConstraintData)]
+    """Return the active chance constraints that can be found without looking at any Constraint.
+
+    This misses those in a transformed Disjunct, but includes all that switch a block.
+    """
+    components = _active_components(model, original, ctypes=())
+    return [component for component in components if isinstance(component, ChanceConstraintData)]
 
 
-def _met(model: Any, original: bool, kinds: tuple[Any, ...] = _KINDS) -> Iterator[Any]:
+def _active_components(model: Any, original: bool, ctypes: tuple[Any, ...]) -> Iterator[Any]:
+    """Yield the active chance constraints, and the active components of `ctypes` outside of them.
+
+    With `original`, the block of a `chance.*` transformation gives what it has replaced instead.
+    """
     for block in model.block_data_objects(active=True):
-        if original and any(hasattr(b, "_replaced") for b in (block, block.parent_block())):
-            yield from (
-                c for c in getattr(block, "_replaced", ()) if not hasattr(c.parent_block(), "_replaced")
-            )
+        if original and (_is_replacement(block) or _is_replacement(block.parent_block())):
+            for component in getattr(block, "_replaced", ()):
+                # What an earlier transformation has added is not original either.
+                if not _is_replacement(component.parent_block()):
+                    yield component
         elif enclosing(block, ChanceConstraintData) is None:
             if isinstance(block, ChanceConstraintData):
                 yield block
-            elif kinds:
-                yield from block.component_data_objects(kinds, active=True, descend_into=False)
+            elif ctypes:
+                yield from block.component_data_objects(ctypes, active=True, descend_into=False)
 
 
-def source_of(row: Any) -> Any:
-    """The row that a `gdp` transformation has made this one from, or else the row itself."""
-    while (block := row.parent_block()) is not None and relaxed_disjunct(block) is not None:
+def _is_replacement(block: Any) -> bool:
+    """Whether a block was added by a `chance.*` transformation."""
+    return hasattr(block, "_replaced")
+
+
+def chance_of(constraint: Any) -> Any:
+    """Return the chance constraint that a Constraint belongs to, or None."""
+    return enclosing(_gdp_source(constraint), ChanceConstraintData)
+
+
+def _gdp_source(constraint: Any) -> Any:
+    """Return the Constraint from which `gdp` transformations have made this one, or else this one."""
+    while True:
+        block = constraint.parent_block()
+        if block is None or relaxed_disjunct(block) is None:
+            return constraint
         try:
-            source = get_src_constraint(row)
+            source = get_src_constraint(constraint)
         except GDP_Error:
-            break
-        if isinstance(source, list):  # It stands for the bounds of several rows, which have no random data.
-            break
-        row = source
-    return row
+            return constraint
+        # A list means that it stands for several constraints that are bounds, and have no random data.
+        if isinstance(source, list):
+            return constraint
+        constraint = source
 
 
-def chance_of(row: Any) -> Any:
-    """The chance constraint that a row belongs to, or None."""
-    return enclosing(source_of(row), ChanceConstraintData)
+def constraints_of(chance: Any) -> list[Any]:
+    """Return the Constraints that a chance constraint asks for, whether or not it is active itself."""
+    copies = gdp_copies_of(chance)
+    if copies:
+        return copies
+    if chance.block is not None:
+        return list(_own_active_constraints(chance.block))
+    return list(_own_active_constraints(chance))
 
 
-def copies_of(chance: Any) -> list[Any]:
-    """The rows that stand for those of a chance constraint in a Disjunct that has been transformed."""
-    copies, disjunct = list[Any](), chance
-    while (disjunct := enclosing(disjunct, DisjunctData)) is not None:
-        if (block := disjunct.transformation_block) is not None:
-            copies += [
-                row for row in block.component_data_objects(pyo.Constraint) if chance_of(row) is chance
-            ]
+def gdp_copies_of(chance: Any) -> list[Any]:
+    """Return the Constraints that stand for those of a chance constraint in a transformed Disjunct."""
+    copies = []
+    disjunct = enclosing(chance, DisjunctData)
+    while disjunct is not None:
+        block = disjunct.transformation_block
+        if block is not None:
+            candidates = block.component_data_objects(pyo.Constraint)
+            copies += [constraint for constraint in candidates if chance_of(constraint) is chance]
+        disjunct = enclosing(disjunct, DisjunctData)
     # In nested Disjuncts a copy may have been copied again, and only the last one counts.
-    copied = {id(get_src_constraint(row)) for row in copies}
-    return [row for row in copies if id(row) not in copied and (row.active or not chance.active)]
+    copied_ids = {id(get_src_constraint(copy)) for copy in copies}
+    return [copy for copy in copies if id(copy) not in copied_ids and (copy.active or not chance.active)]
 
 
-def rows_of(chance: Any) -> list[Any]:
-    """The rows that a chance constraint asks for, whether or not it is active itself."""
-    return copies_of(chance) or list(_active_rows(chance if chance.block is None else chance.block))
-
-
-def _active_rows(block: Any) -> Iterator[Any]:
-    """A Reference in the block does not make a row one of its own."""
-    rows, inner = (block.component_data_objects(k, descend_into=False) for k in (pyo.Constraint, pyo.Block))
-    yield from (row for row in rows if row.active and row.parent_block() is block)
-    for part in inner:
-        yield from _active_rows(part) if part.active and part.parent_block() is block else ()
+def _own_active_constraints(block: Any) -> Iterator[Any]:
+    """Yield the active Constraints declared in a block or its active sub-blocks, ignoring References."""
+    for constraint in block.component_data_objects(pyo.Constraint, descend_into=False):
+        if constraint.active and constraint.parent_block() is block:
+            yield constraint
+    for inner in block.component_data_objects(pyo.Block, descend_into=False):
+        if inner.active and inner.parent_block() is block:
+            yield from _own_active_constraints(inner)

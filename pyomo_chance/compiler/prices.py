@@ -1,6 +1,14 @@
-"""A program's multipliers as those of the model's components, in Pyomo's signs."""
+"""Maps a program's duals to the model's components, with Pyomo's signs.
 
-from collections.abc import Iterator
+In Pyomo a dual is the rate at which the objective changes with a constraint's bound. A program's dual is the
+rate at which its cost rises with the row's function. So a component's dual is the sum, over its relations, of
+
+    program.sign * relation.slope * (the dual of the relation's row)
+
+Adding 0.0 to a result turns -0.0 into 0.0.
+"""
+
+from collections.abc import Container, Iterator
 from typing import Any
 
 import numpy as np
@@ -10,65 +18,83 @@ from pyomo.common.collections import ComponentMap
 from ..core import Floats
 from ..program import Program
 from ..program.prices import Prices
-from .expressions import Auxiliary
+from .columns import Auxiliary
 from .model import CORE, RECOURSE, Compiled
 from .relations import Relation
 
-PRICE_SUFFIXES = ("dual", "rc")
-
 
 def import_suffixes(model: Any) -> list[Any]:
-    """The Suffixes that ask for prices."""
+    """Return the model's active Suffixes that ask for duals ("dual") or reduced costs ("rc")."""
     suffixes = model.component_objects(pyo.Suffix, active=True)
-    return [suffix for suffix in suffixes if suffix.local_name in PRICE_SUFFIXES and suffix.import_enabled()]
+    return [suffix for suffix in suffixes if suffix.local_name in ("dual", "rc") and suffix.import_enabled()]
 
 
 def fill_suffixes(model: Any, values: dict[str, Any]) -> None:
-    """Earlier prices go even if there are no new ones, as they belong to another answer."""
+    """Replace the contents of the import Suffixes by `values`, which has a map for each Suffix name.
+
+    A Suffix is cleared even if there are no new values, because its old ones belong to another solution.
+    """
     for suffix in import_suffixes(model):
         suffix.clear()
         suffix.update(values.get(suffix.local_name, {}))
 
 
-def first_stage_prices(compiled: Compiled, prices: Prices) -> dict[str, Any]:
-    """By the name of its Suffix, a map from components to the objective's rate of change with their bound.
+def first_stage_duals(compiled: Compiled, duals: Prices) -> dict[str, ComponentMap]:
+    """Return the duals and the reduced costs of the first stage, under the keys "dual" and "rc".
 
-    The price of a row with random data is for a bound that moves in all scenarios.
+    The dual of a constraint with random data is for a bound that moves in all scenarios at once. That of a
+    Var's random bound is added to the Var's reduced cost.
     """
-    program, relations = compiled.program, compiled.relations
-    pairs = zip(compiled.variables, (program.sign * prices.columns + 0.0).tolist(), strict=True)
-    maps = {"dual": ComponentMap(), "rc": ComponentMap(p for p in pairs if not isinstance(p[0], Auxiliary))}
-    totals = [
-        (relations[mode], own.sum(axis=1)) for mode, own in zip(program.modes, prices.random, strict=False)
-    ]
-    for found, multipliers in [(relations[CORE], prices.rows), *totals]:
-        for relation, multiplier in zip(found, multipliers.tolist(), strict=True):
-            if relation.slope and not relation.form.recourse:
-                target = maps["rc" if relation.source.is_variable_type() else "dual"]
-                target[relation.source] = (
-                    target.get(relation.source, 0.0) + program.sign * relation.slope * multiplier
-                )
-    return maps
+    program = compiled.program
+    column_duals = zip(compiled.variables, (program.sign * duals.columns + 0.0).tolist(), strict=True)
+    reduced_costs = ComponentMap(
+        (variable, dual) for variable, dual in column_duals if not isinstance(variable, Auxiliary)
+    )
+    constraint_duals = ComponentMap()
+
+    groups = [(compiled.relations[CORE], duals.rows)]
+    # A policy has no duals for the random constraints, so the two may differ in length.
+    for constraint, by_scenario in zip(program.modes, duals.random, strict=False):
+        groups.append((compiled.relations[constraint], by_scenario.sum(axis=1)))
+    for relations, row_duals in groups:
+        for relation, dual in zip(relations, row_duals.tolist(), strict=True):
+            if not relation.slope or relation.form.recourse:
+                continue
+            source = relation.source
+            target = reduced_costs if source.is_variable_type() else constraint_duals
+            target[source] = target.get(source, 0.0) + program.sign * relation.slope * dual
+    return {"dual": constraint_duals, "rc": reduced_costs}
 
 
-def prices_by_scenario(
-    compiled: Compiled, program: Program, prices: Prices, constraints: list[Any]
-) -> Floats:
-    """A (scenarios, constraints) array, per unit of probability. `program` is the one that was priced."""
-    places, scenarios = {id(c): j for j, c in enumerate(constraints)}, program.scenarios
-    total = np.zeros((scenarios.size, len(constraints)))
-    for relation, multipliers in _with_multipliers(compiled, program, prices, places):
-        total[:, places[id(relation.source)]] += program.sign * relation.slope * multipliers
-    return total * (scenarios.size / np.where(scenarios.mass > 0, scenarios.mass, np.nan))[:, None] + 0.0
+def prices_by_scenario(compiled: Compiled, program: Program, duals: Prices, constraints: list[Any]) -> Floats:
+    """Return the duals of some Constraints in each scenario, per unit of the scenario's probability.
+
+    Args:
+        compiled: The compiled model.
+        program: The program that the duals belong to.
+        duals: Its duals.
+        constraints: Pyomo constraint data objects.
+
+    Returns:
+        An array with shape (scenarios, constraints). It is NaN in scenarios with probability zero.
+    """
+    position_by_id = {id(constraint): j for j, constraint in enumerate(constraints)}
+    scenarios = program.scenarios
+    totals = np.zeros((scenarios.size, len(constraints)))
+    for relation, row_duals in _relations_with_duals(compiled, program, duals, position_by_id):
+        totals[:, position_by_id[id(relation.source)]] += program.sign * relation.slope * row_duals
+    inverse_probabilities = scenarios.size / np.where(scenarios.mass > 0, scenarios.mass, np.nan)
+    return totals * inverse_probabilities[:, None] + 0.0
 
 
-def _with_multipliers(
-    compiled: Compiled, program: Program, prices: Prices, places: dict[int, int]
+def _relations_with_duals(
+    compiled: Compiled, program: Program, duals: Prices, source_ids: Container[int]
 ) -> Iterator[tuple[Relation, Floats]]:
+    """Yield the recourse and random relations of the given sources, each with its dual by scenario."""
     for i, relation in enumerate(compiled.relations[RECOURSE]):
-        if id(relation.source) in places and prices.recourse is not None:
-            yield relation, prices.recourse[i]
-    for mode, own in zip(program.modes, prices.random, strict=True):
-        for i, relation in enumerate(compiled.relations[mode]):
-            if id(relation.source) in places:
-                yield relation, own[[i]].toarray()[0]
+        if id(relation.source) in source_ids and duals.recourse is not None:
+            yield relation, duals.recourse[i]
+    for constraint, by_scenario in zip(program.modes, duals.random, strict=True):
+        for i, relation in enumerate(compiled.relations[constraint]):
+            if id(relation.source) in source_ids:
+                yield relation, by_scenario[[i]].toarray()[0]

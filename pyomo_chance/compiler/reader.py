@@ -1,4 +1,4 @@
-"""Reading a Pyomo model's parts as forms."""
+"""The `Compiler`, which reads single components of a Pyomo model as forms and relations."""
 
 import math
 from collections.abc import Callable, Sequence
@@ -15,33 +15,50 @@ from ..core import Floats, Ints, ModelError, UnsupportedModelError
 from ..program import RiskMeasure, Rows, Scenarios, Table
 from ..program.forms import Form, Forms
 from ..program.graph import Node
-from .ambiguity import premium
+from .ambiguity import worst_case_premium
+from .columns import Auxiliary, Epigraph, RiskColumn
 from .data import other_scenarios, own_scenarios
-from .expressions import Auxiliary, Epigraph, RiskColumn, Translator
+from .expressions import Translator
 from .modes import Mode, Modes
-from .parts import Parts, declared_chances, rows_of
+from .parts import Parts, constraints_of, declared_chances
 from .placement import Placement
 from .refusals import refuse_changed_meaning
-from .relations import Relation, relations
+from .relations import Relation, as_inequalities, relations
 from .risks import split_expectation
 from .timeline import Timeline
 
+# The (lower, upper) bounds of each Var, by the Var's id. A bound that is absent is infinite.
+BoundsById = dict[int, tuple[float, float]]
+
+# A ChanceConstraint, and the relations that must hold jointly with its probability.
+ChanceRelations = tuple[Any, list[Relation]]
+
 
 class Compiler:
-    """Reads the active parts of a model. It changes nothing in it.
+    """Reads the active components of a model on request, without changing the model.
+
+    Variables and RandomParams are numbered as they are met. So `scenarios`, `point` and `bounds` cover only
+    what has been read before they are called.
 
     Args:
-        samples: Replace the model's own.
-        average: Without it, each expectation stays a column.
-        original: Read what transformations replaced, and not their replacements.
-        anticipative: Read the wait-and-see model: all Vars are recourse, and risk measures their arguments.
-        nominal: Pass over every `radius=`.
-        part: Read only these of the model's scenarios.
-        check: It is called often, and may end the work by raising.
+        model: A concrete model or a block of one.
+        samples: Samples by RandomParam name, which replace the model's own.
+        average: Take expectations in closed form where possible. Otherwise each is a risk column.
+        original: Read what the `chance.*` transformations replaced, and not their replacements.
+        anticipative: Read the wait-and-see model, in which all Vars are recourse and each risk measure is
+            replaced by its argument.
+        nominal: Ignore every `radius=`.
+        part: The positions of the scenarios to read, or None for all.
+        check: It is called often, and may raise an exception to end the work.
 
     Attributes:
-        with_radius: The components read so far that ask for a worst case.
-        has_means: Whether means of the data have gone into what it has read.
+        translator: The expression walker, which also holds the columns.
+        forms: The arithmetic on forms.
+        placement: Tells which block a Var belongs to.
+        modes: The blocks that chance constraints switch.
+        timeline: The stages of the model's StageBlock, or None.
+        with_radius: Descriptions of the components read so far that have a `radius=`.
+        has_means: Whether means of the data have been built into a form.
     """
 
     def __init__(
@@ -59,49 +76,134 @@ class Compiler:
             raise ModelError(f"Expected a Pyomo model, not {type(model).__name__}.")
         if not model.parent_component().is_constructed():
             raise ModelError(f"Model '{model.name}' is abstract. Pass model.create_instance() instead.")
-        self.model, self.anticipative, self.nominal = model, anticipative, nominal or anticipative
-        self.with_radius, self.has_means = list[str](), False
-        self._part, self._taken = part, dict[int, Scenarios]()
         refuse_changed_meaning(model)
-        self._samples, self._original, self.placement = samples, original, Placement(model)
-        generated = (b for b in model.block_data_objects(active=True) if hasattr(b, "_copies"))
-        written = (component for block in generated for component in block._replaced)
-        chances = (*declared_chances(model, original), *(() if original else written))
-        self.modes = Modes(c for c in chances if isinstance(c, ChanceConstraintData))
-        self.timeline = timeline = Timeline.of(model, self.placement)
-        if timeline is not None and (samples is not None or anticipative):
+
+        self.model = model
+        self.anticipative = anticipative
+        self.nominal = nominal or anticipative
+        self.with_radius: list[str] = []
+        self.has_means = False
+        self._samples = samples
+        self._average = average
+        self._original = original
+        self._part = part
+        self._part_scenarios: Scenarios | None = None
+
+        self.placement = Placement(model)
+        self.modes = Modes(_chances_that_may_switch(model, original))
+        self.timeline = Timeline.of(model, self.placement)
+        if self.timeline is not None and (samples is not None or anticipative):
             raise UnsupportedModelError(
-                f"StageBlock '{timeline.block.name}' has outcomes by stage, and not scenarios. To try a "
+                f"StageBlock '{self.timeline.block.name}' has outcomes by stage, and not scenarios. To try a "
                 "policy on other data, solve with SolverFactory('sddp') and use simulate(model, "
                 "samples=...)."
             )
-        split = self._average if average and timeline is None else lambda form, _: (Form({}), form)
         self.forms = Forms(check)
         self.translator = Translator(
-            split, self.modes, self.forms, self.is_recourse, self._is_profit, self._premium, anticipative
+            self.forms,
+            self.modes,
+            split_expectation=self._split_expectation,
+            is_recourse=self.is_recourse,
+            is_profit=self._is_profit,
+            worst_case_premium=self._worst_case_premium,
+            anticipative=anticipative,
         )
 
+    # Reading components
+
+    @cached_property
+    def parts(self) -> Parts:
+        """The model's active components."""
+        return Parts(self.model, self._original)
+
+    def objective(self) -> Any:
+        """Return the active Objective, or None if there is none."""
+        objectives = self.parts.objectives
+        if not objectives:
+            return None
+        if len(objectives) > 1:
+            names = ", ".join(f"'{objective.name}'" for objective in objectives)
+            raise ModelError(f"The model has several active objectives: {names}. Deactivate all but one.")
+        return objectives[0]
+
+    def constraints(self) -> tuple[list[Relation], list[ChanceRelations]]:
+        """Return the relations that always hold, and each chance constraint with its `joint_relations`."""
+        ordinary = self.relations_in(None)
+        chances = [(chance, self.joint_relations(chance)) for chance in self.parts.chances]
+        return ordinary, chances
+
+    def relations_in(self, mode: Mode | None) -> list[Relation]:
+        """Return the relations of the Constraints in a mode's block, or with None of those in no mode."""
+        result = []
+        for constraint in self.parts.constraints:
+            if self.modes.of(constraint) is mode:
+                result += self._relations_of(constraint)
+        return result
+
+    def joint_relations(self, chance: Any) -> list[Relation]:
+        """Return what a chance constraint, active or not, asks for. With a switch that is `switch >= 1`."""
+        if self.modes.has_switch(chance):
+            is_off = self.forms.subtract(self.forms.constant(1.0), self.translator.switch(chance))
+            return [Relation(is_off, equality=False, name=chance.block.name, source=chance)]
+        result = []
+        for constraint in constraints_of(chance):
+            result += self._relations_of(constraint)
+        return result
+
+    def _relations_of(self, constraint: Any) -> list[Relation]:
+        """Translate a Constraint. The wait-and-see model leaves out those with a risk measure."""
+        if constraint.expr is None or (self.anticipative and has_risk(constraint.expr)):
+            return []
+        return list(relations(self.translator, constraint.expr, constraint.name, constraint))
+
+    def bounds(self) -> tuple[BoundsById, list[Relation]]:
+        """Return the numeric bounds of the Vars met so far, and their random bounds as relations."""
+        numeric = {}
+        random: list[Relation] = []
+        for variable in self.translator.variables:
+            if isinstance(variable, Auxiliary):
+                continue
+            self.forms.check()
+            domain_lower, domain_upper = variable.domain.bounds()
+            lower = self._read_bound(variable, variable.lower, domain_lower, -1.0, random)
+            upper = self._read_bound(variable, variable.upper, domain_upper, 1.0, random)
+            numeric[id(variable)] = (lower, upper)
+        return numeric, random
+
+    def _read_bound(
+        self, variable: Any, bound: Any, domain_bound: float | None, sign: float, random: list[Relation]
+    ) -> float:
+        """Return a Var's numeric lower (`sign` -1) or upper (`sign` 1) bound.
+
+        A bound that is not a number is appended to `random`, and that of the domain is returned instead.
+        """
+        if bound is not None and bound is not domain_bound:
+            name = f"bound of {variable.name}"
+            form = self.translator.form(bound, f"A {name}", variable)
+            number = self.forms.number(form)
+            if number is not None:
+                if math.isnan(number):
+                    raise ModelError(f"A {name} is NaN. Give a number, or None for no bound.")
+                return number
+            difference = self.forms.subtract(self.translator.form(variable, name, variable), form)
+            excess = self.forms.scale(difference, sign)
+            random.append(Relation(excess, equality=False, name=name, source=variable, slope=-sign))
+        if domain_bound is None:
+            return sign * math.inf
+        return domain_bound
+
     def is_recourse(self, variable: Any) -> bool:
+        """Whether a Var is decided after some random data are known."""
         if self.timeline is not None:
             return self.timeline.is_recourse(variable)
         return self.placement.scenario_block(variable) is not None
 
-    def _is_profit(self, risk: Any) -> bool:
-        """Whether the objective gains from a higher value of it or, if it is not there, a row does."""
-        objective = self.objective()
-        if objective is not None and (sign := sign_in(objective.expr, risk)):
-            return bool(objective.sense * sign < 0)
-        for row in (*self.parts.rows, *(row for chance in self.parts.chances for row in rows_of(chance))):
-            lower, body, upper = row.to_bounded_expression()
-            if sign := sign_in(body, risk):
-                return (sign > 0) == (upper is None and lower is not None)
-        return False
+    def varies_by_scenario(self, expression: Any, name: str) -> bool:
+        """Whether an expression of the Constraint `name` has random data or recourse."""
+        return self.translator.form(expression, f"Constraint '{name}'").varies
 
-    def _premium(self, loss: Form, measure: RiskMeasure, ball: Ball, owner: str) -> Form | None:
-        self.note_radius(owner)
-        return None if self.nominal else premium(self.translator, loss, measure, ball, owner)
-
-    def note_radius(self, owner: str) -> None:
+    def record_radius(self, owner: str) -> None:
+        """Note that a component has a `radius=`, and refuse that in a model with stages."""
         self.with_radius.append(owner)
         if self.timeline is not None:
             raise UnsupportedModelError(
@@ -109,106 +211,107 @@ class Compiler:
                 f"'{self.timeline.block.name}'. Leave it out, and use nested_cvar for caution."
             )
 
-    @cached_property
-    def parts(self) -> Parts:
-        return Parts(self.model, self._original)
-
-    def relations(self, constraint: Any) -> list[Relation]:
-        if constraint.expr is None or (self.anticipative and has_risk(constraint.expr)):
-            return []
-        return list(relations(self.translator, constraint.expr, constraint.name, constraint))
-
-    def constraints(self) -> tuple[list[Relation], list[tuple[Any, list[Relation]]]]:
-        """The relations that always hold, and each chance constraint with its `joint_relations`."""
-        ordinary = self.relations_in(None)
-        return ordinary, [(c, self.joint_relations(c)) for c in self.parts.chances]
-
-    def relations_in(self, mode: Mode | None) -> list[Relation]:
-        rows = (row for row in self.parts.rows if self.modes.of(row) is mode)
-        return [relation for row in rows for relation in self.relations(row)]
-
-    def joint_relations(self, chance: Any) -> list[Relation]:
-        """What a chance constraint asks for, whether or not it is active."""
-        if self.modes.has_switch(chance):
-            off = self.forms.subtract(self.forms.constant(1.0), self.translator.switch(chance))
-            return [Relation(off, False, chance.block.name, chance)]
-        return [relation for row in rows_of(chance) for relation in self.relations(row)]
-
-    def is_random(self, expression: Any, name: str) -> bool:
-        return self.translator.form(expression, f"Constraint '{name}'").varies
-
-    def objective(self) -> Any:
-        objectives = self.parts.objectives
-        if len(objectives) > 1:
-            names = ", ".join(f"'{o.name}'" for o in objectives)
-            raise ModelError(f"The model has several active objectives: {names}. Deactivate all but one.")
-        return objectives[0] if objectives else None
+    # Laying out and evaluating forms
 
     def rows(self, forms: Sequence[Form], names: Sequence[str]) -> Rows:
-        """Lay out rows, over the first-stage columns only unless they have recourse."""
+        """Lay out forms as rows: over all columns if any has recourse, else over the first-stage ones."""
         translator = self.translator
         translator.arrange()
-        width = len(translator.variables) if any(form.recourse for form in forms) else translator.first_stage
-        return Rows(forms, names, width, [len(p) for p in translator.params], self.forms.check)
+        if any(form.recourse for form in forms):
+            width = len(translator.variables)
+        else:
+            width = translator.first_stage
+        return Rows(forms, names, width, self.param_sizes(), self.forms.check)
+
+    def relation_rows(self, relations: Sequence[Relation]) -> Rows:
+        """Lay out the forms of some relations as rows, one for each."""
+        return self.rows([relation.form for relation in relations], [relation.name for relation in relations])
+
+    def inequalities(self, relations: Sequence[Relation]) -> Rows:
+        """Lay out relations as rows that are `<= 0`, with two rows for each equation."""
+        return self.relation_rows(as_inequalities(relations, self.forms))
+
+    def param_sizes(self) -> list[int]:
+        """Return the number of indices of each RandomParam met so far."""
+        return [len(param) for param in self.translator.params]
 
     def table(self, forms: Sequence[Form], name: str) -> Table:
+        """Bind forms to the scenarios, so that they can be evaluated in each."""
         return Table.bind(self.rows(forms, [name] * len(forms)), self.scenarios(), store=False)
 
+    def data_values(self, data: Form, name: str) -> Floats:
+        """Return the value in each scenario of a form without variables."""
+        values: Floats = self._data_table([data], name).values(np.zeros(0))[0]
+        return values
+
     def feature_range(self, feature: Node) -> tuple[float, float]:
+        """Return the minimum and the maximum of a feature over the scenarios."""
         values = self.data_values(self.forms.of(feature), "A coefficient")
         return float(values.min()), float(values.max())
 
-    def data_values(self, data: Form, name: str) -> Floats:
-        """The value in each scenario of a form without variables."""
-        values: Floats = self._features([data], name).values(np.zeros(0))[0]
-        return values
-
     def outcome_values(self, data: Form, name: str) -> Floats:
-        """The value of a function of one stage's data in each of its outcomes, over and over."""
+        """Return the value of a function of one stage's data in each of that stage's outcomes.
+
+        The values repeat cyclically, up to the largest number of outcomes of any stage.
+        """
         assert self.timeline is not None
-        scenarios = self.timeline.outcomes(self.translator.params).along(self.timeline.chain.covering_paths())
-        rows = Rows([data], [name], 0, [len(p) for p in self.translator.params])
+        scenarios = self.timeline.covering_scenarios(self.translator.params)
+        rows = Rows([data], [name], 0, self.param_sizes())
         values: Floats = Table.bind(rows, scenarios, store=False).values(np.zeros(0))[0]
         return values
 
-    def _features(self, forms: Sequence[Form], name: str) -> Table:
-        rows = Rows(forms, [name] * len(forms), 0, [len(p) for p in self.translator.params])
+    def _data_table(self, forms: Sequence[Form], name: str) -> Table:
+        """Bind forms without variables to the scenarios."""
+        rows = Rows(forms, [name] * len(forms), 0, self.param_sizes())
         return Table.bind(rows, self.scenarios(covering=True), store=False)
 
-    def _average(self, form: Form, owner: str) -> tuple[Form, Form]:
-        self.has_means = True
-        return split_expectation(form, self.forms, partial(self._features, name=owner), self.scenarios().mass)
-
-    def inequalities(self, found: Sequence[Relation]) -> Rows:
-        split = [row for relation in found for row in relation.inequalities(self.forms)]
-        return self.rows([r.form for r in split], [r.name for r in split])
-
     def scenarios(self, samples: Any = None, argument: str = "samples", covering: bool = False) -> Scenarios:
-        """With `covering`, stages with too many paths give some in which every outcome occurs."""
-        if self.timeline is not None and samples is not None:
-            raise UnsupportedModelError(
-                f"{argument}= does not apply to StageBlock '{self.timeline.block.name}'. Leave it out, and "
-                "judge the policy with simulate(model, samples=...)."
-            )
+        """Return the scenarios of the RandomParams met so far.
+
+        Args:
+            samples: Samples by RandomParam name, to use instead of the compiler's.
+            argument: The keyword under which the user passed them, for messages.
+            covering: If a StageBlock has too many paths to list, return a few in which every outcome occurs
+                instead of raising an error.
+        """
+        params = self.translator.params
         if self.timeline is not None:
-            return self.timeline.scenarios(self.translator.params, covering)
-        samples = self._samples if samples is None else samples
-        if samples is None and self._part is not None:
-            if (count := len(self.translator.params)) not in self._taken:
-                self._taken = {count: own_scenarios(self.model, self.translator.params).take(self._part)}
-            return self._taken[count]
+            if samples is not None:
+                raise UnsupportedModelError(
+                    f"{argument}= does not apply to StageBlock '{self.timeline.block.name}'. Leave it out, "
+                    "and judge the policy with simulate(model, samples=...)."
+                )
+            return self.timeline.scenarios(params, covering)
         if samples is None:
-            return own_scenarios(self.model, self.translator.params)
-        return other_scenarios(self.model, self.translator.params, samples, argument)
+            samples = self._samples
+        if samples is not None:
+            return other_scenarios(self.model, params, samples, argument)
+        if self._part is None:
+            return own_scenarios(self.model, params)
+        # Taking a part copies the samples, so it is only repeated when further RandomParams have been met.
+        if self._part_scenarios is None or len(self._part_scenarios.arrays) != len(params):
+            self._part_scenarios = own_scenarios(self.model, params).take(self._part)
+        return self._part_scenarios
 
     def point(self, y: Floats | None = None) -> Floats:
-        """The current values of the first-stage variables met so far, given those of the recourse."""
+        """Return the current values of the first-stage columns met so far.
+
+        Risk and epigraph columns are computed from the Vars, and other auxiliary columns are zero.
+
+        Args:
+            y: The recourse values, with shape (scenarios, recourse variables). Without them, the risk
+                columns that depend on recourse are zero.
+        """
         self.translator.arrange()
         x = np.zeros(self.translator.first_stage)
+        # An auxiliary column depends only on earlier columns, which are filled in by the time it is reached.
         for j, variable in enumerate(self.translator.variables[: len(x)]):
             if isinstance(variable, RiskColumn) and (y is not None or not variable.body.recourse):
-                values = self.table([variable.body], variable.name).values(x, np.nan, y)[0]
-                x[j] = np.nan if np.isnan(values).any() else variable.measure.value(self.scenarios(), values)
+                losses = self.table([variable.body], variable.name).values(x, np.nan, y)[0]
+                if np.isnan(losses).any():
+                    x[j] = np.nan
+                else:
+                    x[j] = variable.measure.value(self.scenarios(), losses)
             elif isinstance(variable, Epigraph):
                 rows = self.rows(variable.below, [variable.name] * len(variable.below))
                 x[j] = rows.deterministic().values(x).max()
@@ -220,25 +323,53 @@ class Compiler:
                 x[j] = variable.value
         return x
 
-    def bounds(self) -> tuple[dict[int, tuple[float, float]], list[Relation]]:
-        """Each Var's numeric bounds by its id, and the random bounds as relations."""
-        numeric, random = {}, []
-        for variable in (v for v in self.translator.variables if not isinstance(v, Auxiliary)):
-            self.forms.check()
-            low, high = variable.domain.bounds()
-            limits = [-math.inf if low is None else low, math.inf if high is None else high]
-            for side, (bound, sign) in enumerate(((variable.lower, -1.0), (variable.upper, 1.0))):
-                if bound is None or bound is (low, high)[side]:
-                    continue
-                name = f"bound of {variable.name}"
-                form = self.translator.form(bound, f"A {name}", variable)
-                number = self.forms.number(form)
-                if number is None:
-                    excess = self.forms.subtract(self.translator.form(variable, name, variable), form)
-                    random.append(Relation(self.forms.scale(excess, sign), False, name, variable, -sign))
-                elif math.isnan(number):
-                    raise ModelError(f"A {name} is NaN. Give a number, or None for no bound.")
-                else:
-                    limits[side] = number
-            numeric[id(variable)] = (limits[0], limits[1])
-        return numeric, random
+    # Callbacks of the translator
+
+    def _split_expectation(self, form: Form, owner: str) -> tuple[Form, Form]:
+        """Return the expectation of the terms for which it has a closed form, and the other terms."""
+        if not self._average or self.timeline is not None:
+            return Form({}), form
+        self.has_means = True
+        tabulate = partial(self._data_table, name=owner)
+        return split_expectation(form, self.forms, tabulate, self.scenarios().mass)
+
+    def _is_profit(self, risk: Any) -> bool:
+        """Whether the model gains from a higher value of a RiskExpression.
+
+        The objective decides if it has the expression, and otherwise the first constraint that does.
+        """
+        objective = self.objective()
+        if objective is not None:
+            sign = sign_in(objective.expr, risk)
+            if sign:
+                return bool(objective.sense * sign < 0)
+        constraints = list(self.parts.constraints)
+        for chance in self.parts.chances:
+            constraints += constraints_of(chance)
+        for constraint in constraints:
+            lower, body, upper = constraint.to_bounded_expression()
+            sign = sign_in(body, risk)
+            if sign:
+                is_only_bounded_below = upper is None and lower is not None
+                return (sign > 0) == is_only_bounded_below
+        return False
+
+    def _worst_case_premium(self, loss: Form, measure: RiskMeasure, ball: Ball, owner: str) -> Form | None:
+        self.record_radius(owner)
+        if self.nominal:
+            return None
+        return worst_case_premium(self.translator, loss, measure, ball, owner)
+
+
+def _chances_that_may_switch(model: Any, original: bool) -> list[Any]:
+    """Return the chance constraints whose blocks count as switched.
+
+    That includes those which `chance.extensive` has replaced, as their blocks' Vars can still be evaluated.
+    """
+    chances = declared_chances(model, original)
+    if original:
+        return chances
+    for block in model.block_data_objects(active=True):
+        if hasattr(block, "_copies"):
+            chances += [part for part in block._replaced if isinstance(part, ChanceConstraintData)]
+    return chances

@@ -1,4 +1,9 @@
-"""Risk measures: expectations in closed form where there is one, and columns for the rest."""
+"""Risk measures: expectations in closed form where there is one, and risk columns for the rest.
+
+A method bounds a risk column from one side only, which is valid only if the model pushes the column against
+that bound. The *direction* of a column is 1 if the model only gains when it falls, -1 if the model only gains
+when it rises, and 0 if it must be exact.
+"""
 
 from collections.abc import Callable, Iterator, Sequence
 from typing import TypeVar
@@ -9,61 +14,125 @@ from ..core import Floats, ModelError
 from ..program import Risk, Rows, Table
 from ..program.forms import Form, Forms, Term
 from ..program.graph import Node, Tape
-from .expressions import Auxiliary, RiskColumn
+from .columns import Auxiliary, RiskColumn
 from .relations import branches
 
+# Binds forms without variables to the model's scenarios.
 Tabulate = Callable[[Sequence[Form]], Table]
-C = TypeVar("C", bound=Auxiliary)
+
+# Lays out forms with the given names as rows. `Compiler.rows` is such a function.
+LayOut = Callable[[Sequence[Form], Sequence[str]], Rows]
+
+# A form of the model, with 1 if lower is better (a cost or an inequality), and 0 for an equation.
+DirectedForm = tuple[Form, int]
+
+AuxiliaryT = TypeVar("AuxiliaryT", bound=Auxiliary)
 
 
 def split_expectation(form: Form, forms: Forms, tabulate: Tabulate, mass: Floats) -> tuple[Form, Form]:
-    """The expectation of the terms that separate or are quadratic, and the terms that are left."""
-    separable = {term: c for term, c in form.terms.items() if not (term[1].random or term[1].recourse)}
-    features = [f for f in dict.fromkeys(f for f, _ in separable) if f.random]
+    """Take the expectation of those terms of a form for which it has a closed form.
+
+    These are the first-stage terms that separate, as `E[f(data) * h(x)] = E[f(data)] * h(x)`, and the
+    quadratic ones such as `(data * x - 1)**2`, whose expectation follows from second moments.
+
+    Args:
+        form: The argument of the expectation.
+        forms: The arithmetic on forms.
+        tabulate: Gives the values of features in the scenarios.
+        mass: Each scenario's probability times the number of scenarios.
+
+    Returns:
+        The expectation of these terms, and the other terms unchanged.
+    """
+    separable = {
+        term: coefficient
+        for term, coefficient in form.terms.items()
+        if not (term[1].random or term[1].recourse)
+    }
+    features = list(dict.fromkeys(feature for feature, _ in separable if feature.random))
     means = {forms.one: 1.0}
     if features:
-        table = tabulate([forms.of(f) for f in features])
+        table = tabulate([forms.of(feature) for feature in features])
         means.update(zip(features, table.mean_features(mass)[table.rows.feature].tolist(), strict=True))
-    parts = [Form({(forms.one, h): c * means[f]}) for (f, h), c in separable.items()]
+    expectations = [
+        Form({(forms.one, factor): coefficient * means[feature]})
+        for (feature, factor), coefficient in separable.items()
+    ]
+
     rest: dict[Term, float] = {}
-    for (f, h), c in form.terms.items():
-        if h.random and not h.recourse and (factors := _separable_factors(h, forms)):
-            weighted = forms.distribute(Form({(f, forms.one): c}), factors[0])
-            parts.append(_mean_product(weighted, factors[1], forms, tabulate, mass))
-        elif h.random or h.recourse:
-            rest[f, h] = c
-    return forms.add(parts), Form(rest)
+    for (feature, factor), coefficient in form.terms.items():
+        if factor.recourse:
+            rest[feature, factor] = coefficient
+        elif factor.random:
+            operands = _separable_operands(factor, forms)
+            if operands is None:
+                rest[feature, factor] = coefficient
+                continue
+            left, right = operands
+            weighted_left = forms.distribute(Form({(feature, forms.one): coefficient}), left)
+            expectations.append(_mean_of_product(weighted_left, right, forms, tabulate, mass))
+    return forms.add(expectations), Form(rest)
 
 
-def _separable_factors(node: Node, forms: Forms) -> list[Form]:
+def _separable_operands(node: Node, forms: Forms) -> tuple[Form, Form] | None:
+    """Return the two operands of a quadratic product or a square, if all of their terms separate."""
     if node.degree != 2 or node.op not in ("mul", "pow"):
-        return []
-    factors = [forms.form(a) for a in (node.args[0], node.args[0 if node.op == "pow" else 1])]
-    return [] if any(h.random for factor in factors for _, h in factor.terms) else factors
+        return None
+    left = forms.form(node.args[0])
+    if node.op == "pow":
+        right = forms.form(node.args[0])
+    else:
+        right = forms.form(node.args[1])
+    if any(factor.random for _, factor in (*left.terms, *right.terms)):
+        return None
+    return left, right
 
 
-def _mean_product(a: Form, b: Form, forms: Forms, tabulate: Tabulate, mass: Floats) -> Form:
-    """The expectation of a product, from the second moments of its features."""
-    features = list(dict.fromkeys(f for form in (a, b) for f, _ in form.terms))
-    table, place = tabulate([forms.of(f) for f in features]), {f: i for i, f in enumerate(features)}
+def _mean_of_product(left: Form, right: Form, forms: Forms, tabulate: Tabulate, mass: Floats) -> Form:
+    """Return the expectation of a product of two separable forms, from their features' second moments."""
+    features = list(dict.fromkeys(feature for feature, _ in (*left.terms, *right.terms)))
+    position = {feature: i for i, feature in enumerate(features)}
+    table = tabulate([forms.of(feature) for feature in features])
     moments = np.zeros((len(features), len(features)))
-    for part in table.slices(table.size):
-        values = table.features(part)[table.rows.feature]
-        moments += (values * mass[part]) @ values.T / table.size
-    product = forms.graph.product
-    return forms.add(
-        Form({(forms.one, product(h, k)): c * d * float(moments[place[f], place[g]])})
-        for (f, h), c in a.terms.items()
-        for (g, k), d in b.terms.items()
-    )
+    for chunk in table.slices(table.size):
+        values = table.features(chunk)[table.rows.feature]
+        moments += (values * mass[chunk]) @ values.T / table.size
+
+    # There is a term for each pair of terms, so they are added up as they are made.
+    def mean_terms() -> Iterator[Form]:
+        product = forms.graph.product
+        for (left_feature, left_factor), left_coefficient in left.terms.items():
+            for (right_feature, right_factor), right_coefficient in right.terms.items():
+                moment = float(moments[position[left_feature], position[right_feature]])
+                term = (forms.one, product(left_factor, right_factor))
+                yield Form({term: left_coefficient * right_coefficient * moment})
+
+    return forms.add(mean_terms())
 
 
-def directions(columns: Sequence[RiskColumn], uses: Sequence[tuple[Form, int]]) -> list[int]:
-    """Each column's `Risk.direction`. `uses` has the model's forms, each with 1 if lower is
-    better and 0 if it must be exact."""
-    found = []
+def compile_risks(
+    columns: Sequence[RiskColumn], uses: Sequence[DirectedForm], forms: Forms, lay_out: LayOut
+) -> list[Risk]:
+    """Return the program's `Risk` for each risk column. `uses` has all forms of the model."""
+    risks = []
+    for column, direction in zip(columns, risk_directions(columns, uses), strict=True):
+        if column.measure.is_mean or column.body.recourse:
+            losses = [column.body]
+        else:
+            losses = branches(column.body, forms)
+        rows = lay_out(losses, [column.name] * len(losses))
+        risks.append(Risk(column.name, column.node.value, rows, column.measure, direction))
+    return risks
+
+
+def risk_directions(columns: Sequence[RiskColumn], uses: Sequence[DirectedForm]) -> list[int]:
+    """Return the direction of each risk column. `uses` has all forms of the model.
+
+    Raises:
+        ModelError: If a measure other than the expectation has another direction than 1.
+    """
+    last_to_first = []
     for column, direction in column_directions(columns, uses):
-        found.append(direction)
         if not column.measure.is_mean and direction != 1:
             name = column.measure.name
             raise ModelError(
@@ -71,57 +140,72 @@ def directions(columns: Sequence[RiskColumn], uses: Sequence[tuple[Form, int]]) 
                 "so it can only be minimised or bounded above, and not multiplied by a variable. For the "
                 f"lower tail of a profit, write -{name}(-profit, ...)."
             )
-    return found[::-1]
+        last_to_first.append(direction)
+    return last_to_first[::-1]
 
 
-def column_directions(columns: Sequence[C], uses: Sequence[tuple[Form, int]]) -> Iterator[tuple[C, int]]:
-    """Each column with its direction, from the last to the first, as a body has only earlier ones."""
+def column_directions(
+    columns: Sequence[AuxiliaryT], uses: Sequence[DirectedForm]
+) -> Iterator[tuple[AuxiliaryT, int]]:
+    """Yield each column with its direction, from the last column to the first.
+
+    The body of a risk column has only earlier columns, so in this order all uses of a column are seen before
+    its own turn. A column that nothing uses gets the direction 1.
+    """
+    if not columns:
+        return
     signs: dict[Node, set[int]] = {column.node: set() for column in columns}
-    for form, direction in uses if columns else ():
-        _note_signs(form, direction, signs)
+    for form, direction in uses:
+        _record_signs(form, direction, signs)
     for column in reversed(columns):
-        seen = signs[column.node] or {1}
-        yield column, (direction := seen.pop() if len(seen) == 1 else 0)
+        column_signs = signs[column.node]
+        if not column_signs:
+            direction = 1
+        elif len(column_signs) == 1:
+            (direction,) = column_signs
+        else:
+            direction = 0
+        yield column, direction
         if isinstance(column, RiskColumn):
-            _note_signs(column.body, direction, signs)
+            _record_signs(column.body, direction, signs)
 
 
-def unused(columns: Sequence[RiskColumn], forms: Sequence[Form]) -> list[RiskColumn]:
-    """Those that have dropped out of the forms, as under a weight of zero."""
+def unused_risks(columns: Sequence[RiskColumn], model_forms: Sequence[Form]) -> list[RiskColumn]:
+    """Return the risk columns that the model's forms do not depend on, as under a weight of zero."""
+    if not columns:
+        return []
     signs: dict[Node, set[int]] = {column.node: set() for column in columns}
-    for form in forms if columns else ():
-        _note_signs(form, 1, signs)
+    for form in model_forms:
+        _record_signs(form, 1, signs)
     for column in reversed(columns):
         if signs[column.node]:
-            _note_signs(column.body, 1, signs)
+            _record_signs(column.body, 1, signs)
     return [column for column in columns if not signs[column.node]]
 
 
-def compile_risks(
-    columns: Sequence[RiskColumn],
-    uses: Sequence[tuple[Form, int]],
-    forms: Forms,
-    lay_out: Callable[[Sequence[Form], Sequence[str]], Rows],
-) -> list[Risk]:
-    risks = []
-    for column, direction in zip(columns, directions(columns, uses), strict=True):
-        is_split = not column.measure.is_mean and not column.body.recourse
-        bodies = branches(column.body, forms) if is_split else [column.body]
-        rows = lay_out(bodies, [column.name] * len(bodies))
-        risks.append(Risk(column.name, column.node.value, rows, column.measure, direction))
-    return risks
+def _record_signs(form: Form, direction: int, signs: dict[Node, set[int]]) -> None:
+    """Record whether `direction * form` rises (1) or falls (-1) with each column, or may do both (0).
 
-
-def _note_signs(form: Form, direction: int, signs: dict[Node, set[int]]) -> None:
-    """Record whether the form rises (1) or falls (-1) with each risk column, or may do both (0)."""
-    stack = [(h, 0 if f.random else direction * (1 if c > 0 else -1)) for (f, h), c in form.terms.items()]
+    `signs` has a set for the node of each column of interest, and gets an entry for each occurrence.
+    """
+    stack = []
+    for (feature, factor), coefficient in form.terms.items():
+        if feature.random:  # A random coefficient may have either sign.
+            stack.append((factor, 0))
+        elif coefficient > 0:
+            stack.append((factor, direction))
+        else:
+            stack.append((factor, -direction))
     while stack:
         node, sign = stack.pop()
         if node in signs:
             signs[node].add(sign)
         elif node.op == "sum":
-            stack += [(a, sign if c > 0 else -sign) for a, c in zip(node.args, node.value[1], strict=True)]
-        elif node.op in ("max", "min", "exp", "log"):
-            stack += [(a, sign) for a in node.args]
+            _, coefficients = node.value
+            for arg, coefficient in zip(node.args, coefficients, strict=True):
+                arg_sign = sign if coefficient > 0 else -sign
+                stack.append((arg, arg_sign))
+        elif node.op in ("max", "min", "exp", "log"):  # These never fall as an argument rises.
+            stack += [(arg, sign) for arg in node.args]
         elif node.degree > 1 or node.op == "mul":
-            stack += [(v, 0) for v in Tape([node]).variables if v in signs]
+            stack += [(variable, 0) for variable in Tape([node]).variables if variable in signs]

@@ -1,152 +1,190 @@
-"""Getting a model with recourse into shape for decomposition."""
+"""Builds the second stage of a program: one recourse cost, its constraints, and a feasibility problem."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from dataclasses import replace
 from typing import Any
 
 import numpy as np
 
-from ..core import ModelError, tolerances as tol
+from ..core import Floats, Ints, ModelError, tolerances as tol
 from ..program import Expectation, Recourse, Risk, Rows, Stage
 from ..program.forms import Form, Forms
-from ..program.graph import Node, Tape
-from ..program.numeric import KINKED_FUNCTIONS
-from .expressions import Auxiliary, Switch, Translator
+from ..program.graph import Tape
+from .columns import Auxiliary, Switch
+from .expressions import Translator
 from .reader import Compiler
-from .relations import Relation, choices
+from .relations import Relation, as_inequalities
+from .risks import LayOut
 
-LayOut = Callable[[Sequence[Form], Sequence[str]], Rows]
 
+def merge_expectations(cost: Form, constraints: Sequence[Form], translator: Translator) -> Form:
+    """Return the cost with its expectations of recourse merged: `a*E[u] + b*E[v]` becomes `E[a*u + b*v]`.
 
-def merge_expectations(cost: Form, others: Sequence[Form], translator: Translator) -> Form:
-    """A sum of expectations of recourse that only the objective uses, as one expectation."""
-    forms, columns = translator.forms, list(translator.risks.values())
-    factors = [h for form in (*others, *(c.body for c in columns)) for _, h in form.terms]
-    elsewhere = set(Tape([*factors, *(h for _, h in cost.terms if h.op != "var")]).variables)
-    merged = [c for c in columns if c.measure.is_mean and c.body.recourse and c.node not in elsewhere]
+    An expectation is left alone if it is also used elsewhere: in one of the `constraints`, in another risk
+    measure, or in a nonlinear term of the cost.
+    """
+    forms = translator.forms
+    columns = list(translator.risks.values())
+    other_forms = [*constraints, *(column.body for column in columns)]
+    other_factors = [factor for form in other_forms for _, factor in form.terms]
+    other_factors += [factor for _, factor in cost.terms if factor.op != "var"]
+    used_elsewhere = set(Tape(other_factors).variables)
+    merged = [
+        column
+        for column in columns
+        if column.measure.is_mean and column.body.recourse and column.node not in used_elsewhere
+    ]
     if not merged:
         return cost
-    keys = [(forms.one, c.node) for c in merged]
-    body = forms.add(forms.scale(c.body, cost.terms.get(k, 0.0)) for c, k in zip(merged, keys, strict=True))
-    translator.forget(merged)
-    rest = Form({term: c for term, c in cost.terms.items() if term not in keys})
+
+    merged_terms = [(forms.one, column.node) for column in merged]
+    body = forms.add(
+        forms.scale(column.body, cost.terms.get(term, 0.0))
+        for column, term in zip(merged, merged_terms, strict=True)
+    )
+    translator.remove_risks(merged)
+    rest = Form({term: coefficient for term, coefficient in cost.terms.items() if term not in merged_terms})
     return forms.add((rest, translator.risk(body, Expectation(), merged[0].name)))
 
 
-class KinkLifter:
-    """Replaces convex `abs`, `max` and `min` terms by variables and rows, so that recourse
-    problems are smooth. `signs` gives the least and the greatest value of a feature."""
-
-    def __init__(
-        self, translator: Translator, signs: Callable[[Node], tuple[float, float]], own: bool = False
-    ) -> None:
-        """With `own`, every new variable is recourse, so that it belongs to these rows alone."""
-        self._translator, self._signs, self._own = translator, signs, own
-        self.lifted: dict[Node, Form] = {}
-        self.relations: list[Relation] = []
-
-    def lift(self, form: Form, name: str, source: Any) -> Form:
-        """A form for which lower is better, equal to this one at any optimum."""
-        forms, parts = self._translator.forms, []
-        forms.check()
-        for (f, h), c in form.terms.items():
-            if h.op not in KINKED_FUNCTIONS or (h.random and not h.recourse):
-                continue
-            side = -1.0 if h.op == "min" else 1.0
-            if min(side * c * end for end in (self._signs(f) if f.random else (1.0,))) >= 0:
-                bound = self._bound(h, side, name, source)
-                parts += [Form({(f, h): -c}), forms.multiply(Form({(f, forms.one): c}), bound)]
-        return forms.add([form, *parts]) if parts else form
-
-    def smooth(self, relations: Sequence[Relation]) -> list[Relation]:
-        """The relations without kinks, and all that have been added so far."""
-        lifted = [
-            r if r.equality else replace(r, form=self.lift(r.form, r.name, r.source)) for r in relations
-        ]
-        return lifted + self.relations
-
-    def _bound(self, kink: Node, side: float, name: str, source: Any) -> Form:
-        if kink not in self.lifted:
-            forms, is_recourse = self._translator.forms, kink.recourse or self._own
-            bound = self.lifted[kink] = self._translator.auxiliary(f"{kink.op} in {name}", is_recourse)
-            for choice in choices(kink, forms):
-                excess = self.lift(forms.scale(forms.subtract(choice, bound), side), name, source)
-                self.relations.append(Relation(excess, False, name, source))
-        return self.lifted[kink]
-
-
-def shared_cost(
+def shared_recourse_cost(
     bodies: Sequence[Form], risks: Sequence[Risk], lay_out: LayOut
 ) -> tuple[Form, list[Risk], str | None]:
-    """The recourse cost of which every risk measure holds a multiple, the risks with these
-    multiples, and what stands in the way if there is no such cost."""
-    cost, split, coupling = Form({}), [], None
+    """Find one recourse cost of which the recourse part of every risk measure's loss is a multiple.
+
+    If there is one, and every measure gains when it falls, then each scenario can minimise it on its own.
+
+    Args:
+        bodies: The loss of each risk measure.
+        risks: The program's risks, in the same order.
+        lay_out: Lays out forms as rows.
+
+    Returns:
+        The cost, which is taken from the first loss with recourse; the risks with their `multiple` and `rest`
+        filled in; and the reason why the scenarios are coupled, or None if they are not.
+    """
+    cost = Form({})
+    split_risks = []
+    coupling = None
     for body, risk in zip(bodies, risks, strict=True):
-        own = {term: c for term, c in body.terms.items() if term[1].recourse}
-        if not own:
-            split.append(risk)
+        recourse_terms = {term: coefficient for term, coefficient in body.terms.items() if term[1].recourse}
+        if not recourse_terms:
+            split_risks.append(risk)
             continue
-        cost = cost if cost.terms else Form({term: c * (risk.direction or 1) for term, c in own.items()})
-        ratios = np.array([c / cost.terms.get(term, np.nan) for term, c in own.items()])
-        proportional = len(own) == len(cost.terms) and np.allclose(ratios, ratios[0], rtol=tol.ROUNDING)
-        if not (proportional and ratios[0] * risk.direction > 0):
+        if not cost.terms:
+            sign = -1 if risk.direction < 0 else 1
+            cost = Form({term: coefficient * sign for term, coefficient in recourse_terms.items()})
+        ratios = np.array(
+            [coefficient / cost.terms.get(term, np.nan) for term, coefficient in recourse_terms.items()]
+        )
+        has_all_terms = len(recourse_terms) == len(cost.terms)
+        is_proportional = has_all_terms and np.allclose(ratios, ratios[0], rtol=tol.ROUNDING)
+        if not (is_proportional and ratios[0] * risk.direction > 0):
             coupling = (
                 f"the {risk.name} ties the scenarios together, as it is no multiple of one recourse cost"
             )
-        rest = Form({term: c for term, c in body.terms.items() if term not in own})
-        split.append(replace(risk, multiple=float(ratios[0]), rest=lay_out([rest], [risk.name])))
-    return cost, split, coupling
+        rest = {term: coefficient for term, coefficient in body.terms.items() if term not in recourse_terms}
+        rest_rows = lay_out([Form(rest)], [risk.name])
+        split_risks.append(replace(risk, multiple=float(ratios[0]), rest=rest_rows))
+    return cost, split_risks, coupling
 
 
 def compile_recourse(
     compiler: Compiler,
     relations: list[Relation],
     cost: Form,
-    bounds: Any,
-    size: int | None,
-    coupling: str | None,
+    bounds: Floats,
+    num_scenarios: int | None = None,
+    coupling: str | None = None,
 ) -> Recourse:
-    """`bounds` has a row (lower, upper, integer) for each recourse variable. Without the number of
-    scenarios, it is the recourse of one alone, where switches play no part."""
-    forms, translator, first = compiler.forms, compiler.translator, compiler.translator.first_stage
-    variables, widths = translator.variables[first:], [len(p) for p in translator.params]
+    """Lay out the recourse problem and its feasibility problem.
+
+    Args:
+        compiler: Holds the columns, in their final order.
+        relations: The constraints of the recourse.
+        cost: The recourse cost.
+        bounds: A row (lower, upper, integer) for each recourse variable.
+        num_scenarios: The number of scenarios. With None, the result is the problem of one scenario alone,
+            in which a tree plays no part and the switches are not integer.
+        coupling: A known reason why the scenarios cannot be solved one by one.
+    """
+    forms = compiler.forms
+    num_columns = len(compiler.translator.variables)
+    variables = compiler.translator.variables[compiler.translator.first_stage :]
+    if num_scenarios is None:
+        bounds = bounds.copy()
+        bounds[[isinstance(variable, Switch) for variable in variables], 2] = 0.0
+
+    # The feasibility problem has one more variable, which is nonnegative and relaxes every inequality.
+    violation = forms.of(forms.graph.variable(num_columns, recourse=True))
+    elastic_bounds = np.vstack([bounds, (0.0, np.inf, 0.0)])
+    elastic_relations = [
+        replace(inequality, form=_relaxed(inequality.form, violation, forms))
+        for inequality in as_inequalities(relations, forms)
+    ]
+
+    shared: tuple[tuple[str, Ints, Ints], ...] = ()
+    if num_scenarios is not None:
+        shared = _shared_variables(compiler, variables, num_scenarios)
+    if shared:
+        block_name, _, _ = shared[0]
+        coupling = f"the scenarios share the variables of ScenarioBlock '{block_name}'"
+    names = tuple(variable.name for variable in variables)
+    stage = _lay_out_stage(compiler, cost, relations, bounds)
+    elastic = _lay_out_stage(compiler, violation, elastic_relations, elastic_bounds)
+    return Recourse(stage, elastic, names, shared, coupling)
+
+
+def _lay_out_stage(compiler: Compiler, cost: Form, relations: Sequence[Relation], bounds: Floats) -> Stage:
+    """Return the problem of minimising a cost over one recourse variable for each row of `bounds`."""
+    num_first_stage = compiler.translator.first_stage
+    row_forms = [cost, *(relation.form for relation in relations)]
+    names = ["recourse cost", *(relation.name for relation in relations)]
+    width = num_first_stage + len(bounds)
+    rows = Rows(row_forms, names, width, compiler.param_sizes(), compiler.forms.check)
+    is_equality = np.array([False, *(relation.equality for relation in relations)])
     lower, upper, integer = bounds.T
-    integer = integer * [size is not None or not isinstance(v, Switch) for v in variables]
-
-    def stage(cost: Form, found: Sequence[Relation], extra: int) -> Stage:
-        names = ["recourse cost", *(r.name for r in found)]
-        rows = Rows(
-            [cost, *(r.form for r in found)], names, len(translator.variables) + extra, widths, forms.check
-        )
-        low, high = (np.append(side, [end] * extra) for side, end in ((lower, 0.0), (upper, np.inf)))
-        equal = np.array([False, *(r.equality for r in found)])
-        return Stage(rows, equal, first, low, high, np.append(integer, [0] * extra) > 0)
-
-    violation = forms.of(forms.graph.variable(len(translator.variables), recourse=True))
-    sides = (side for relation in relations for side in relation.inequalities(forms))
-    relaxed = [replace(side, form=_relaxed(side.form, violation, forms)) for side in sides]
-    nodes = () if size is None else _nodes(compiler, variables, size)
-    if nodes:
-        coupling = f"the scenarios share the variables of ScenarioBlock '{nodes[0][0]}'"
-    names = tuple(v.name for v in variables)
-    return Recourse(stage(cost, relations, 0), stage(violation, relaxed, 1), names, nodes, coupling)
+    return Stage(rows, is_equality, num_first_stage, lower.copy(), upper.copy(), integer > 0)
 
 
 def _relaxed(form: Form, violation: Form, forms: Forms) -> Form:
-    sizes = [abs(c) for (_, h), c in form.terms.items() if h.recourse] or [1.0]
-    return forms.add((form, forms.scale(violation, -min(max(min(sizes), 1.0), max(sizes)))))
+    """Return `form - weight * violation`, with a weight that suits the scale of the form.
+
+    The weight is the number nearest to 1 within the range of the sizes of its recourse coefficients.
+    """
+    sizes = [abs(coefficient) for (_, factor), coefficient in form.terms.items() if factor.recourse]
+    weight = 1.0
+    if sizes:
+        weight = min(max(min(sizes), 1.0), max(sizes))
+    return forms.add((form, forms.scale(violation, -weight)))
 
 
-def _nodes(compiler: Compiler, variables: Sequence[Any], size: int) -> tuple[tuple[str, Any, Any], ...]:
-    blocks: dict[int, tuple[Any, list[int]]] = {}
+def _shared_variables(
+    compiler: Compiler, variables: Sequence[Any], num_scenarios: int
+) -> tuple[tuple[str, Ints, Ints], ...]:
+    """Find the ScenarioBlocks whose `nodes=` make several scenarios share their variables.
+
+    Returns:
+        For each such block: its name, the positions of its variables, and each scenario's node.
+    """
+    members_by_block_id: dict[int, tuple[Any, list[int]]] = {}
     for position, variable in enumerate(variables):
-        block = None if isinstance(variable, Auxiliary) else compiler.placement.scenario_block(variable)
+        if isinstance(variable, Auxiliary):
+            continue
+        block = compiler.placement.scenario_block(variable)
         if block is not None and block._labels is not None:
-            blocks.setdefault(id(block), (block, []))[1].append(position)
-    for block in (b for b, _ in blocks.values() if len(b._labels) != size):
-        raise ModelError(
-            f"ScenarioBlock '{block.name}' has nodes= for {len(block._labels)} scenarios, so it cannot be "
-            f"evaluated on {size} others. Pass samples with the same tree."
-        )
-    shared = ((b.name, np.array(positions), b._labels) for b, positions in blocks.values())
-    return tuple(entry for entry in shared if entry[2].max() + 1 < size)
+            _, positions = members_by_block_id.setdefault(id(block), (block, []))
+            positions.append(position)
+
+    shared = []
+    for block, positions in members_by_block_id.values():
+        nodes = block._labels
+        if len(nodes) != num_scenarios:
+            raise ModelError(
+                f"ScenarioBlock '{block.name}' has nodes= for {len(nodes)} scenarios, so it cannot be "
+                f"evaluated on {num_scenarios} others. Pass samples with the same tree."
+            )
+        num_nodes = nodes.max() + 1
+        if num_nodes < num_scenarios:
+            shared.append((block.name, np.array(positions), nodes))
+    return tuple(shared)

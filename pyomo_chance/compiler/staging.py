@@ -1,6 +1,10 @@
-"""Getting the rows of many stages into shape: none looks ahead, and the past enters them as variables."""
+"""The compilation steps for a StageBlock.
 
-from collections.abc import Iterator
+SDDP needs the constraints of a stage to use only that stage's data, and variables of that or earlier stages.
+So no constraint may look ahead, earlier data are passed on in variables, and chance constraints become
+ordinary constraints. Stages are numbered as in `Timeline`.
+"""
+
 from dataclasses import replace
 from typing import Any
 
@@ -12,175 +16,236 @@ from ..program import Program, Scenarios
 from ..program.forms import Form, Term
 from ..program.graph import Node, Tape
 from ..program.horizon import Horizon
-from .expressions import Auxiliary
+from .columns import Auxiliary
 from .reader import Compiler
 from .relations import Relation
 
-_FIRST = -(10**9)
-"""The stage of what is decided before all others."""
+# The stage of constants and of what lies outside the StageBlock. Stages before the first outcomes have
+# negative numbers, and this one must be below all of them.
+BEFORE_ALL_STAGES = -(10**9)
 
 
 class Staging:
+    """Assigns forms to stages, rewrites relations to fit their stage, and builds the program's `Horizon`."""
+
     def __init__(self, compiler: Compiler) -> None:
         assert compiler.timeline is not None
-        self._compiler, self._timeline, self._translator = compiler, compiler.timeline, compiler.translator
-        self._stages, self._carried = dict[Node, int](), dict[Term, Form]()
-        self._reliability, self._restricted = dict[str, float](), list[str]()
-
-    def _leaves(self, node: Node) -> list[Node]:
-        if node.op in ("var", "data"):
-            return [node]
-        tape = Tape([node], into_features=True)
-        return [*tape.variables, *tape.features]
-
-    def _component(self, leaf: Node) -> Any:
-        translator = self._translator
-        return translator.variables[leaf.value] if leaf.op == "var" else translator.params[leaf.value[0]]
-
-    def _stage(self, node: Node) -> int:
-        """The latest stage of any Var or data in it."""
-        if node not in self._stages:
-            if node.op not in ("var", "data"):
-                stage: int | None = max(map(self._stage, node.args), default=_FIRST)
-            else:
-                component = self._component(node)
-                stage = None if isinstance(component, Auxiliary) else self._timeline.stage_of(component)
-            self._stages[node] = _FIRST if stage is None else stage
-        return self._stages[node]
-
-    def latest(self, form: Form) -> int:
-        return max((self._stage(node) for term in form.terms for node in term), default=_FIRST)
+        self._compiler = compiler
+        self._timeline = compiler.timeline
+        self._translator = compiler.translator
+        self._stage_by_node: dict[Node, int] = {}
+        # The variable that passes each term with earlier data on to later stages.
+        self._carrier_by_term: dict[Term, Form] = {}
+        # By name, the minimum probability with which each chance constraint holds given the past.
+        self._reliability: dict[str, float] = {}
+        # The names of the chance constraints whose replacement asks for more than they do.
+        self._restricted_chances: list[str] = []
 
     def check_order(self, relations: list[Relation]) -> None:
+        """Raise a ModelError if a relation uses a Var or data of a later stage than its own."""
         for relation in relations:
-            own = self._timeline.stage_of(relation.source)
-            if own is None or self.latest(relation.form) <= own:
+            own_stage = self._timeline.stage_of(relation.source)
+            if own_stage is None or self._stage_of_form(relation.form) <= own_stage:
                 continue
-            leaves = (leaf for term in relation.form.terms for node in term for leaf in self._leaves(node))
-            leaf, label = max(leaves, key=self._stage), self._timeline.label
+            nodes = [node for term in relation.form.terms for node in term]
+            leaves = [leaf for node in nodes for leaf in _leaves(node)]
+            latest = max(leaves, key=self._stage_of_node)
+            own_label = self._timeline.label(own_stage)
+            later_label = self._timeline.label(self._stage_of_node(latest))
             raise ModelError(
-                f"'{relation.name}', in stage {label(own)!r} of StageBlock '{self._timeline.block.name}', "
-                f"uses '{self._component(leaf).name}' of the later stage {label(self._stage(leaf))!r}, "
+                f"'{relation.name}', in stage {own_label!r} of StageBlock '{self._timeline.block.name}', "
+                f"uses '{self._component(latest).name}' of the later stage {later_label!r}, "
                 "which is not known yet. Declare it in that later stage."
             )
 
-    def place_lifted(self, lifted: dict[Node, Form]) -> None:
-        """The variable that stands for a kink is decided in the stage of that kink."""
-        for kink, bound in lifted.items():
-            self.place_beside([bound], self._compiler.forms.of(kink))
+    def place_with(self, variables: list[Form], other: Form) -> None:
+        """Put auxiliary variables into the latest stage that occurs in another form."""
+        for form in variables:
+            for _, node in form.terms:
+                self._stage_by_node[node] = self._stage_of_form(other)
 
-    def place_beside(self, variables: list[Form], others: Form) -> None:
-        """Variables of the compiler's are decided with the latest of the others."""
-        self._stages.update(
-            (variable, self.latest(others)) for form in variables for _, variable in form.terms
-        )
+    def place_lifted(self, variable_by_kink: dict[Node, Form]) -> None:
+        """Put each variable that stands for an abs, max or min into the stage of that term."""
+        for kink, variable in variable_by_kink.items():
+            self.place_with([variable], self._compiler.forms.of(kink))
 
-    def carrying_the_past(self, relations: list[Relation]) -> list[Relation]:
-        """Earlier data that a row adds become a variable of their own stage, and so a state."""
-        forms, found = self._compiler.forms, list[Relation]()
+    def carry_earlier_data(self, relations: list[Relation]) -> list[Relation]:
+        """Return the relations with each term that has data of an earlier stage replaced by a variable.
+
+        An equation in that earlier stage defines the variable, which thus becomes a state. This applies to
+        terms that are at most linear in the variables, and whose variable is no later than their data.
+        """
+        forms = self._compiler.forms
+        result = []
         for relation in relations:
-            stage = self.latest(relation.form)
-            past = [
-                (f, h)
-                for f, h in relation.form.terms
-                if f.random and h.degree < 2 and self._stage(h) <= self._stage(f) < stage
+            stage = self._stage_of_form(relation.form)
+            earlier_terms = [
+                (feature, factor)
+                for feature, factor in relation.form.terms
+                if feature.random
+                and factor.degree < 2
+                and self._stage_of_node(factor) <= self._stage_of_node(feature) < stage
             ]
-            for term in (term for term in past if term not in self._carried):
-                carried = self._carried[term] = self._translator.auxiliary(
-                    f"earlier data in {relation.name}", True
-                )
-                self._stages[next(iter(carried.terms))[1]] = self._stage(term[0])
-                found.append(
-                    replace(
-                        relation, form=forms.subtract(carried, Form({term: 1.0})), equality=True, slope=0.0
-                    )
-                )
-            swaps = (
-                forms.scale(forms.subtract(self._carried[t], Form({t: 1.0})), relation.form.terms[t])
-                for t in past
-            )
-            found.append(replace(relation, form=forms.add([relation.form, *swaps])) if past else relation)
-        return found
+            if not earlier_terms:
+                result.append(relation)
+                continue
+            corrections = []
+            for term in earlier_terms:
+                if term not in self._carrier_by_term:
+                    result.append(self._add_carrier(term, relation))
+                difference = forms.subtract(self._carrier_by_term[term], Form({term: 1.0}))
+                corrections.append(forms.scale(difference, relation.form.terms[term]))
+            result.append(replace(relation, form=forms.add([relation.form, *corrections])))
+        return result
 
-    def quantile_rows(self, chance: Any, relations: list[Relation]) -> Iterator[Relation]:
-        """A chance constraint `h(x) + f(data) <= 0` of a stage as a row that makes it hold given the past."""
-        forms, stage = self._compiler.forms, self._timeline.stage_of(chance)
+    def _add_carrier(self, term: Term, relation: Relation) -> Relation:
+        """Add a variable for a term of a relation, in the stage of the term's data. Return its equation."""
+        carrier = self._translator.add_auxiliary(f"earlier data in {relation.name}", recourse=True)
+        self._carrier_by_term[term] = carrier
+        feature, _ = term
+        ((_, node),) = carrier.terms
+        self._stage_by_node[node] = self._stage_of_node(feature)
+        difference = self._compiler.forms.subtract(carrier, Form({term: 1.0}))
+        return replace(relation, form=difference, equality=True, slope=0.0)
+
+    def quantile_relations(self, chance: Any, relations: list[Relation]) -> list[Relation]:
+        """Return ordinary relations that make a stage's chance constraint hold, given any past.
+
+        The chance constraint must be `h(x) + f(data) <= 0` with data of its own stage, or have no data. If x
+        is decided before that stage, `f` becomes its quantile given the past, which is exact. Otherwise the
+        stage could choose in which outcomes to fail. Then `f` is capped at its largest quantile, so that it
+        fails only in the worst outcomes, which is a restriction.
+        """
+        forms = self._compiler.forms
+        stage = self._timeline.stage_of(chance)
         self.check_order(relations)
-        if stage is not None and not any(r.form.random for r in relations) and chance.block is None:
-            yield from relations
-            return
+        has_data = any(relation.form.random for relation in relations)
+        if stage is not None and not has_data and chance.block is None:
+            return relations
         data = self._random_side(chance, relations, stage)
         assert stage is not None
-        rest, matrix = (
-            forms.subtract(relations[0].form, data),
-            self._timeline.chain.probabilities[stage].toarray(),
+        (relation,) = relations
+        rest = forms.subtract(relation.form, data)
+
+        # There is a row of probabilities, and so a quantile, for each node of the Markov chain.
+        probabilities = self._timeline.chain.probabilities[stage].toarray()
+        values = self._compiler.outcome_values(data, chance.name)[: probabilities.shape[1]]
+        quantiles = np.array(
+            [Scenarios(len(row), (), row).quantile(values, chance.probability) for row in probabilities]
         )
-        values = self._compiler.outcome_values(data, chance.name)[: matrix.shape[1]]
-        limits = np.array([Scenarios(len(p), (), p).quantile(values, chance.probability) for p in matrix])
-        if (
-            self.latest(rest) == stage
-        ):  # The stage could choose where to fail. Here it fails in the worst outcomes.
-            limits[:] = limits.max()
-            side = forms.apply("min", data, forms.constant(float(limits[0])))
-            self._restricted += [chance.name] if limits[0] < values.max() else []
+        if self._stage_of_form(rest) == stage:
+            quantiles[:] = quantiles.max()
+            new_side = forms.apply("min", data, forms.constant(float(quantiles[0])))
+            if quantiles[0] < values.max():
+                self._restricted_chances.append(chance.name)
         else:
-            side = self._of_stage_before(limits, stage, chance.name)
-        self._reliability[chance.name] = min(
-            float((matrix * (values <= limits[:, None])).sum(axis=1).min()), 1.0
-        )
-        yield replace(relations[0], form=forms.add((rest, side)))
+            new_side = self._as_data_of_previous_stage(quantiles, stage, chance.name)
+        reliability_by_node = (probabilities * (values <= quantiles[:, None])).sum(axis=1)
+        self._reliability[chance.name] = min(float(reliability_by_node.min()), 1.0)
+        return [replace(relation, form=forms.add((rest, new_side)))]
 
     def _random_side(self, chance: Any, relations: list[Relation], stage: int | None) -> Form:
-        terms = {t: c for r in relations for t, c in r.form.terms.items() if t[0].random or t[1].random}
+        """Return `f` of a chance constraint `h(x) + f(data) <= 0`, and refuse any other shape."""
+        random_terms = {}
+        for relation in relations:
+            for (feature, factor), coefficient in relation.form.terms.items():
+                if feature.random or factor.random:
+                    random_terms[feature, factor] = coefficient
+        data_leaves = (leaf for feature, _ in random_terms for leaf in _leaves(feature))
         if stage is None:
             cause = "lies outside the stages"
         elif chance.block is not None or len(relations) != 1 or relations[0].equality:
             cause = "is more than one inequality"
-        elif any(h.degree for _, h in terms):
+        elif any(factor.degree for _, factor in random_terms):
             cause = "has a random coefficient"
-        elif any(self._stage(leaf) != stage for f, _ in terms for leaf in self._leaves(f)):
+        elif any(self._stage_of_node(leaf) != stage for leaf in data_leaves):
             cause = "has data of an earlier stage"
         else:
-            return Form(terms)
+            return Form(random_terms)
         raise UnsupportedModelError(
             f"ChanceConstraint '{chance.name}' {cause}. Beside StageBlock '{self._timeline.block.name}', a "
             "chance constraint must lie in a stage, and be one inequality whose right-hand side is data of "
             "that stage. Otherwise write the tree with ScenarioBlock(nodes=)."
         )
 
-    def _of_stage_before(self, limits: Floats, stage: int, name: str) -> Form:
-        if not np.ptp(limits):
-            return self._compiler.forms.constant(float(limits[0]))
-        param = RandomParam(samples=limits, name=f"quantile of {name}")
+    def _as_data_of_previous_stage(self, quantiles: Floats, stage: int, name: str) -> Form:
+        """Return a form that has the given value in each outcome of the stage before `stage`."""
+        if not np.ptp(quantiles):
+            return self._compiler.forms.constant(float(quantiles[0]))
+        param = RandomParam(samples=quantiles, name=f"quantile of {name}")
         param.construct()
-        self._timeline.derive(param, stage - 1)
+        self._timeline.add_derived_param(param, stage - 1)
         return self._translator.form(param, name)
 
-    def with_horizon(self, program: Program, second: list[Relation]) -> Program:
-        """`second` has the relations of the recourse."""
-        timeline, translator = self._timeline, self._translator
-        stages = np.array(
-            [max(self._stage(node), 0) for node in translator.nodes[translator.first_stage :]], dtype=np.intp
-        )
-        rows = np.array([0, *(max(self.latest(r.form), 0) for r in second)], dtype=np.intp)
+    def add_horizon(self, program: Program, recourse_relations: list[Relation]) -> Program:
+        """Return the program with its `Horizon`, and with the variables that its paths share."""
+        timeline = self._timeline
+        translator = self._translator
+        recourse_nodes = translator.nodes[translator.first_stage :]
+        variable_stages = np.array([max(self._stage_of_node(node), 0) for node in recourse_nodes], np.intp)
+        relation_stages = [max(self._stage_of_form(relation.form), 0) for relation in recourse_relations]
         horizon = Horizon(
             timeline.block.name,
             timeline.chain,
             timeline.outcomes(translator.params),
-            stages,
-            rows,
-            timeline.is_whole,
+            variable_stages,
+            np.array([0, *relation_stages], dtype=np.intp),  # Row 0 is the recourse cost.
+            timeline.can_list_paths,
             self._reliability,
         )
-        recourse, size = program.recourse, program.scenarios.size
+
+        recourse = program.recourse
         if recourse is not None:
-            nodes = tuple(
-                (f"{horizon.name}[{timeline.label(t)}]", np.flatnonzero(stages == t), labels)
-                for t, labels in enumerate(program.scenarios.nodes)
-                if labels[-1] + 1 < size and (stages == t).any()
-            )
-            coupling = f"its paths share the earlier stages of StageBlock '{horizon.name}'"
-            recourse = replace(recourse, nodes=nodes, coupling=coupling if nodes else recourse.coupling)
-        note = "may fail in any outcomes, but was made to fail in its worst. So there is no bound."
-        notes = tuple(f"ChanceConstraint '{name}' {note}" for name in self._restricted)
-        return replace(program, horizon=horizon, recourse=recourse, restrictions=notes)
+            shared = []
+            for stage, tree_nodes in enumerate(program.scenarios.nodes):
+                num_tree_nodes = tree_nodes[-1] + 1
+                positions = np.flatnonzero(variable_stages == stage)
+                if num_tree_nodes < program.scenarios.size and len(positions):
+                    shared.append((f"{horizon.name}[{timeline.label(stage)}]", positions, tree_nodes))
+            coupling = recourse.coupling
+            if shared:
+                coupling = f"its paths share the earlier stages of StageBlock '{horizon.name}'"
+            recourse = replace(recourse, nodes=tuple(shared), coupling=coupling)
+
+        restrictions = tuple(
+            f"ChanceConstraint '{name}' may fail in any outcomes, but was made to fail in its worst. "
+            "So there is no bound."
+            for name in self._restricted_chances
+        )
+        return replace(program, horizon=horizon, recourse=recourse, restrictions=restrictions)
+
+    def _stage_of_form(self, form: Form) -> int:
+        """Return the latest stage of any Var or data in a form."""
+        stages = (self._stage_of_node(node) for term in form.terms for node in term)
+        return max(stages, default=BEFORE_ALL_STAGES)
+
+    def _stage_of_node(self, node: Node) -> int:
+        """Return the latest stage of any Var or data in a node."""
+        if node in self._stage_by_node:
+            return self._stage_by_node[node]
+        stage = None
+        if node.op not in ("var", "data"):
+            stage = max(map(self._stage_of_node, node.args), default=None)
+        else:
+            component = self._component(node)
+            if not isinstance(component, Auxiliary):
+                stage = self._timeline.stage_of(component)
+        if stage is None:
+            stage = BEFORE_ALL_STAGES
+        self._stage_by_node[node] = stage
+        return stage
+
+    def _component(self, leaf: Node) -> Any:
+        """Return the Var, `Auxiliary` or RandomParam behind a "var" or "data" node."""
+        if leaf.op == "var":
+            return self._translator.variables[leaf.value]
+        param_position, _ = leaf.value
+        return self._translator.params[param_position]
+
+
+def _leaves(node: Node) -> list[Node]:
+    """Return the "var" and "data" nodes of an expression."""
+    if node.op in ("var", "data"):
+        return [node]
+    tape = Tape([node], into_features=True)
+    return [*tape.variables, *tape.features]

@@ -1,7 +1,12 @@
-"""Moving all that depends on a switch into the rows of its two modes.
+"""Moves everything that depends on a switch into the relations of the switch's two modes.
 
-This is the step from (CCPR-OBJ) to (CCPR) in Lodi, Malaguti, Nannicini and Thomopulos. Afterwards no
-row holds a switch: each either always holds, or holds in one mode.
+This is the step from (CCPR-OBJ) to (CCPR) in Lodi, Malaguti, Nannicini and Thomopulos, "Nonlinear
+Chance-Constrained Problems with Applications to Hydro Scheduling". Afterwards no relation contains a switch:
+each either always holds, or holds in one mode. So no method meets a product with a switch.
+
+An ordinary constraint with a switch is copied into both modes, with the switch set to 1 and to 0. A risk
+measure or a relation of another chance constraint cannot be moved like that. There the terms with the switch
+are replaced by a new recourse variable, a *link*, which each mode bounds or defines.
 """
 
 from collections.abc import Sequence
@@ -10,81 +15,121 @@ from typing import Any
 
 from ..program.forms import Form
 from ..program.graph import Node, Tape
-from .expressions import RiskColumn
-from .modes import Mode
+from .columns import RiskColumn
+from .modes import Mode, ModePair
 from .reader import Compiler
 from .relations import Relation
 
 
-class ModeRows:
-    """The rows of the blocks that chance constraints switch on and off.
+class ModeRelations:
+    """The relations of the blocks that chance constraints switch on and off.
 
     Attributes:
-        rows: The relations of each mode.
-        links: New recourse variables, each with the switched terms that it stands for.
+        pairs: The on and the off mode of each chance constraint that has been read.
+        by_mode: The relations that hold in each mode.
+        links: The node of each link variable, with the terms that it stands for.
     """
 
-    def __init__(self, compiler: Compiler, chances: Sequence[Any]) -> None:
-        self._translator, self._forms = compiler.translator, compiler.forms
-        self.pairs = [pair for pair in compiler.modes.pairs if any(pair[0].chance is c for c in chances)]
-        self.rows = {mode: compiler.relations_in(mode) for pair in self.pairs for mode in pair}
+    def __init__(self, compiler: Compiler) -> None:
+        self._compiler = compiler
+        self._translator = compiler.translator
+        self._forms = compiler.forms
+        self.pairs: list[ModePair] = []
+        self.by_mode: dict[Mode, list[Relation]] = {}
         self.links: list[tuple[Node, Form]] = []
 
-    def switch(self, mode: Mode) -> Node:
+    def read(self, chances: Sequence[Any]) -> None:
+        """Read the blocks of those of the chance constraints that have a switch."""
+        for pair in self._compiler.modes.pairs:
+            if any(pair.on.chance is chance for chance in chances):
+                self.pairs.append(pair)
+                for mode in pair:
+                    self.by_mode[mode] = self._compiler.relations_in(mode)
+
+    def switch_node(self, mode: Mode) -> Node:
+        """Return the node of the binary variable that chooses between a mode and its opposite."""
         return self._forms.node(self._translator.switch(mode.chance))
 
-    def resolve(
+    def remove_switches(
         self,
         ordinary: list[Relation],
-        joint: list[list[Relation]],
+        chance_relations: list[list[Relation]],
         risks: list[tuple[RiskColumn, int]],
         objective: Any,
     ) -> None:
-        """Rewrites in place the ordinary rows, the other chance rows, and the risks by their directions."""
+        """Remove all switches from the model. The lists and the risk columns are changed in place.
+
+        Args:
+            ordinary: The relations that always hold.
+            chance_relations: The relations of each chance constraint without a switch.
+            risks: Each risk column with its direction.
+            objective: The Pyomo Objective, which becomes the source of the risk columns' new relations.
+        """
         for pair in self.pairs:
-            always = []
-            for relation in ordinary:
-                if self._split(relation.form, pair)[1].terms:
-                    for mode in pair:
-                        self.rows[mode].append(relation)
-                else:
-                    always.append(relation)
-            ordinary[:] = always
+            ordinary[:] = self._move_into_modes(ordinary, pair)
             for column, direction in risks:
-                column.body = self._linked(column.body, pair, direction, column.name, objective)
-            for found in (*joint, *(rows for mode, rows in self.rows.items() if mode not in pair)):
-                found[:] = [
-                    replace(r, form=self._linked(r.form, pair, int(not r.equality), r.name, r.source))
-                    for r in found
-                ]
+                column.body = self._with_link(column.body, pair, direction, column.name, objective)
+            other_modes = [relations for mode, relations in self.by_mode.items() if mode not in pair]
+            for relations in (*chance_relations, *other_modes):
+                for i, relation in enumerate(relations):
+                    direction = int(not relation.equality)
+                    form = self._with_link(relation.form, pair, direction, relation.name, relation.source)
+                    relations[i] = replace(relation, form=form)
             for mode in pair:
-                self.rows[mode] = [replace(r, form=self._in(mode, r.form, pair)) for r in self.rows[mode]]
+                self.by_mode[mode] = [
+                    replace(relation, form=self._with_switch_fixed(relation.form, mode))
+                    for relation in self.by_mode[mode]
+                ]
 
-    def _split(self, form: Form, pair: tuple[Mode, Mode]) -> tuple[Form, Form]:
-        """The terms without the switch, and those with it."""
-        switch = self.switch(pair[0])
-        switched = {
-            (f, h): c
-            for (f, h), c in form.terms.items()
-            if h is switch or (h.recourse and h.op != "var" and switch in Tape([h]).variables)
-        }
-        rest = Form({t: c for t, c in form.terms.items() if t not in switched}) if switched else form
-        return rest, Form(switched)
+    def _move_into_modes(self, relations: list[Relation], pair: ModePair) -> list[Relation]:
+        """Add the relations that contain the pair's switch to both modes, and return the others."""
+        without_switch = []
+        for relation in relations:
+            _, switched = self._split(relation.form, pair.on)
+            if switched.terms:
+                for mode in pair:
+                    self.by_mode[mode].append(relation)
+            else:
+                without_switch.append(relation)
+        return without_switch
 
-    def _in(self, mode: Mode, form: Form, pair: tuple[Mode, Mode]) -> Form:
-        rest, switched = self._split(form, pair)
+    def _split(self, form: Form, mode: Mode) -> tuple[Form, Form]:
+        """Return the terms without the mode's switch, and those with it."""
+        switch = self.switch_node(mode)
+        switched = {}
+        for term, coefficient in form.terms.items():
+            _, factor = term
+            may_contain_switch = factor.recourse and factor.op != "var"
+            if factor is switch or (may_contain_switch and switch in Tape([factor]).variables):
+                switched[term] = coefficient
+        if not switched:
+            return form, Form({})
+        rest = {term: coefficient for term, coefficient in form.terms.items() if term not in switched}
+        return Form(rest), Form(switched)
+
+    def _with_switch_fixed(self, form: Form, mode: Mode) -> Form:
+        """Return a form with the switch replaced by its value in a mode."""
+        rest, switched = self._split(form, mode)
         if not switched.terms:
             return form
-        return self._forms.add((rest, self._forms.substitute(switched, self.switch(mode), float(mode.on))))
+        fixed = self._forms.substitute(switched, self.switch_node(mode), float(mode.on))
+        return self._forms.add((rest, fixed))
 
-    def _linked(self, form: Form, pair: tuple[Mode, Mode], direction: int, name: str, source: Any) -> Form:
-        """The form with one variable for its switched terms, which each mode bounds or defines."""
-        forms, (rest, switched) = self._forms, self._split(form, pair)
+    def _with_link(self, form: Form, pair: ModePair, direction: int, name: str, source: Any) -> Form:
+        """Return a form with a new link variable in place of its terms with the pair's switch.
+
+        Both modes get the relation `terms <= link` if `direction` is 1, `terms >= link` if it is -1, and
+        `terms == link` if it is 0.
+        """
+        forms = self._forms
+        rest, switched = self._split(form, pair.on)
         if not switched.terms:
             return form
-        link = self._translator.auxiliary(f"the share of {pair[0].block.name} in {name}", recourse=True)
+        link = self._translator.add_auxiliary(f"the share of {pair.on.block.name} in {name}", recourse=True)
         self.links.append((forms.node(link), switched))
-        excess = forms.scale(forms.subtract(switched, link), direction or 1)
+        excess = forms.subtract(switched, link)
+        if direction:
+            excess = forms.scale(excess, direction)
         for mode in pair:
-            self.rows[mode].append(Relation(excess, not direction, name, source))
+            self.by_mode[mode].append(Relation(excess, equality=not direction, name=name, source=source))
         return forms.add((rest, link))

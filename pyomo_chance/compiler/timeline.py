@@ -1,4 +1,4 @@
-"""A model's StageBlock as the compiler sees it: the stage of each Var and RandomParam, and the paths."""
+"""The stages of a model's StageBlock: the stage of each Var and RandomParam, the outcomes and the paths."""
 
 from __future__ import annotations
 
@@ -19,90 +19,130 @@ from ..program.horizon import Chain, Outcomes, described_paths
 from .data import warn_once
 from .placement import Placement
 
-_MOST_PATHS, _MOST_VALUES = 25_000, 2e7
-"""A tree is listed if it has up to so many paths, and so many values of variables on all of them."""
+# The paths of a tree are listed as scenarios only up to this number, as it grows exponentially with stages.
+_MOST_PATHS = 25_000
+
+# A listed tree has a value for each variable on each path. This limits their number, and so the memory.
+MAX_LISTED_VALUES = 2e7
 
 
 class Timeline:
-    """Stages are numbered from the first that has outcomes. The Vars of earlier ones are decided first.
+    """Numbers the stages of a StageBlock, and gives their data.
+
+    Stage 0 is the first that has random outcomes. Earlier stages have negative numbers, and their Vars are
+    first-stage variables. A *position* counts all stages of the block from 0 instead.
 
     Attributes:
-        labels: The index of every stage of the block, and `skipped` the number that come before stage 0.
+        block: The StageBlock.
+        labels: The block's index at each position.
+        params: The RandomParams at each position.
+        skipped: The number of stages before stage 0.
+        chain: The probabilities of the outcomes, from stage 0 on.
     """
 
     def __init__(self, block: Any, placement: Placement) -> None:
-        self.block, self.labels, chain = block, list(block.index_set()), block._chain()
-        self.params = [stage_params(block[t]) if t in block else [] for t in self.labels]
-        is_random = [bool(own) or matrix.size > 1 for own, matrix in zip(self.params, chain, strict=True)]
-        self.skipped = is_random.index(True) if any(is_random) else len(chain)
-        self.chain = Chain(tuple(sp.csr_array(matrix) for matrix in chain[self.skipped :]))
-        self._positions = {label: i for i, label in enumerate(self.labels)}
-        self._derived, self._placement = dict[int, int](), placement
+        self.block = block
+        self.labels = list(block.index_set())
+        probabilities = block._chain()
+        self.params: list[list[Any]] = []
+        for label in self.labels:
+            if label in block:
+                self.params.append(stage_params(block[label]))
+            else:
+                self.params.append([])
+        is_random = [
+            bool(params) or matrix.size > 1 for params, matrix in zip(self.params, probabilities, strict=True)
+        ]
+        self.skipped = is_random.index(True) if any(is_random) else len(probabilities)
+        self.chain = Chain(tuple(sp.csr_array(matrix) for matrix in probabilities[self.skipped :]))
+        self._placement = placement
+        self._position_by_label = {label: position for position, label in enumerate(self.labels)}
+        self._stage_by_derived_param_id: dict[int, int] = {}
 
     @staticmethod
     def of(model: Any, placement: Placement) -> Timeline | None:
+        """Return the timeline of a model's StageBlock, or None if it has none.
+
+        Raises:
+            UnsupportedModelError: If the model also has a ScenarioBlock or a second StageBlock.
+        """
         blocks = list(model.component_objects(pyo.Block, active=True))
-        staged = [block for block in blocks if isinstance(block, StageBlock)]
-        others = [
-            block for block in blocks if isinstance(block, (StageBlock, ScenarioBlock, IndexedScenarioBlock))
-        ]
-        if staged and len(others) > 1:
-            other = next(block for block in others if block is not staged[0])
-            raise UnsupportedModelError(
-                f"The model has '{other.name}' beside StageBlock '{staged[0].name}', but only one block can "
-                "say what is known when. Declare its components in the stages of that StageBlock."
-            )
-        return Timeline(staged[0], placement) if staged else None
+        stage_block = next((block for block in blocks if isinstance(block, StageBlock)), None)
+        if stage_block is None:
+            return None
+        for other in blocks:
+            has_recourse = isinstance(other, (StageBlock, ScenarioBlock, IndexedScenarioBlock))
+            if has_recourse and other is not stage_block:
+                raise UnsupportedModelError(
+                    f"The model has '{other.name}' beside StageBlock '{stage_block.name}', but only one "
+                    "block can say what is known when. Declare its components in the stages of that "
+                    "StageBlock."
+                )
+        return Timeline(stage_block, placement)
 
     @cached_property
-    def is_whole(self) -> bool:
-        """Whether its tree is small enough to list."""
-        variables = sum(1 for _ in self.block.model().component_data_objects(pyo.Var))
-        return self.chain.log_paths <= math.log10(min(_MOST_PATHS, _MOST_VALUES / max(variables, 1)))
+    def can_list_paths(self) -> bool:
+        """Whether the tree is small enough to have one scenario for each path."""
+        num_variables = sum(1 for _ in self.block.model().component_data_objects(pyo.Var))
+        max_paths = min(_MOST_PATHS, MAX_LISTED_VALUES / max(num_variables, 1))
+        return self.chain.log_paths <= math.log10(max_paths)
 
     def stage_of(self, component: Any) -> int | None:
-        """It is negative before the first outcomes, and None outside the block."""
-        if id(component) in self._derived:
-            return self._derived[id(component)]
-        stage = StageBlock.around(self._placement.stand_in(component))
-        return None if stage is None else self._positions[stage.index()] - self.skipped
+        """Return the stage of a component, or None if it lies outside the StageBlock."""
+        if id(component) in self._stage_by_derived_param_id:
+            return self._stage_by_derived_param_id[id(component)]
+        stage_block = StageBlock.around(self._placement.stand_in(component))
+        if stage_block is None:
+            return None
+        return self._position_by_label[stage_block.index()] - self.skipped
 
     def is_recourse(self, variable: Any) -> bool:
-        return (stage := self.stage_of(variable)) is not None and stage >= 0
+        """Whether a Var is decided after the first random outcome."""
+        stage = self.stage_of(variable)
+        return stage is not None and stage >= 0
 
     def label(self, stage: int) -> Any:
+        """Return the StageBlock's index for a stage."""
         return self.labels[stage + self.skipped]
 
-    def derive(self, param: Any, stage: int) -> None:
-        """Take a RandomParam of the compiler's own for data of a stage."""
-        self._derived[id(param)] = stage
+    def add_derived_param(self, param: Any, stage: int) -> None:
+        """Treat a RandomParam that the compiler has made, and that is in no block, as data of a stage."""
+        self._stage_by_derived_param_id[id(param)] = stage
 
     def outcomes(self, params: Sequence[Any]) -> Outcomes:
+        """Return the values of some RandomParams in each outcome of their stages."""
         stages = tuple(map(self._stage_of_param, params))
-        return Outcomes(tuple(map(self._table, params, stages)), stages)
+        return Outcomes(tuple(map(self._ordered_samples, params, stages)), stages)
+
+    def scenarios(self, params: Sequence[Any], covering: bool) -> Scenarios:
+        """Return all paths as scenarios. If they are too many, return the covering ones or raise an error."""
+        if self.can_list_paths:
+            return self.outcomes(params).along(*self.chain.all_paths())
+        if covering:
+            return self.covering_scenarios(params)
+        raise UnsupportedModelError(
+            f"StageBlock '{self.block.name}' has {described_paths(self.chain)}, which are too many to give "
+            "a value in each. Solve with SolverFactory('sddp'), and then use its report or simulate(model)."
+        )
+
+    def covering_scenarios(self, params: Sequence[Any]) -> Scenarios:
+        """Return a few paths, as scenarios, in which every outcome of every stage occurs."""
+        return self.outcomes(params).along(self.chain.covering_paths())
 
     def _stage_of_param(self, param: Any) -> int:
-        if (stage := self.stage_of(param)) is None:
+        stage = self.stage_of(param)
+        if stage is None:
             raise ModelError(
                 f"{param._title} lies outside StageBlock '{self.block.name}', so it is not clear when it is "
                 "seen. Declare it in the stage that sees it."
             )
         return stage
 
-    def _table(self, param: Any, stage: int) -> Floats:
-        own = self.params[stage + self.skipped]
-        leader, doubts = checked_leader([(p._title, p._rows) for p in own if p._stream is None])
-        warn_once(self.block, doubts[:1])
-        table: Floats = in_order(param._as_given, param._rows, leader)
-        return table
-
-    def scenarios(self, params: Sequence[Any], covering: bool) -> Scenarios:
-        """All paths. If there are too many, `covering` asks for paths that have every outcome instead."""
-        if self.is_whole:
-            return self.outcomes(params).along(*self.chain.all_paths())
-        if covering:
-            return self.outcomes(params).along(self.chain.covering_paths())
-        raise UnsupportedModelError(
-            f"StageBlock '{self.block.name}' has {described_paths(self.chain)}, which are too many to give "
-            "a value in each. Solve with SolverFactory('sddp'), and then use its report or simulate(model)."
-        )
+    def _ordered_samples(self, param: Any, stage: int) -> Floats:
+        """Return a RandomParam's samples, with their rows matched by label to the others of its stage."""
+        neighbours = self.params[stage + self.skipped]
+        labelled = [(other._title, other._rows) for other in neighbours if other._stream is None]
+        leader, warnings = checked_leader(labelled)
+        warn_once(self.block, warnings[:1])
+        samples: Floats = in_order(param._as_given, param._rows, leader)
+        return samples

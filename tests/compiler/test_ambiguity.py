@@ -258,12 +258,12 @@ def test_each_index_has_its_own_radius():
 @pytest.mark.parametrize(
     ("objective", "message"),
     [
-        (lambda m: expectation(m.gain**2, radius=1), "'obj' has radius=.*curved"),
-        (lambda m: expectation(m.r[0] * m.r[1] * m.x[0], radius=1), "curved|multiplies random"),
-        (lambda m: cvar(pyo.exp(m.r[0]) * m.x[0], 0.9, radius=1), "curved"),
-        (lambda m: expectation(-abs(m.gain), radius=1), "least, not the greatest"),
+        (lambda m: expectation(m.gain**2, radius=1), "'obj' has radius=.*nonlinear"),
+        (lambda m: expectation(m.r[0] * m.r[1] * m.x[0], radius=1), "nonlinear|multiplies random"),
+        (lambda m: cvar(pyo.exp(m.r[0]) * m.x[0], 0.9, radius=1), "nonlinear"),
+        (lambda m: expectation(-abs(m.gain), radius=1), "minimum, not the maximum"),
         (lambda m: expectation(m.x[0] * abs(m.r[0]), radius=1), "by a variable"),
-        (lambda m: expectation(m.gain, radius=1) ** 2, "no one worse side"),
+        (lambda m: expectation(m.gain, radius=1) ** 2, "no single worst case"),
         (
             lambda m: expectation(sum(abs(m.gain * k - m.r[0] * k**2) for k in range(1, 40)), radius=1),
             "pieces",

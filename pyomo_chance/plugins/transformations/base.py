@@ -1,4 +1,4 @@
-"""What the transformations share."""
+"""The base class of the `chance.*` transformations."""
 
 from collections.abc import Sequence
 from typing import Any
@@ -8,14 +8,26 @@ from pyomo.common.collections import ComponentMap
 from pyomo.common.modeling import unique_component_name
 from pyomo.core.base import Transformation
 
-from ...compiler.parts import Parts, copies_of
+from ...compiler.parts import Parts, gdp_copies_of
 from ...components.chance_constraint import ChanceConstraintData
 from ...components.stage_block import StageBlock
 from ...core import ModelError, UnsupportedModelError
 
 
 class ChanceTransformation(Transformation):
-    """Deactivates what it replaces, and puts the replacements in one new block of the model."""
+    """A transformation that deactivates what it replaces, and puts the replacements in one new block.
+
+    A subclass that sets `name` is registered with Pyomo. Its `_apply_to` gets a block from `_new_block`,
+    fills it, and passes it to `_attach`. The block joins the model only then, so an error changes nothing.
+
+    The block has two private attributes, which are pickled with the model. `_sources` maps its components to
+    those that they stand for, and `_replaced` lists the components that were deactivated.
+
+    Attributes:
+        name: The name in `TransformationFactory`. With an underscore for the dot, it names the new block.
+        summary: The description in `TransformationFactory`.
+        takes_stages: Whether it accepts a model with a StageBlock.
+    """
 
     name: str
     summary: str
@@ -26,31 +38,17 @@ class ChanceTransformation(Transformation):
             pyo.TransformationFactory.register(cls.name, doc=cls.summary)(cls)
 
     def apply_to(self, model: Any, **options: Any) -> Any:
-        self._refuse_what_it_would_lose(model)
+        """Transform the model in place."""
+        self._refuse_radius_and_stages(model)
         return super().apply_to(model, **options)
 
     def create_using(self, model: Any, **options: Any) -> Any:
-        self._refuse_what_it_would_lose(model)
+        """Return a transformed copy of the model."""
+        self._refuse_radius_and_stages(model)
         return super().create_using(model, **options)
 
-    def _refuse_what_it_would_lose(self, model: Any) -> None:
-        if not hasattr(model, "component_objects"):
-            return
-        for chance in model.component_data_objects(pyo.Block, active=True):
-            if isinstance(chance, ChanceConstraintData) and chance._ball is not None:
-                raise UnsupportedModelError(
-                    f"{self.name} would lose the radius= of ChanceConstraint '{chance.name}'. Solve the "
-                    "model as it is with SolverFactory('chance'), or leave radius= out."
-                )
-        blocks = model.component_objects(pyo.Block, active=True)
-        for block in (b for b in blocks if isinstance(b, StageBlock) and not self.takes_stages):
-            raise UnsupportedModelError(
-                f"{self.name} works on scenarios, and StageBlock '{block.name}' has outcomes by "
-                "stage. Use SolverFactory('sddp'), or chance.extensive for a small tree."
-            )
-
     def source(self, component: Any) -> Any:
-        """The component of the original model that a generated one stands for."""
+        """Return the component of the original model that a generated one stands for."""
         block = component.parent_block()
         while block is not None:
             sources = getattr(block, "_sources", {})
@@ -58,26 +56,58 @@ class ChanceTransformation(Transformation):
                 return sources[component]
             block = block.parent_block()
         raise ModelError(
-            f"'{component.name}' was not made by {self.name}. Pass a row or variable of its block."
+            f"'{component.name}' was not made by {self.name}. Pass a constraint or variable of its block."
         )
 
-    def _new_block(self, unknown_options: dict[str, Any], *kinds: str) -> Any:
-        """A block with these kinds of rows. It joins the model when complete, so an error changes nothing."""
-        for name in unknown_options:
-            raise ModelError(f"Transformation '{self.name}' has no option '{name}'. Leave it out.")
+    def _refuse_radius_and_stages(self, model: Any) -> None:
+        """Raise an error for the parts of a model whose meaning the transformation would lose."""
+        if not hasattr(model, "component_objects"):
+            return
+        for block in model.component_data_objects(pyo.Block, active=True):
+            if isinstance(block, ChanceConstraintData) and block._ball is not None:
+                raise UnsupportedModelError(
+                    f"{self.name} would lose the radius= of ChanceConstraint '{block.name}'. Solve the "
+                    "model as it is with SolverFactory('chance'), or leave radius= out."
+                )
+        if self.takes_stages:
+            return
+        for block in model.component_objects(pyo.Block, active=True):
+            if isinstance(block, StageBlock):
+                raise UnsupportedModelError(
+                    f"{self.name} works on scenarios, and StageBlock '{block.name}' has outcomes by "
+                    "stage. Use SolverFactory('sddp'), or chance.extensive for a small tree."
+                )
+
+    def _new_block(self, unknown_options: dict[str, Any], *constraint_names: str) -> Any:
+        """Refuse any unknown options, and return a block with an empty indexed Constraint for each name."""
+        if unknown_options:
+            option = next(iter(unknown_options))
+            raise ModelError(f"Transformation '{self.name}' has no option '{option}'. Leave it out.")
         block = pyo.Block(concrete=True)
         block._sources = ComponentMap()
-        for kind in kinds:
-            block.add_component(kind, pyo.Constraint(pyo.Any))
+        for name in constraint_names:
+            block.add_component(name, pyo.Constraint(pyo.Any))
         return block
 
     def _attach(self, model: Any, block: Any, replaced: Sequence[Any]) -> None:
+        """Add the finished block to the model, and deactivate the components that it replaces."""
         block._replaced = list(replaced)
-        copies = [row for c in replaced if isinstance(c, ChanceConstraintData) for row in copies_of(c)]
-        for component in (*replaced, *copies):
+        gdp_copies = []
+        for component in replaced:
+            if isinstance(component, ChanceConstraintData):
+                gdp_copies += gdp_copies_of(component)
+        for component in (*replaced, *gdp_copies):
             component.deactivate()
         model.add_component(unique_component_name(model, self.name.replace(".", "_")), block)
 
 
+def add_constraint(block: Any, name: str, index: Any, relation: Any, source: Any) -> None:
+    """Add a member to the indexed Constraint `name` of a transformation's block, and record its source."""
+    constraint = getattr(block, name)
+    constraint[index] = relation
+    block._sources[constraint[index]] = source
+
+
 def chance_constraints(model: Any) -> list[Any]:
+    """Return the model's active chance constraints."""
     return Parts(model).chances

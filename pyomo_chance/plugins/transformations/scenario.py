@@ -1,28 +1,39 @@
-"""chance.scenario: every chance constraint holds in all scenarios."""
+"""`chance.scenario`, which makes every chance constraint hold in all scenarios."""
 
 from typing import Any
 
-from ...compiler.parts import rows_of
+from ...compiler.parts import constraints_of
 from ...components.chance_constraint import ChanceConstraint
-from .base import ChanceTransformation, chance_constraints
+from .base import ChanceTransformation, add_constraint, chance_constraints
 
 
 class ScenarioApproach(ChanceTransformation):
-    """The scenario design problem (4.2.1) of Kudela's thesis, still written for one scenario."""
+    """Replaces chance constraints by ordinary constraints with the same random data.
 
-    name, summary = "chance.scenario", "Make chance constraints hold in all scenarios."
+    The result is the scenario design problem (4.2.1) of Kůdela's thesis, still written for one scenario.
+    """
+
+    name = "chance.scenario"
+    summary = "Make chance constraints hold in all scenarios."
 
     def _apply_to(self, model: Any, **options: Any) -> None:
-        block, chances = self._new_block(options, "rows"), chance_constraints(model)
-        for chance in (c for c in chances if c.block is None):
-            for row in rows_of(chance):
-                key = (chance.name, len(block.rows))
-                block.rows[key] = row.expr
-                block._sources[block.rows[key]] = row
-        # A block with no chance constraint is always on. One with a recovery needs that kept off.
-        pairs = {c.name: c for c in chances if c.recovery is not None}
-        if pairs:
-            blocks, recoveries = ({n: c._blocks[k] for n, c in pairs.items()} for k in (0, 1))
-            block.on = ChanceConstraint(list(pairs), block=blocks, recovery=recoveries, probability=1)
-            block._sources.update((block.on[name], chance) for name, chance in pairs.items())
+        """Copy the chance constraints' relations to `rows`, and keep switched blocks on."""
+        block = self._new_block(options, "rows")
+        chances = chance_constraints(model)
+        for chance in chances:
+            if chance.block is None:
+                for constraint in constraints_of(chance):
+                    add_constraint(block, "rows", (chance.name, len(block.rows)), constraint.expr, constraint)
+
+        # A block is always on once its chance constraint is deactivated, but so would its recovery be.
+        # A chance constraint with probability 1 keeps the recovery off.
+        with_recovery = {chance.name: chance for chance in chances if chance.recovery is not None}
+        if with_recovery:
+            block.on = ChanceConstraint(
+                list(with_recovery),
+                block={name: chance.block for name, chance in with_recovery.items()},
+                recovery={name: chance.recovery for name, chance in with_recovery.items()},
+                probability=1,
+            )
+            block._sources.update((block.on[name], chance) for name, chance in with_recovery.items())
         self._attach(model, block, chances)
