@@ -23,10 +23,10 @@ from ...program.intervals import Interval
 from .relaxations import LinearRelaxation, QuadraticRelaxation
 from .structure import Structure
 
-# Up to this many terms, a problem with its integer variables fixed is solved in its extensive form.
+# Up to this many terms, a problem may be solved in its extensive form.
 MAX_EXTENSIVE_TERMS = 2_000_000
 
-# Up to this many recourse variables in all scenarios, so is a relaxation that has no perspective cuts.
+# Up to this many recourse variables in all scenarios, it is, unless it needs perspective cuts.
 MAX_EXTENSIVE_QUADRATIC_VARIABLES = 10_000
 MAX_EXTENSIVE_LINEAR_VARIABLES = 120
 
@@ -84,8 +84,8 @@ class NodeProblems:
         self._remainders = [structure.remainder(weights.toarray()) for weights in oracle.group_weights]
         oracle.keeps_tangents = any(remainder.nnz for remainder in self._remainders)
 
-        self._can_fix_extensive = program.scenarios.size * program.terms_per_scenario <= MAX_EXTENSIVE_TERMS
-        self._can_relax_extensive = self._can_fix_extensive and _has_few_recourse_variables(program)
+        has_few_terms = program.scenarios.size * program.terms_per_scenario <= MAX_EXTENSIVE_TERMS
+        self._is_small = has_few_terms and _has_few_recourse_variables(program)
         self.num_extensive_solves = 0
 
         self._bounds_by_integer_values: dict[bytes, float] = {}
@@ -113,7 +113,7 @@ class NodeProblems:
         width = len(lower)
         within = self._master_within(lower, upper)
         penalties: Floats = np.zeros((2, width))
-        if self._can_relax_extensive and self._bound_kind != "perspective":
+        if self._is_small and self._bound_kind != "perspective":
             solution, penalties = self._solve_relaxed_extensive(within)
         elif is_root:
             self._root = within
@@ -174,8 +174,8 @@ class NodeProblems:
         if lower_bound >= self.cutoff:
             return lower_bound
 
-        if self._can_fix_extensive:
-            solution = self._solve_extensive(within, may_give_up=not self._can_relax_extensive)
+        if self._is_small:
+            solution = self._solve_extensive(within)
             if solution.has_point:
                 x = solution.x[: len(x)]
                 self._add_cuts_at(x, within)
@@ -204,14 +204,11 @@ class NodeProblems:
         all_scenarios = np.arange(self._program.scenarios.size)
         return QuadraticRelaxation(self._structure.cluster_problem(all_scenarios), self._settings)
 
-    def _solve_extensive(self, within: Problem, may_give_up: bool = False) -> Solution:
-        """Solve the relaxed extensive form. With `may_give_up`, fail where the interior-point method does."""
+    def _solve_extensive(self, within: Problem) -> Solution:
+        """Solve the relaxed extensive form."""
         self.num_extensive_solves += 1
         lower, upper = self._first_stage_bounds(within)
-        if not may_give_up or self._program.is_linear:
-            return self._extensive_form.solve(lower, upper, self.cutoff)
-        solution = self._extensive_form.solve_by_interior_point(lower, upper)
-        return Solution(Status.FAILED) if solution is None else solution
+        return self._extensive_form.solve(lower, upper, self.cutoff)
 
     def _first_stage_bounds(self, within: Problem) -> Interval:
         """Return the first stage's bounds for a problem that holds the recourse, and so needs no risk."""
