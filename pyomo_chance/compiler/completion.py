@@ -47,26 +47,20 @@ def _recourse_where_chances_hold(compiled: Compiled, x: Floats, settings: Settin
         solution = evaluator.solve(x / scaled.units[: len(x)], complete=True)
         return replace(solution, y=solution.y * scaled.units[len(x) :])
 
-    # First find where each chance constraint can hold on its own. If there is only one, these solves get
-    # the cost too, so that their solutions are final.
+    # First find where each chance constraint can hold on its own.
     unsolved = np.arange(program.scenarios.size)
     y = np.full((len(unsolved), program.recourse.stage.count), np.nan)
-    is_single = len(chances) == 1
-    alone = [solve(unsolved, {chance.name: True}, with_cost=is_single) for chance in chances]
+    alone = [solve(unsolved, {chance.name: True}, with_cost=False) for chance in chances]
     can_hold = np.array([solution.costs < np.inf for solution in alone]).T  # (scenarios, chances)
 
     # Then solve together the scenarios in which the same chance constraints can hold.
     while len(unsolved):
         pattern = can_hold[unsolved[0]].copy()
         scenarios = unsolved[(can_hold[unsolved] == pattern).all(axis=1)]
-        if is_single and pattern[0]:
-            costs = alone[0].costs[scenarios]
-            values = alone[0].y[scenarios]
-        else:
-            holds = {chance.name: bool(pattern[i]) for i, chance in enumerate(chances)}
-            solution = solve(scenarios, holds, with_cost=True)
-            costs = solution.costs
-            values = solution.y
+        holds = {chance.name: bool(pattern[i]) for i, chance in enumerate(chances)}
+        solution = solve(scenarios, holds, with_cost=True)
+        costs = solution.costs
+        values = solution.y
         for chance, is_on in zip(chances, pattern, strict=True):
             if chance.switch is not None:
                 values[:, chance.switch] = is_on
