@@ -27,8 +27,7 @@ from .search import CutSearch
 # Cutting at the root ends when this many rounds have raised the bound by less than this share.
 STALL_ROUNDS = 8
 MIN_BOUND_GAIN = 1e-3
-# A pass of big-M tightening solves one linear program for each of at most this many rows of a requirement,
-# and for each of at most as many switches.
+# A pass of big-M tightening solves one linear program for each of at most this many rows of a requirement.
 MAX_TIGHTENED_PER_PASS = 3000
 # Another pass follows only if the last has removed this share of the sum of all M, and only up to a limit.
 MIN_BIG_M_REDUCTION = 0.25
@@ -216,7 +215,6 @@ class Root:
         self._session.expect_changes()
         for _ in range(MAX_TIGHTENING_PASSES):
             total_before = self._total_big_m()
-            self._probe_failing_scenarios()
             first_row = len(master.linear.rows)
             for block in self._big_m_blocks:
                 self._tighten_block(block, first_row, deadline)
@@ -230,22 +228,6 @@ class Root:
 
     def _total_big_m(self) -> float:
         return float(sum(block.big_m.sum() for block in self._big_m_blocks))
-
-    def _probe_failing_scenarios(self) -> None:
-        """Switch off for good each scenario that the incumbent fails and that no better point can satisfy."""
-        master = self._master
-        best = self._search.best
-        if best.x is None or best.y is not None:
-            return
-        for requirement in master.chance_requirements:
-            failing = requirement.switches[requirement.table.failures(best.x)]
-            for switch in failing[:MAX_TIGHTENED_PER_PASS]:
-                self._clock.check()
-                lower = master.lower.copy()
-                lower[switch] = master.upper[switch]
-                self._session.set_bounds(lower, master.upper.copy())
-                if master.lower[switch] == 0 and self._session.solve().status is Status.INFEASIBLE:
-                    master.upper[switch] = 0.0
 
     def _tighten_block(self, block: _BigMBlock, first_row: int, deadline: float) -> None:
         """Lower a block's values of M, in place and in the session, where its rows start at `first_row`."""
