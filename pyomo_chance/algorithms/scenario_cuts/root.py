@@ -32,8 +32,7 @@ MAX_TIGHTENED_PER_PASS = 3000
 # Another pass follows only if the last has removed this share of the sum of all M, and only up to a limit.
 MIN_BIG_M_REDUCTION = 0.25
 MAX_TIGHTENING_PASSES = 3
-# By default, fractional points go to the subproblems only at depths below this. Deeper in the tree, the
-# known cuts are tried at multiples of it.
+# Below this depth of the tree, known cuts are tried at fractional points only at multiples of it.
 FRACTIONAL_DEPTH = 4
 # An unbounded relaxation is solved inside an artificial box, and cut, at most this many times in a row.
 MAX_BOXED_ROUNDS = 500
@@ -295,22 +294,14 @@ class Root:
         search = self._search
         if search.choices.fractional is False:
             return None
-        # Subproblems are solved at the depths below this one.
-        depth_limit = 0.0
-        if search.choices.fractional is True:
-            depth_limit = math.inf
-        elif search.choices.fractional is None and any(
-            isinstance(subproblem, ProjectedSubproblem) and subproblem.lifts_for_free
-            for subproblem in search.subproblems.values()
-        ):
-            depth_limit = FRACTIONAL_DEPTH
+        use_subproblems = search.choices.fractional is True
         may_know_cuts = search.lifter.has_families or len(self._master.nonlinear_rows) > 0
-        if depth_limit == 0 and not may_know_cuts:
+        if not use_subproblems and not may_know_cuts:
             return None
 
         def separate(point: Floats, depth: int) -> Separation:
             cuts = search.known_cuts(point)
-            if not len(cuts) and depth < depth_limit:
+            if not len(cuts) and use_subproblems:
                 cuts = search.subproblem_cuts(point, fractional=True)
             return Separation(cuts, cutoff=search.cutoff)
 

@@ -30,7 +30,7 @@ class CutChoices:
             "first" where cuts are lifted for free, and otherwise "all".
         convex: False to trust local solves of rows that are not convex.
         euclidean: Whether every cut comes from the Euclidean projection, as in Theorem 1.
-        fractional: Whether subproblems are solved at fractional points; by default only near the root.
+        fractional: Whether subproblems are solved at fractional points; by default only at the root.
     """
 
     lifted: bool | None = None
