@@ -16,7 +16,6 @@ import numpy as np
 import scipy.sparse as sp
 
 from ...core import Bools, Floats, Ints, Status, tolerances as tol
-from ...core.arrays import worst_above
 from ...engines import Settings, Solution
 from ...program import Functions
 from ..bounds.polyhedron import Polyhedron
@@ -40,8 +39,6 @@ from .subproblems import MAX_SCALE, MAX_SMALLEST_SCALE, CutChoices, Subproblem, 
 # only for a few solves.
 DISTANCE_ACCURACY = 0.3
 MAX_SOLVES_PER_DISTANCE = 4
-# A cut whose slope depends on the data is also stated for up to this many other scenarios that violate it.
-MAX_SHARED_CUTS = 10
 # A cut that is violated by less than this may only reflect a poor choice of integer recourse.
 CLEAR_VIOLATION = 1e-3
 # Nonlinear rows are left this share of their size as slack, where that costs next to nothing. The recourse
@@ -237,10 +234,10 @@ class ProjectedSubproblem(Subproblem):
         self.distances[scenario] = distance
         # The distance is convex and is zero on the set, so `distance + slope @ (x - target) <= 0` is valid.
         constant = loosened(distance - slope @ target, distance + np.abs(slope) @ np.abs(target))
-        return [self._strongest_form(point, scenario, slope, float(constant), solution)]
+        return [self._strongest_form(scenario, slope, float(constant), solution)]
 
     def _strongest_form(
-        self, point: Floats, scenario: int, slope: Floats, constant: float, solution: Solution
+        self, scenario: int, slope: Floats, constant: float, solution: Solution
     ) -> ScenarioCuts | CutFamily:
         """Extend one scenario's cut `slope @ linking variables + constant <= 0` to others, where possible."""
         master = self._master
@@ -252,41 +249,18 @@ class ProjectedSubproblem(Subproblem):
         uses_recourse = full_slope[master.program.core.width :].any()
         can_be_family = requirement.applies_when_on and not uses_recourse and not self._choices.euclidean
 
-        if self._shares_duals:
-            duals = solution.duals[: self._num_rows]
+        duals = solution.duals[: self._num_rows]
+        if can_be_family and self._shares_duals and not duals[polyhedron.random_rows].any():
             constants = (duals @ polyhedron.constants) @ polyhedron.features
             constants += constant - constants[scenario]
-            if can_be_family and not duals[polyhedron.random_rows].any():
-                return CutFamily(requirement, first_stage_slope, constants)
-            return self._shared_cuts(point, scenario, slope, constants, duals)
-        if can_be_family:
+            return CutFamily(requirement, first_stage_slope, constants)
+        if can_be_family and not self._shares_duals:
             family = self._lift_by_lps(scenario, first_stage_slope, constant)
             if family is not None:
                 return family
         scenarios = np.array([scenario])
         return cuts_from_slopes(
             master, requirement, scenarios, slope[None, :], np.array([constant]), self.scales
-        )
-
-    def _shared_cuts(
-        self, point: Floats, scenario: int, slope: Floats, constants: Floats, duals: Floats
-    ) -> ScenarioCuts:
-        """Return a scenario's cut, and the most violated cuts that the same duals give in other scenarios."""
-        requirement = self.requirement
-        polyhedron = self._polyhedron
-        linking = requirement.linking_variables
-        # Each random coefficient adds its value times its row's dual to the slope of its variable.
-        num_random = len(polyhedron.random_rows)
-        places = (np.searchsorted(linking, polyhedron.random_columns), np.arange(num_random))
-        weights = sp.csr_array((duals[polyhedron.random_rows], places), (len(linking), num_random))
-        slopes = (weights @ polyhedron.random_coefficients @ polyhedron.features).T
-        slopes = slopes - slopes[scenario] + slope
-
-        violations = (slopes * point[requirement.linking_columns]).sum(axis=1) + constants
-        violations *= requirement.applies(point)
-        chosen = np.union1d([scenario], worst_above(violations, tol.VARIABLE, MAX_SHARED_CUTS))
-        return cuts_from_slopes(
-            self._master, requirement, chosen, slopes[chosen], constants[chosen], self.scales
         )
 
     def _lift_by_lps(self, scenario: int, slope: Floats, constant: float) -> CutFamily | None:
