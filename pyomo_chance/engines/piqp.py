@@ -17,9 +17,6 @@ from ..core.arrays import sums
 from .capabilities import Capability
 from .interface import Engine, QuadraticProgram, guarded
 
-# Up to this many variables, the dense mode is always used.
-MAX_VARIABLES_ALWAYS_DENSE = 60
-
 # Up to this many variables, the dense mode is used if more than a tenth of the entries are nonzero.
 MAX_VARIABLES_DENSE = 2000
 
@@ -158,8 +155,6 @@ def _activity_range(program: QuadraticProgram) -> tuple[Floats, Floats]:
 def _is_dense(program: QuadraticProgram, used_rows: Ints) -> bool:
     """Whether PIQP's dense mode suits the program with only these rows."""
     num_variables = len(program.costs)
-    if num_variables <= MAX_VARIABLES_ALWAYS_DENSE:
-        return True
     num_nonzeros = np.diff(program.matrix.indptr)[used_rows].sum() + program.hessian.nnz
     num_entries = num_variables * (len(used_rows) + num_variables)
     return num_variables <= MAX_VARIABLES_DENSE and 10 * num_nonzeros > num_entries
