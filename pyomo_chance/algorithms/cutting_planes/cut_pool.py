@@ -14,9 +14,6 @@ MIN_PURGED_ROWS = 10
 # ... plus this share of the pool.
 MIN_PURGED_SHARE = 0.2
 
-# Up to this many keys, a set is quicker than NumPy's search.
-MAX_KEYS_FOR_SET = 1000
-
 
 class CutPool:
     """The last rows of a session, each with a key and with the time for which it has been slack.
@@ -43,10 +40,7 @@ class CutPool:
 
     def missing(self, keys: Ints) -> Ints:
         """The positions in `keys` of those that no row in the pool has."""
-        if len(self.keys) > MAX_KEYS_FOR_SET:
-            return np.flatnonzero(~np.isin(keys, self.keys))
-        present = set(self.keys.tolist())
-        return np.flatnonzero([key not in present for key in keys.tolist()])
+        return np.flatnonzero(~np.isin(keys, self.keys))
 
     def add(
         self,
