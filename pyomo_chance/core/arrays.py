@@ -16,11 +16,6 @@ NO_INDICES: Ints = np.zeros(0, dtype=np.intp)
 # A matrix with up to this many cells is multiplied faster in dense form than in sparse form.
 DENSE_CELLS = 30_000
 
-# In an array longer than this, the largest values are found with a threshold that is estimated from a
-# sample of about the second size. That avoids partitioning the whole array.
-MIN_SIZE_FOR_SAMPLED_THRESHOLD = 20_000
-THRESHOLD_SAMPLE_SIZE = 4000
-
 
 def dense_if_small(matrix: Any) -> Any:
     """Return a sparse matrix in the form, dense or sparse, in which it is fastest to multiply."""
@@ -36,21 +31,7 @@ def largest(values: Floats, count: int) -> Ints:
         return np.arange(size)
     if count <= 0:
         return NO_INDICES
-    if size > MIN_SIZE_FOR_SAMPLED_THRESHOLD and count < size // 8:
-        candidates = _above_sampled_threshold(values, count)
-        if len(candidates) >= count:
-            return candidates[np.argpartition(values[candidates], -count)[-count:]]
     return np.argpartition(values, -count)[-count:]
-
-
-def _above_sampled_threshold(values: Floats, count: int) -> Ints:
-    """Return the indices of the values that reach a threshold which at least `count` probably reach."""
-    size = len(values)
-    sample = values[:: size // THRESHOLD_SAMPLE_SIZE]
-    # A margin of 30% and 12 further sampled values makes it unlikely that the threshold is too high.
-    rank = len(sample) - int(1.3 * count * len(sample) / size) - 12
-    threshold = np.partition(sample, rank)[rank]
-    return np.flatnonzero(values >= threshold)
 
 
 def descending(values: Floats, count: int) -> Ints:
