@@ -30,8 +30,6 @@ from .constraint import SampledConstraint
 
 # A pooled row is dropped after it has been slack for this many solves.
 MAX_SLACK_SOLVES = 4
-# An integer solution rests on slack rows too, so they stay for longer.
-MAX_SLACK_SOLVES_WITH_INTEGERS = 40
 # A cost near zero is resolved as if it were this share of the objective's largest coefficient.
 MIN_COST_SCALE = 1e-3
 
@@ -191,8 +189,7 @@ class MasterProblem:
 
     def drop_slack_rows(self) -> None:
         """Drop the rows that have long been slack, and those that have been off for more than one solve."""
-        patience = MAX_SLACK_SOLVES_WITH_INTEGERS if self._core.integer.any() else MAX_SLACK_SOLVES
-        dropped = self._pooled.purge(np.where(self._is_switched_on, patience, 1.0))
+        dropped = self._pooled.purge(np.where(self._is_switched_on, MAX_SLACK_SOLVES, 1.0))
         if len(dropped):
             self._is_switched_on = np.delete(self._is_switched_on, dropped)
             self._last_solution = Solution(Status.FAILED)  # Its duals no longer line up with the rows.

@@ -146,7 +146,6 @@ class Pool:
         self._rows_per_round = int(np.clip(core.width, MIN_ROWS_PER_ROUND, MAX_ROWS_PER_ROUND))
         self.solve_cost = 1 if program.is_linear else NONLINEAR_SOLVE_COST
         if core.integer.any():
-            self._rows_per_round *= 2
             self.solve_cost *= INTEGER_SOLVE_COST
         multiplications = sum(
             len(c.watched) * len(c.table.rows) * c.table.rows.primitive_count for c in self.constraints
