@@ -245,9 +245,6 @@ def _mean_without_the_largest(numbers: Floats, mass: Floats, budget: float) -> F
 
     `numbers` has one row for each scenario, and `mass` has each one's weight.
     """
-    if (mass == 1).all() and budget == int(budget):  # Equal weights need only a partition, not a sort.
-        num_kept = len(numbers) - int(budget)
-        return np.partition(np.ascontiguousarray(numbers.T), num_kept - 1)[:, :num_kept].mean(axis=1)
     largest_first = np.argsort(-numbers, axis=0)
     mass_beyond_budget = np.maximum(np.cumsum(mass[largest_first], axis=0) - budget, 0.0)
     weights = np.diff(mass_beyond_budget, axis=0, prepend=0.0)
