@@ -2,7 +2,6 @@
 
 import numpy as np
 
-from ...algorithms.pooling.constraint import SampledConstraint
 from ...algorithms.pooling.pool import Pool
 from ...core import Floats, Ints, tolerances as tol
 from ...program import Functions, Problem, no_rows
@@ -78,20 +77,9 @@ def quantile_tangents(pool: Pool, x: Floats) -> Functions:
 
 def is_feasible(pool: Pool, x: Floats) -> bool:
     """Say whether a point satisfies the deterministic rows, and its failing scenarios fit in the budgets."""
-    # Most points fail by so much that a small sample shows it.
-    is_equally_likely = pool.program.scenarios.weights is None
-    if is_equally_likely and any(_fails_in_sample(constraint, x) for constraint in pool.constraints):
-        return False
     for constraint in pool.constraints:
         failing_mass = constraint.mass[constraint.table.failures(x)]
         budget = constraint.budget
         if failing_mass.sum() > budget.mass or np.count_nonzero(failing_mass) > budget.count:
             return False
     return pool.core.holds(x)
-
-
-def _fails_in_sample(constraint: SampledConstraint, x: Floats) -> bool:
-    """Say whether a small sample fails more often than allowed, by over four standard deviations."""
-    sample = constraint.table.pilot
-    allowed_share = constraint.budget.mass / constraint.table.size
-    return bool(sample.failures(x).mean() > allowed_share + 4 * np.sqrt(allowed_share / sample.size))
