@@ -67,7 +67,6 @@ class SampledConstraint:
             self.infeasibility_scale *= 0.0
         self._allowed_violation = np.zeros(num_rows)
         self.values: Floats = np.zeros((num_rows, 0))
-        self._typical_values: Floats | None = None  # The same at the typical point, once they are needed.
 
         numbers_per_scenario = num_rows + table.rows.primitive_count
         self.watches_all = table.size <= max(MIN_WATCHED, MAX_NUMBERS_TO_WATCH_ALL / numbers_per_scenario)
@@ -187,11 +186,7 @@ class SampledConstraint:
 
     def values_at_typical_point(self, row: int, scenarios: Ints) -> Floats:
         """Return one row's values in some scenarios at the typical point."""
-        if not self._is_watched[scenarios].all():
-            return np.asarray(self.table.take(scenarios).values(self.typical_point)[row])
-        if self._typical_values is None:
-            self._typical_values = self._watched_table.values(self.typical_point)
-        return self._typical_values[row, np.searchsorted(self.watched, scenarios)]
+        return np.asarray(self.table.take(scenarios).values(self.typical_point)[row])
 
     def satisfied_discards(self) -> Ints:
         """Return the watched discarded scenarios that hold at the point last evaluated."""
@@ -274,7 +269,6 @@ class SampledConstraint:
 
     def _watch(self, scenarios: Ints) -> None:
         self.watched = scenarios
-        self._typical_values = None
         self._watched_table: Table = self.table.take(scenarios)
         self._watched_has_mass = self._has_mass[scenarios]
         self._is_watched: Bools = np.zeros(self.table.size, dtype=bool)
