@@ -44,7 +44,7 @@ class Functions:
     def affine(matrix: Any, constant: Floats | float = 0.0) -> Functions:
         """Return `matrix @ x + constant`. The matrix is dense or sparse, and a vector gives one row."""
         if isinstance(matrix, np.ndarray):
-            linear = _dense_to_csr(np.atleast_2d(matrix))
+            linear = sp.csr_array(np.atleast_2d(matrix), dtype=float)
         else:
             linear = sp.csr_array(matrix)
         return Functions(np.zeros(linear.shape[0]) + constant, linear)
@@ -275,10 +275,3 @@ class Functions:
 def no_rows(width: int) -> Functions:
     """Return the empty `Functions` over `width` columns."""
     return Functions.affine(np.zeros((0, width)))
-
-
-def _dense_to_csr(matrix: Floats) -> sp.csr_array:
-    """Convert a dense matrix, in a third of the time of SciPy's conversion, which goes through triplets."""
-    rows, columns = np.nonzero(matrix)
-    indptr = np.searchsorted(rows, np.arange(len(matrix) + 1))
-    return sp.csr_array((matrix[rows, columns].astype(float), columns, indptr), shape=matrix.shape)
