@@ -187,10 +187,7 @@ class Table:
             width = block.shape[1]
             block_weights = weights[:, start : start + width]
             start += width
-            if width == 1:
-                product = block_weights * block.T
-            else:
-                product = block_weights @ block.T
+            product = block_weights @ block.T
             if total is None:
                 total = product
             else:
