@@ -271,11 +271,6 @@ class Rows:
             features: The data, with shape (features, scenarios).
             scenarios, rows: Row i of the result is row `rows[i]` with the data `features[:, scenarios[i]]`.
         """
-        if len(self) == 1 and self.is_linear:
-            copies = self._instantiate_single_linear_row(features, scenarios)
-            if copies is not None:
-                return copies
-
         # An entry is one term of one row of the result.
         lengths = self.starts[rows + 1] - self.starts[rows]
         terms = spans(self.starts[rows], lengths)
@@ -302,23 +297,6 @@ class Rows:
             atom = np.zeros_like(entries)
             nonlinear.append(Terms(self.mixed[index], new_row[entries], atom, values[entries], data))
         return Functions(constant, linear, tuple(part for part in nonlinear if len(part.row)))
-
-    def _instantiate_single_linear_row(self, features: Floats, scenarios: Ints) -> Functions | None:
-        """Instantiate the only row as one dense block. Return None if a variable is in several terms."""
-        num_scenarios = len(scenarios)
-        order = np.argsort(self.factor, kind="stable")
-        num_constants = int(np.searchsorted(self.factor[order], 1))
-        columns = self.factor[order[num_constants:]] - 1
-        if (columns[1:] == columns[:-1]).any():
-            return None
-        values = features.T[scenarios][:, self.feature[order]] * self.coefficient[order]
-        data = values[:, num_constants:].ravel()
-        indices = np.tile(columns.astype(np.int32), num_scenarios)
-        indptr = np.arange(num_scenarios + 1) * len(columns)
-        linear = sp.csr_array((data, indices, indptr), shape=(num_scenarios, self.width))
-        constant = values[:, :num_constants].sum(axis=1)
-        linear.eliminate_zeros()
-        return Functions(constant, linear)
 
     def deterministic(self) -> Functions:
         """Return all rows as `Functions`. None of them may contain data."""
