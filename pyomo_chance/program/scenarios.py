@@ -143,13 +143,6 @@ class Scenarios:
         weights = None
         if self.weights is not None and self.weights[scenarios].any():
             weights = self.weights[scenarios] / self.weights[scenarios].sum()
-        arrays = tuple(_take_rows(array, scenarios) for array in self.arrays)
+        arrays = tuple(array[scenarios] for array in self.arrays)
         nodes = tuple(labels[scenarios] for labels in self.nodes)
         return Scenarios(len(scenarios), arrays, weights, nodes)
-
-
-def _take_rows(array: Floats, rows: Ints) -> Floats:
-    # `take` would first copy the whole of an array that is not contiguous.
-    if array.flags.c_contiguous:
-        return array.take(rows, axis=0)
-    return array[rows]
