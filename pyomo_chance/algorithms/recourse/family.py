@@ -24,12 +24,6 @@ from .bases import Basis
 from .stacks import MIN_MEMBERS_PER_STACK, ROWS_PER_STACK, Stacks
 from .starts import StartingBases
 
-# The cache of factorised bases is emptied when it has more than this many small ones, to limit its memory.
-MAX_CACHED_BASES = 2000
-
-# In that count, a basis counts once more for every so many of its rows.
-ROWS_PER_CACHE_UNIT = 50
-
 # From this many rows on, a member's own last basis may save more pivots than its factorisation costs.
 MIN_ROWS_FOR_OWN_BASIS = 15
 
@@ -121,7 +115,6 @@ class LinearFamily:
         # W with the added rows below it, and their constants, are put together when a basis needs them.
         self._full_matrix: Any = None
         self._added_constants: Floats = np.zeros(0)
-        self._bases: dict[bytes, Basis] = {}
         self._num_misses = 0
         self._solves_until_next_try = 0
 
@@ -130,7 +123,6 @@ class LinearFamily:
         self._session.add_rows(rows, lower, upper)
         self._added_rows.append(rows)
         self._full_matrix = None
-        self._bases = {}
 
     def delete_rows(self, rows: Ints) -> None:
         """Delete added rows. Their numbers count the rows of W too."""
@@ -139,12 +131,10 @@ class LinearFamily:
         kept = np.delete(np.arange(len(added)), rows - len(self._rows))
         self._added_rows = [added.take(kept)]
         self._full_matrix = None
-        self._bases = {}
 
     def set_bounds(self, lower: Floats, upper: Floats) -> None:
         """Replace the bounds on y for all members."""
         self._box = self._box.within(lower, upper)
-        self._bases = {}
         self._session.set_bounds(lower, upper)
 
     def solve(
@@ -301,21 +291,13 @@ class LinearFamily:
         if self._full_matrix is None:
             self._assemble_full_matrix()
         basic = self._session.basis()
-        is_at_upper = y >= self._box.upper
-        is_at_upper[basic[basic >= 0]] = False
-        key = basic.tobytes() + is_at_upper.tobytes()
-        if key in self._bases:
-            return self._bases[key]
         if len(basic) != self._full_matrix.shape[0]:
             return None
-        if len(self._bases) * (1 + len(basic) // ROWS_PER_CACHE_UNIT) > MAX_CACHED_BASES:
-            self._bases.clear()
         is_equality = np.pad(self._is_equality, (0, len(self._added_constants)))
         try:
-            self._bases[key] = Basis(self._full_matrix, self._box, is_equality, basic, y)
+            return Basis(self._full_matrix, self._box, is_equality, basic, y)
         except (np.linalg.LinAlgError, RuntimeError):
             return None
-        return self._bases[key]
 
     def _assemble_full_matrix(self) -> None:
         added = Functions.stack([no_rows(self._box.width), *self._added_rows])
