@@ -27,12 +27,6 @@ from .starts import StartingBases
 # From this many rows on, a member's own last basis may save more pivots than its factorisation costs.
 MIN_ROWS_FOR_OWN_BASIS = 15
 
-# A basis is first tried on at least this many members, and on the rest only if it solves one of them.
-MIN_PROBE_SIZE = 48
-
-# The probe grows by that many members for each time that a member's rows and columns fit into this number.
-PROBE_DIMENSION = 2000
-
 # A basis that solves at most one other member is a miss. After more than this many misses in a row, the
 # number of solves between two tries doubles with each miss.
 TOLERATED_MISSES = 4
@@ -254,12 +248,7 @@ class LinearFamily:
         if basis is None:
             return pending
 
-        # Trying a basis on a member costs a small share of a solve, which a probe must justify.
-        dimension = self._box.width + self._full_matrix.shape[0]
-        probe_size = MIN_PROBE_SIZE * (1 + PROBE_DIMENSION // dimension)
-        positions, y, duals = self._try_basis(basis, members, pending[:probe_size])
-        if len(positions) and len(pending) > probe_size:
-            positions, y, duals = self._try_basis(basis, members, pending)
+        positions, y, duals = self._try_basis(basis, members, pending)
         self._schedule_next_try(num_solved=len(positions))
 
         solved = pending[positions]
