@@ -37,7 +37,7 @@ def costs(x, scenarios):
     return np.array([linprog(PRICE, -W, x[:20] - NEED[s]).fun for s in scenarios])
 
 
-def test_stacks_with_their_own_bases_or_a_neighbours():
+def test_stacks_with_their_own_bases():
     solver = evaluator()
     some = np.arange(0, 150, 17)
     for x in np.random.default_rng(1).uniform(0, 5, (5, 21)):

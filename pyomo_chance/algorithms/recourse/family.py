@@ -165,14 +165,15 @@ class LinearFamily:
                 continue
             k = pending[0]
             pending = pending[1:]
-            uses_own_basis = ids is not None and self._starting_bases.load_if_better(ids[k])
+            if ids is not None:
+                self._starting_bases.load(ids[k])
             status = self._solve_member(k, members, batch, search)
             if status is Status.INFEASIBLE and not complete:
                 break
             if status is not Status.OPTIMAL:
                 continue
             if ids is not None:
-                self._starting_bases.save(ids[k], uses_own_basis, follows_another)
+                self._starting_bases.save(ids[k])
             if share_bases and len(pending):
                 pending = self._share_basis(k, pending, members, batch)
         batch.costs[:] += (members.costs * batch.y).sum(axis=0)

@@ -83,13 +83,13 @@ class Stacks:
         session.set_row_bounds(self._all_rows, np.where(self._is_equality, limits, -np.inf), limits)
         if costs.shape[1] > 1:
             session.set_costs(costs[:, blocks].T.ravel())
-        uses_own_basis = self._starting_bases.load_if_better(stack_id)
+        uses_own_basis = self._starting_bases.load(stack_id)
         if not uses_own_basis and member_basis is not None:
             session.load_basis(member_basis, self.members_per_stack)
         solution = session.solve().unless_stopped()
         if solution.status is not Status.OPTIMAL:
             return False
-        self._starting_bases.save(stack_id, uses_own_basis, follows_another=True)
+        self._starting_bases.save(stack_id)
         batch.costs[positions] = 0.0
         batch.y[:, positions] = solution.x.reshape(len(blocks), -1)[: len(positions)].T
         batch.duals[1:, positions] = solution.duals.reshape(len(blocks), -1)[: len(positions)].T
