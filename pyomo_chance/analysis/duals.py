@@ -9,11 +9,11 @@ import numpy as np
 from pyomo.core.base.constraint import Constraint, ConstraintData
 from pyomo.core.base.indexed_component_slice import IndexedComponent_slice
 
+from ..compiler.duals import prices_by_scenario
 from ..compiler.model import CORE, Compiled, compile_model
-from ..compiler.prices import prices_by_scenario
 from ..core import Floats, ModelError
 from ..program.check import with_risks
-from ..strategy.pricing import prices_of_decision
+from ..strategy.duals import prices_of_decision
 from .recourse import program_point
 from .values import as_component, labelled_frame, model_of
 

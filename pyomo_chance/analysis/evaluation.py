@@ -14,7 +14,7 @@ from pyomo.core.base.objective import ObjectiveData
 from ..algorithms.sampling.guarantees import clopper_pearson
 from ..compiler.reader import Compiler
 from ..compiler.relations import Relation
-from ..components.risk import realised
+from ..components.risk_traversal import realised
 from ..core import Floats
 from ..core.arguments import share
 from ..core.workers.pool import worker_pool

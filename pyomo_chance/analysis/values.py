@@ -21,7 +21,8 @@ from ..compiler.data import row_labels
 from ..compiler.reader import Compiler
 from ..compiler.relations import Relation, relations
 from ..components.chance_constraint import ChanceConstraintData
-from ..components.risk import RiskExpression, realised
+from ..components.risk import RiskExpression
+from ..components.risk_traversal import realised
 from ..components.stage_block import StageBlock
 from ..core import Bools, Floats, ModelError
 from ..program import Scenarios, Table

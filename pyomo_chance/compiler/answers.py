@@ -15,14 +15,14 @@ from pyomo.core import Block, Objective
 from ..components.construction import Shared
 from ..core import Floats, Report
 from ..program.check import recheck, with_risks
+from ..program.duals import Prices
 from ..program.policy import Policy
-from ..program.prices import Prices
 from .columns import Auxiliary
 from .data import random_params
+from .duals import fill_suffixes, first_stage_duals
 from .expressions import component_of
 from .model import Compiled
 from .policies import store_policy
-from .prices import fill_suffixes, first_stage_duals
 from .reader import Compiler
 
 

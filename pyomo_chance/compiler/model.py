@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 import pyomo.environ as pyo
 
-from ..components.risk import has_risk
+from ..components.risk_traversal import has_risk
 from ..program import Problem, Program, RandomConstraint, Recourse
 from ..program.forms import Form, Forms
 from .columns import Auxiliary

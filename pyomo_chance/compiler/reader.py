@@ -10,7 +10,7 @@ from pyomo.core.base.block import BlockData
 
 from ..components.ambiguity import Ball
 from ..components.chance_constraint import ChanceConstraintData
-from ..components.risk import has_risk, sign_in
+from ..components.risk_traversal import has_risk, sign_in
 from ..core import Floats, Ints, ModelError, UnsupportedModelError
 from ..program import RiskMeasure, Rows, Scenarios, Table
 from ..program.forms import Form, Forms

@@ -3,29 +3,20 @@
 from __future__ import annotations
 
 import numbers
-from collections.abc import Callable, Mapping
+from collections.abc import Callable
 from typing import Any, ClassVar
 
 from pyomo.common.enums import ObjectiveSense
 from pyomo.common.numeric_types import value
 from pyomo.core.base.component import ModelComponentFactory
 from pyomo.core.base.objective import ScalarObjective
-from pyomo.core.expr import (
-    DivisionExpression,
-    ExpressionReplacementVisitor,
-    NegationExpression,
-    NumericExpression,
-    NumericValue,
-    ProductExpression,
-    is_fixed,
-)
+from pyomo.core.expr import NumericExpression, NumericValue
 
 from ..core import ModelError
 from ..core.arguments import nonnegative, share
 from ..program import CVaR, Expectation, NestedCVaR, RiskMeasure
 from .ambiguity import Ball, ball_of
 from .construction import removed_on_error
-from .traversal import nodes_of
 
 
 class RiskExpression(NumericExpression):
@@ -401,47 +392,3 @@ class _MeanRisk:
         else:
             tail = -cvar(-outcome, self.level, radius=self.radius, norm=self.norm)
         return tail + self.mean_weight * mean
-
-
-def has_risk(expr: Any) -> bool:
-    """Whether an expression has a risk measure in it."""
-    return any(isinstance(node, RiskExpression) for node in nodes_of(expr))
-
-
-def sign_in(expr: Any, risk: RiskExpression) -> float:
-    """Return the sign of a risk measure's factor in an expression, or 0 if it is not there."""
-    if expr is risk:
-        return 1.0
-    if not (hasattr(expr, "is_expression_type") and expr.is_expression_type()):
-        return 0.0
-    for position, argument in enumerate(expr.args):
-        sign = sign_in(argument, risk)
-        if not sign:
-            continue
-        if isinstance(expr, NegationExpression):
-            return -sign
-        if isinstance(expr, (ProductExpression, DivisionExpression)):
-            other = expr.args[1 - position]
-            if is_fixed(other) and value(other) < 0:
-                return -sign
-        return sign
-    return 0.0
-
-
-def realised(expr: Any, substitute: Mapping[int, Any] | None = None) -> Any:
-    """Return an expression as it is in one scenario, where each risk measure is just its argument.
-
-    Args:
-        substitute: Replacements for components, by their `id`.
-    """
-    return _Realiser(substitute=substitute).walk_expression(expr)
-
-
-class _Realiser(ExpressionReplacementVisitor):
-    """The visitor behind `realised`."""
-
-    def beforeChild(self, node: Any, child: Any, index: int) -> tuple[bool, Any]:
-        if isinstance(child, RiskExpression):
-            return False, realised(child.body, self.substitute)
-        descend: tuple[bool, Any] = super().beforeChild(node, child, index)
-        return descend

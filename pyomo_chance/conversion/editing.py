@@ -8,7 +8,8 @@ from pyomo.core.base.block import BlockData
 from pyomo.core.expr import ExpressionReplacementVisitor
 
 from ..components.random_param import RandomParam, RandomParamData
-from ..components.risk import expectation, has_risk
+from ..components.risk import expectation
+from ..components.risk_traversal import has_risk
 from ..components.scenario_block import ScenarioBlock
 from ..components.traversal import is_declared, nodes_of, rewrite_model
 

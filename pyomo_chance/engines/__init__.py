@@ -19,7 +19,7 @@ from .capabilities import Capability
 from .engine_settings import EngineSettings
 from .interface import Engine
 from .linear import LinearSession
+from .lp import open_linear
 from .session import Rebuilt, Session, set_first_bounds
-from .sessions import open_linear
 from .settings import Settings
 from .solution import Solution

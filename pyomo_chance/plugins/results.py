@@ -21,7 +21,7 @@ from pyomo.opt import SolutionStatus, SolverResults, SolverStatus, TerminationCo
 from pyomo.opt.results.solution import Solution, SolutionSet
 
 from ..compiler.answers import Answer
-from ..compiler.prices import fill_suffixes, import_suffixes
+from ..compiler.duals import fill_suffixes, import_suffixes
 from ..core import Report
 from .solving import with_duals
 

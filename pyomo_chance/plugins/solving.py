@@ -17,10 +17,10 @@ from pyomo.core.base.block import BlockData
 
 from ..compiler.answers import Answer
 from ..compiler.data import unused_params
+from ..compiler.duals import import_suffixes
 from ..compiler.memory import remember, with_earlier_answer
 from ..compiler.model import Compiled, compile_model
 from ..compiler.policies import valid_policy
-from ..compiler.prices import import_suffixes
 from ..core import Clock, ModelError, Progress, Report, Status, Stop
 from ..core.errors import listed
 from ..core.workers.pool import worker_pool
@@ -28,8 +28,8 @@ from ..engines import Settings
 from ..methods.base import GuaranteeOptions, Method, Options
 from ..program import Outcome, Program
 from ..strategy.attempts import solve_certified
+from ..strategy.duals import with_prices
 from ..strategy.fixed_sequence import solve_with_guarantee
-from ..strategy.pricing import with_prices
 from ..strategy.solvers import explaining_refusals
 from .holding_out import solve_holding_out
 

@@ -6,8 +6,8 @@ import math
 from dataclasses import dataclass, replace
 
 from ..core import Floats, Report, Status
+from .duals import Prices
 from .policy import Policy
-from .prices import Prices
 
 
 @dataclass(frozen=True)

@@ -4,7 +4,7 @@ import math
 from collections.abc import Callable
 from dataclasses import replace
 
-from ..algorithms.heuristics.first_answer import first_answer, own_answer
+from ..algorithms.heuristics.first_solution import first_answer, own_answer
 from ..core import Status, gap_closed, tolerances as tol
 from ..methods.base import Method, Task
 from ..program import Incumbent, Outcome, Program

@@ -69,10 +69,10 @@ def test_unbounded_only_if_feasible(solver):
 @pytest.mark.parametrize("solver", ["gbd", "cvar_reduction"])
 def test_recourse_that_is_unbounded_where_the_model_is_not(solver):
     m = two_stages(lambda x, d, y, z, r: ([y <= r - x, cvar(y, 0.5) <= 0.5], x + d), bounds=(1, 9))
-    with pytest.raises(UnsupportedModelError, match=r"without limit in scenario 0.*'extensive'"):
+    with pytest.raises(UnsupportedModelError, match=r"cost is unbounded in scenario 0.*'extensive'"):
         solve(m, solver)
     assert solve(m, "chance").report.objective == pytest.approx(1)
-    with pytest.raises(UnsupportedModelError, match="without limit"):
+    with pytest.raises(UnsupportedModelError, match="cost is unbounded"):
         evaluate(m)
 
 

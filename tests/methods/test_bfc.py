@@ -13,7 +13,7 @@ from quadratic_cases import KINDS, quadratic_case
 from pyomo_chance import ModelError, RandomParam, ScenarioBlock, UnsupportedModelError, cvar, expectation
 from pyomo_chance.compiler.model import compile_model
 from pyomo_chance.core.clock import Clock
-from pyomo_chance.engines.base import Settings
+from pyomo_chance.engines import Settings
 from pyomo_chance.methods.bfc import nodes
 from pyomo_chance.methods.bfc.relaxations import QuadraticRelaxation
 from pyomo_chance.methods.bfc.structure import Structure

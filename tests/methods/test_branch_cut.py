@@ -28,7 +28,7 @@ from pyomo_chance.algorithms.scenario_cuts.projection import Projection
 from pyomo_chance.algorithms.scenario_cuts.root import Root
 from pyomo_chance.algorithms.scenario_cuts.search import CutSearch
 from pyomo_chance.compiler.model import compile_model
-from pyomo_chance.engines.base import Settings
+from pyomo_chance.engines import Settings
 
 
 @functools.cache

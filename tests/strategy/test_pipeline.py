@@ -8,7 +8,7 @@ from helpers import cover
 from pyomo_chance import RandomParam, expectation
 from pyomo_chance.compiler.model import compile_model
 from pyomo_chance.core.status import Status
-from pyomo_chance.engines.base import Settings
+from pyomo_chance.engines import Settings
 from pyomo_chance.methods.base import Task
 from pyomo_chance.reductions.cvar_approximation import approximate_chances
 from pyomo_chance.reductions.expectations import write_expectations

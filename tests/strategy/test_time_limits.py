@@ -12,7 +12,7 @@ from problems import SUITE, case
 from staged import TwoStage
 
 from pyomo_chance import RandomParam, ScenarioBlock, expectation
-from pyomo_chance.algorithms.heuristics.first_answer import first_answer
+from pyomo_chance.algorithms.heuristics.first_solution import first_answer
 from pyomo_chance.compiler.model import compile_model
 from pyomo_chance.core import Clock, Report, Status, Stop, clock
 from pyomo_chance.engines import Settings, highs, ipopt

@@ -15,7 +15,7 @@ import scipy.sparse as sp
 from ...core import Bools, Ended, Floats, Status, tolerances as tol
 from ...core.arrays import descending, unit_vector
 from ...engines import Settings
-from ...engines.scip_tree import Separation
+from ...engines.tree import Separation
 from ...program import Functions, Incumbent, Program, Risk, no_rows
 from ...program.curvature import inner_point
 from ...reductions.risk_rows import tail_mean

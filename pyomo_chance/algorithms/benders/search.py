@@ -12,7 +12,7 @@ import numpy as np
 
 from ...core import Floats, Status, gap_closed, tolerances as tol, tree_gap_closed
 from ...engines import Settings
-from ...engines.scip_tree import TreeOptions
+from ...engines.tree import TreeOptions
 from ...program import Problem
 from ..deterministic.lazy_tree import has_lazy_tree, solve_lazily
 from ..deterministic.solving import solve

@@ -17,7 +17,7 @@ from ...core import Bools, Floats, Ints, Refusal, Status, tolerances as tol
 from ...core.arrays import sums
 from ...engines import Settings
 from ...engines.linear import LinearSession
-from ...engines.sessions import open_linear
+from ...engines.lp import open_linear
 from ...program import Functions, Program, RandomConstraint
 from ...program.bounds import Bounds, Reducer, tightest
 from ...program.intervals import times

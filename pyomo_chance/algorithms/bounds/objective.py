@@ -20,7 +20,7 @@ import numpy as np
 from ...core import Floats, Ints, Status, gap_closed
 from ...core.arrays import worst_above
 from ...engines import Settings
-from ...engines.sessions import open_linear
+from ...engines.lp import open_linear
 from ...program import Functions, Problem, Program, RandomConstraint, Table
 from ..cutting_planes.convexity import ConvexityGuard
 from ..cutting_planes.search_box import SearchBox

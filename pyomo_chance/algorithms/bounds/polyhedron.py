@@ -14,7 +14,7 @@ import scipy.sparse as sp
 from ...core import Bools, Floats, tolerances as tol
 from ...core.arrays import sums
 from ...engines import Settings, Solution
-from ...engines.sessions import open_linear
+from ...engines.lp import open_linear
 from ...program import Atoms, Functions, Problem, Terms, placed
 from ...program.curvature import convex_entries, inner_point, point_across
 from ..cutting_planes.outer_approximation import ConvexRows, OuterApproximation

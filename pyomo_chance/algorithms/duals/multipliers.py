@@ -8,8 +8,8 @@ import scipy.sparse as sp
 from ...core import Floats, Status, gap_closed, tolerances as tol
 from ...engines import Rebuilt, Settings, Solution
 from ...program import Functions, Problem, Program
+from ...program.duals import Prices
 from ...program.policy import Cut, Policy
-from ...program.prices import Prices
 from ...reductions.stagewise.graph import policy_graph
 from ...reductions.stagewise.stage import StageProgram
 from ..cutting_planes.convexity import is_convex

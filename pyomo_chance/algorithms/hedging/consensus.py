@@ -14,12 +14,8 @@ def inseparable_risks(program: Program) -> list[Risk]:
 
     The mean of the bundles' own risks bounds the true risk only if that is a plain term of the cost.
     """
-    core = program.core
-    is_tied = core.rows.uses() | core.curved_columns
-    for rows in program.random_rows:
-        columns = rows.variables()
-        is_tied[columns[columns < core.width]] = True
-    return [risk for risk in program.risks if is_tied[risk.column]]
+    is_plain_term = program.is_only_in_linear_cost
+    return [risk for risk in program.risks if not is_plain_term[risk.column]]
 
 
 class SharedStage(NamedTuple):

@@ -4,7 +4,7 @@ from dataclasses import replace
 
 from ...core import Floats, gap_closed, tolerances as tol
 from ...engines import Settings
-from ...engines.scip_tree import violated
+from ...engines.tree import violated
 from ...program import Functions, Incumbent, Problem, Program, no_rows
 from ..benders.oracle import BendersOracle
 from ..cutting_planes.convexity import ConvexityGuard

@@ -16,8 +16,8 @@ from ...core import Bools, Floats, Ints, Status
 from ...core.arrays import dense_if_small, slices
 from ...engines import Settings, Solution
 from ...engines.linear import LinearSession
+from ...engines.lp import open_linear
 from ...engines.scaling import row_scales
-from ...engines.sessions import open_linear
 from ...program import Functions, Problem, no_rows
 from .base import COST_BY_STATUS, Batch
 from .bases import Basis

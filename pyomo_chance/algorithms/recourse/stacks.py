@@ -12,7 +12,7 @@ import scipy.sparse as sp
 
 from ...core import Bools, Floats, Ints, Status
 from ...engines import Settings
-from ...engines.sessions import open_linear
+from ...engines.lp import open_linear
 from ...program import Functions, Problem
 from .base import Batch
 from .starts import StartingBases

@@ -11,8 +11,8 @@ from ...core import Ended, Floats, Status, tolerances as tol
 from ...core.arrays import descending
 from ...engines import Solution
 from ...engines.linear import LinearSession
-from ...engines.scip_tree import Separation, TreeOptions, violated
-from ...engines.sessions import open_linear
+from ...engines.lp import open_linear
+from ...engines.tree import Separation, TreeOptions, violated
 from ...program import Functions, no_rows
 from ...program.curvature import inner_point
 from ..bounds.big_m import big_m_rows, row_maximum

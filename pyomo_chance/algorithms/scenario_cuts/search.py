@@ -9,7 +9,7 @@ import numpy as np
 
 from ...core import Bools, Ended, Floats, Ints, Status, cutoff, tolerances as tol
 from ...engines import Settings
-from ...engines.scip_tree import Separation, violated
+from ...engines.tree import Separation, violated
 from ...program import Functions, Incumbent, Program, no_rows
 from ...program.check import clean_answer, recheck
 from .cuts import CutList

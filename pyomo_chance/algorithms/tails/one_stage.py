@@ -10,7 +10,7 @@ import numpy as np
 
 from ...core import Floats, Status, tolerances as tol, tree_gap_closed
 from ...engines import Settings
-from ...engines.scip_tree import TreeOptions
+from ...engines.tree import TreeOptions
 from ...program import Functions, Problem, Program
 from ...reductions.risk_rows import minus_column, with_tail
 from ..benders.loop import BendersLoop, Refinement

@@ -15,7 +15,7 @@ import numpy as np
 from ...core import Bools, Floats, Ints, Status, gap_closed, tolerances as tol
 from ...core.arrays import NO_INDICES
 from ...engines import Settings
-from ...engines.scip_tree import violated
+from ...engines.tree import violated
 from ...program import Copies, Incumbent, Problem, Program
 from ...program.check import with_risks
 from ...reductions.risk_rows import mean_row, with_tail

@@ -8,9 +8,9 @@ from typing import Any, NamedTuple
 
 import pyomo.environ as pyo
 
+from ...compiler.duals import fill_suffixes
 from ...compiler.model import compile_model
 from ...compiler.policies import shape_of, valid_policy
-from ...compiler.prices import fill_suffixes
 from ...compiler.reader import Compiler
 from ...components.construction import Shared
 from ...components.random_param import has_random_data

@@ -17,7 +17,7 @@ from ...algorithms.benders.stabilisation import InOut
 from ...algorithms.cutting_planes.search_box import SearchBox
 from ...core import Ended, Floats, Status, cutoff, tolerances as tol
 from ...engines import Settings, Solution
-from ...engines.scip_tree import violated
+from ...engines.tree import violated
 from ...program import Functions, Problem, Program
 from ...program.intervals import Interval
 from .relaxations import LinearRelaxation, QuadraticRelaxation

@@ -16,8 +16,8 @@ from ...algorithms.cutting_planes.search_box import SearchBox
 from ...core import Floats, Ints, Status, tolerances as tol
 from ...core.arrays import sums
 from ...engines import Settings, Solution, qp, set_first_bounds
+from ...engines.lp import open_linear
 from ...engines.scaling import LARGE, Scaling, cost_scale
-from ...engines.sessions import open_linear
 from ...program import Functions
 from ...program.semicontinuous import Pairs, binaries, find_pairs, narrowed
 from .structure import QuadraticProblem

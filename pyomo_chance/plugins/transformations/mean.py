@@ -8,7 +8,7 @@ import pyomo.environ as pyo
 from ...compiler.data import own_scenarios, random_params
 from ...compiler.parts import constraints_of
 from ...compiler.reader import Compiler
-from ...components.risk import realised
+from ...components.risk_traversal import realised
 from ...components.scenario_block import ScenarioBlockData
 from ...components.traversal import live_blocks, rewrite_model, rewritten
 from .base import ChanceTransformation, add_constraint, chance_constraints

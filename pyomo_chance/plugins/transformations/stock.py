@@ -19,7 +19,8 @@ from ...compiler.parts import chance_of, declared_chances
 from ...compiler.refusals import refuse_changed_meaning
 from ...components.chance_constraint import ChanceConstraintData
 from ...components.random_param import RandomParam, RandomParamData, SingleValueError
-from ...components.risk import RiskExpression, has_risk
+from ...components.risk import RiskExpression
+from ...components.risk_traversal import has_risk
 from ...components.scenario_block import ScenarioBlockData
 from ...components.stage_block import StageBlock
 from ...components.traversal import WITH_DISJUNCTS, enclosing, nodes_of

@@ -15,7 +15,7 @@ from ...core import Floats, Ints
 from ...core.arrays import NO_INDICES
 from ...engines.scaling import TYPICAL
 from ...program import Outcome, Program
-from ...program.prices import Prices
+from ...program.duals import Prices
 from ..penalties import price_factors, with_lower_prices
 from .monomials import monomials_of
 from .scaler import Scaler

@@ -21,7 +21,7 @@ from ..core import (
 )
 from ..engines import Settings
 from ..program import Outcome, Program
-from ..program.prices import Prices
+from ..program.duals import Prices
 from ..reductions.scaling.program import scale
 
 # Up to this many variables, the marginal cost of reliability is cheap enough to find unasked.

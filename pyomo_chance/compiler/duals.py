@@ -17,7 +17,7 @@ from pyomo.common.collections import ComponentMap
 
 from ..core import Floats
 from ..program import Program
-from ..program.prices import Prices
+from ..program.duals import Prices
 from .columns import Auxiliary
 from .model import CORE, RECOURSE, Compiled
 from .relations import Relation
