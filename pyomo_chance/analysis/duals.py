@@ -9,11 +9,11 @@ import numpy as np
 from pyomo.core.base.constraint import Constraint, ConstraintData
 from pyomo.core.base.indexed_component_slice import IndexedComponent_slice
 
-from ..compiler.duals import prices_by_scenario
+from ..compiler.duals import duals_by_scenario
 from ..compiler.model import CORE, Compiled, compile_model
 from ..core import Floats, ModelError
-from ..program.check import with_risks
-from ..strategy.duals import prices_of_decision
+from ..program.check import with_exact_risks
+from ..strategy.duals import duals_of_decision
 from .recourse import program_point
 from .values import as_component, labelled_frame, model_of
 
@@ -138,11 +138,11 @@ def _duals_by_scenario(compiled: Compiled, members: list[ConstraintData], sample
         y = y[feasible]
     # The decision can be the optimum only on the model's own scenarios, and only on all of them.
     may_be_optimal = samples is None and program is compiled.program
-    dual_program, duals = prices_of_decision(program, with_risks(program, x, y), y, may_be_optimal)
+    dual_program, duals = duals_of_decision(program, with_exact_risks(program, x, y), y, may_be_optimal)
     if duals is None:
         raise ModelError(
             f"No duals were found for Constraint '{name}' at the variables' current values. Solve the model "
             "first."
         )
-    by_scenario[feasible] = prices_by_scenario(compiled, dual_program, duals, members)
+    by_scenario[feasible] = duals_by_scenario(compiled, dual_program, duals, members)
     return by_scenario

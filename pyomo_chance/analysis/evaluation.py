@@ -16,7 +16,7 @@ from ..compiler.reader import Compiler
 from ..compiler.relations import Relation
 from ..components.risk_traversal import realised
 from ..core import Floats
-from ..core.arguments import share
+from ..core.arguments import check_probability
 from ..core.workers.pool import worker_pool
 from ..engines import Settings
 from ..program import CVaR, Expectation, Scenarios, Table
@@ -119,7 +119,7 @@ class Distribution:
             >>> evaluate(m).objective.quantile(0.75)
             30.0
         """
-        level = share(level, "level", allow_one=True)
+        level = check_probability(level, "level", allow_one=True)
         return self._scenarios().quantile(self.values, level)
 
     def cvar(self, level: float) -> float:
@@ -143,7 +143,7 @@ class Distribution:
             >>> evaluate(m).objective.cvar(0.5)
             35.0
         """
-        level = share(level, "level")
+        level = check_probability(level, "level")
         return CVaR(level).value(self._scenarios(), self.values)
 
     def _scenarios(self) -> Scenarios:
@@ -278,7 +278,7 @@ def evaluate(
         >>> evaluate(m, samples={"demand": [25, 35, 45, 55]})["served"].reliability
         0.5
     """
-    confidence = share(confidence, "confidence")
+    confidence = check_probability(confidence, "confidence")
 
     # Everything is translated first, because the point has values only for the variables met so far.
     compiler = Compiler(model, samples, original=True)
@@ -286,14 +286,14 @@ def evaluate(
     objective_forms = _objective_forms(compiler, objective)
     ordinary, chances = compiler.constraints()
     _, random_bounds = compiler.bounds()
-    ordinary += [bound for bound in random_bounds if compiler.modes.of(bound.source) is None]
+    ordinary += [bound for bound in random_bounds if compiler.modes.mode_of(bound.source) is None]
     with worker_pool(workers, executor) as pool:
         settings = Settings(threads=1) if workers == 1 else Settings(workers=pool)
         x, y = current_point(compiler, samples, solve_with=settings)
     scenarios = compiler.scenarios()
 
     def measure(relations: list[Relation], probability: float = 1.0) -> Reliability:
-        table = Table.bind(compiler.inequalities(relations), scenarios)
+        table = Table.bind(compiler.inequality_rows(relations), scenarios)
         return _measure_reliability(table, x, y, scenarios, probability, confidence)
 
     results = {chance.name: measure(relations, chance.probability) for chance, relations in chances}
@@ -351,7 +351,10 @@ def _random_or_violated(
             by_component.setdefault(relation.source.parent_component().name, []).append(relation)
     for name, relations in by_component.items():
         is_random = any(relation.form.random for relation in relations)
-        if is_random or Table.bind(compiler.inequalities(relations), Scenarios(1, ())).failures(x).any():
+        if (
+            is_random
+            or Table.bind(compiler.inequality_rows(relations), Scenarios(1, ())).violated_scenarios(x).any()
+        ):
             yield name, relations
 
 

@@ -9,7 +9,7 @@ import numpy as np
 
 from ..components.rows import RowLabels
 from ..components.traversal import is_declared
-from ..core.errors import library
+from ..core.errors import import_optional
 
 if TYPE_CHECKING:
     from pandas import DataFrame, Index
@@ -17,7 +17,7 @@ if TYPE_CHECKING:
 
 def import_pandas() -> Any:
     """Import pandas, which is optional, or raise an error that says how to install it."""
-    return library("pandas", "A DataFrame", "Run `pip install pandas`.")
+    return import_optional("pandas", "A DataFrame", "Run `pip install pandas`.")
 
 
 def frame_by_scenario(values: np.ndarray, item: Any, row_labels: RowLabels | None) -> DataFrame:

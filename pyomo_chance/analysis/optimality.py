@@ -19,14 +19,14 @@ from typing import Any
 import numpy as np
 from pyomo.core.base.block import BlockData
 
-from ..algorithms.sampling.guarantees import mean_interval, sample_size, sure_successes
+from ..algorithms.sampling.guarantees import guaranteed_successes, mean_interval, sample_size
 from ..compiler.model import compile_model
 from ..core import Floats, ModelError, UnsupportedModelError, arguments, tolerances as tol
 from ..core.workers.actors import Actors
 from ..core.workers.pool import WorkerPool, worker_pool
 from ..engines import Settings
 from ..program import Program, Scenarios
-from ..strategy.batches import Batch, Batches, at_sure_levels
+from ..strategy.batches import Batch, Batches, with_lowered_probabilities
 from ..strategy.solvers import SOLVERS, explaining_refusals, parse_options
 
 # This is mixed with the user's seed, so that no batch repeats data that the user has drawn with that seed.
@@ -143,27 +143,27 @@ def optimality_gap(
         >>> round(gap.estimate), gap.upper < 6
         (5, True)
     """
-    num_batches = arguments.whole_number(batches, "batches", 2)
-    confidence = arguments.share(confidence, "confidence")
-    arguments.one_of(solver, "solver", tuple(SOLVERS))
+    num_batches = arguments.check_integer(batches, "batches", 2)
+    confidence = arguments.check_probability(confidence, "confidence")
+    arguments.check_choice(solver, "solver", tuple(SOLVERS))
     solver_options = parse_options(SOLVERS[solver], options)
     for name in ("validation", "discard", "mean_scenario"):
         if name in options:
             raise ModelError(f"optimality_gap needs each batch's own optimum. Leave {name}= out.")
 
     # Expectations stay unevaluated, as each batch has its own means.
-    compile_options = {**solver_options.reading, "average": False}
+    compile_options = {**solver_options.compile_options, "average": False}
     compiled = compile_model(model, **compile_options, nominal=True)
     program = compiled.program
-    decision = compiled.compiler.point()
+    decision = compiled.compiler.current_first_stage()
     _require_sampling_gives_bound(program)
     _require_inside_bounds(program, decision)
 
     if size is None:
         size = _default_batch_size(program.scenarios)
     else:
-        size = arguments.whole_number(size, "size", 1)
-    relaxed, bounding_probability = at_sure_levels(program, size)
+        size = arguments.check_integer(size, "size", 1)
+    relaxed, bounding_probability = with_lowered_probabilities(program, size)
     rank = _order_statistic_rank(program, num_batches, bounding_probability, confidence)
     draws = _draw_batches(program, size, _batch_generator(seed))
 
@@ -175,7 +175,7 @@ def optimality_gap(
         if pool:
             batch_options = replace(batch_options, workers=1)
         # The first draw is not a batch. It sets the decision's threshold for each CVaR.
-        batch_arguments = (relaxed.on(next(draws)), decision, solver, batch_options)
+        batch_arguments = (relaxed.with_scenarios(next(draws)), decision, solver, batch_options)
         if pool is None:
             solved = Batches(*batch_arguments).solve(islice(draws, num_batches))
         else:
@@ -222,7 +222,7 @@ def _require_inside_bounds(program: Program, x: Floats) -> None:
 
 def _default_batch_size(scenarios: Scenarios) -> int:
     """Return the model's number of scenarios or, if more, enough to expect one draw of the rarest."""
-    draws_per_rarest = scenarios.size / scenarios.mass[scenarios.counted].min()
+    draws_per_rarest = scenarios.size / scenarios.mass[scenarios.possible].min()
     return max(scenarios.size, round(min(draws_per_rarest, MAX_SIZE_FOR_RARE_SCENARIOS)))
 
 
@@ -240,7 +240,7 @@ def _order_statistic_rank(
     """
     if bounding_probability == 1:
         return None
-    rank = sure_successes(num_batches, bounding_probability, confidence)
+    rank = guaranteed_successes(num_batches, bounding_probability, confidence)
     if rank == 0:
         needed = sample_size(dimension=1, probability=1 - bounding_probability, confidence=confidence)
         raise ModelError(
@@ -253,7 +253,7 @@ def _order_statistic_rank(
 def _batch_generator(seed: int | np.random.Generator | None) -> np.random.Generator:
     if seed is None or isinstance(seed, np.random.Generator):
         return np.random.default_rng(seed)
-    return np.random.default_rng([arguments.whole_number(seed, "seed"), SEED_SALT])
+    return np.random.default_rng([arguments.check_integer(seed, "seed"), SEED_SALT])
 
 
 def _draw_batches(program: Program, size: int, rng: np.random.Generator) -> Iterator[Scenarios]:

@@ -9,8 +9,8 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from ..core import ModelError, Progress, Report
-from ..core.arguments import one_of, share, whole_number
-from ..core.errors import library
+from ..core.arguments import check_choice, check_integer, check_probability
+from ..core.errors import import_optional
 from .evaluation import Distribution, Evaluation
 
 if TYPE_CHECKING:
@@ -93,8 +93,8 @@ def plot_distribution(
         >>> [line.get_label() for line in ax.lines]
         ['mean: 50.5', '90% VaR: 90', '90% CVaR: 95.5']
     """
-    level = share(level, "level")
-    one_of(tail, "tail", (None, "upper", "lower"))
+    level = check_probability(level, "level")
+    check_choice(tail, "tail", (None, "upper", "lower"))
     distribution = _as_distribution(outcomes)
     # The losses are the outcomes times this sign, so that the chosen tail is their upper one.
     sign = {"upper": 1, "lower": -1, None: distribution.sense}[tail]
@@ -148,7 +148,7 @@ def plot_failures(evaluation: Evaluation, most: int = 10, ax: Axes | None = None
         raise ModelError(
             f"plot_failures takes what evaluate(model) returns, not {type(evaluation).__name__}."
         )
-    max_bars = whole_number(most, "most", 1)
+    max_bars = check_integer(most, "most", 1)
     failures: list[tuple[str, float]] = []
     for result in evaluation.constraints.values():
         failures += result.failing_rows.items()
@@ -258,7 +258,7 @@ def plot_paths(values: ArrayLike, ax: Axes | None = None) -> Axes:
 def _prepare_axes(ax: Axes | None, xlabel: str, ylabel: str) -> Axes:
     """Give the axes, or those of a new figure, their labels and the style that all plots share."""
     if ax is None:
-        pyplot = library("matplotlib.pyplot", "Plotting", "Run `pip install matplotlib`.")
+        pyplot = import_optional("matplotlib.pyplot", "Plotting", "Run `pip install matplotlib`.")
         _, ax = pyplot.subplots(figsize=(6.4, 4.0), layout="constrained")
     ax.set(xlabel=xlabel, ylabel=ylabel, axisbelow=True)
     ax.grid(alpha=0.3)

@@ -10,7 +10,7 @@ from typing import Any
 import numpy as np
 
 from ..compiler.answers import recourse_positions, stored_recourse, stored_values
-from ..compiler.completion import solved_anew
+from ..compiler.completion import solve_recourse
 from ..compiler.expressions import component_of
 from ..compiler.model import Compiled, compile_model
 from ..compiler.reader import Compiler
@@ -29,10 +29,10 @@ def current_point(
         solve_with: Settings with which to solve for the recourse again, even if a solve has stored it.
     """
     translator = compiler.translator
-    translator.arrange()
-    variables = [component_of(variable) for variable in translator.variables[translator.first_stage :]]
+    translator.order_by_stage()
+    variables = [component_of(variable) for variable in translator.variables[translator.num_first_stage :]]
     if not variables:
-        return compiler.point(), None
+        return compiler.current_first_stage(), None
     if compiler.timeline is not None:
         # This refuses a tree that is too large to list, before anything is solved on it.
         compiler.scenarios()
@@ -43,7 +43,7 @@ def current_point(
     if columns is None:
         columns = _solved_columns(compiler, variables, samples, solve_with or Settings())
     y = np.array(columns).T
-    return compiler.point(y), y
+    return compiler.current_first_stage(y), y
 
 
 def program_point(compiled: Compiled, samples: Any) -> tuple[Floats, Floats | None]:
@@ -53,8 +53,8 @@ def program_point(compiled: Compiled, samples: Any) -> tuple[Floats, Floats | No
         if samples is None:
             y = stored_recourse(compiled)
         if y is None:
-            y = solved_anew(compiled, compiled.compiler.point(), Settings())
-    return compiled.compiler.point(y), y
+            y = solve_recourse(compiled, compiled.compiler.current_first_stage(), Settings())
+    return compiled.compiler.current_first_stage(y), y
 
 
 def _has_switches_in_tree(compiler: Compiler, variables: list[Any]) -> bool:
@@ -65,7 +65,7 @@ def _has_switches_in_tree(compiler: Compiler, variables: list[Any]) -> bool:
     """
     if not compiler.modes.pairs:
         return False
-    return any(compiler.placement.home(variable)._labels is not None for variable in variables)
+    return any(compiler.placement.storage_block(variable)._labels is not None for variable in variables)
 
 
 def _stored_columns(compiler: Compiler, variables: list[Any]) -> list[Any] | None:
@@ -81,7 +81,7 @@ def _solved_columns(
 ) -> list[Floats]:
     """Solve for the best recourse, and return each variable's values. One that nothing uses has NaN."""
     compiled = compile_model(compiler.model, samples=samples, original=True)
-    y = solved_anew(compiled, compiled.compiler.point(), settings)
+    y = solve_recourse(compiled, compiled.compiler.current_first_stage(), settings)
     positions = recourse_positions(compiled)
     columns = []
     for variable in variables:

@@ -17,17 +17,17 @@ from ..algorithms.sddp.forward import Trajectories
 from ..algorithms.sddp.team import Team
 from ..compiler.expressions import component_of
 from ..compiler.model import Compiled, compile_model
-from ..compiler.policies import shape_of, stored_policy, valid_policy
+from ..compiler.policies import shape_hash, stored_policy, valid_policy
 from ..compiler.reader import Compiler
 from ..compiler.replay import Replay
 from ..compiler.timeline import Timeline
-from ..core import Clock, Ended, Floats, ModelError
-from ..core.arguments import share, whole_number
+from ..core import Clock, Floats, ModelError, SearchEnded
+from ..core.arguments import check_integer, check_probability
 from ..core.workers.pool import worker_pool
 from ..methods.base import Options
 from ..program import Scenarios
 from ..program.policy import Policy
-from ..reductions.scaling.program import Scaled, scale
+from ..reductions.scaling.program import ScaledProgram, scale
 from ..reductions.stagewise.graph import policy_graph
 from .evaluation import Distribution
 from .frames import frame_by_path
@@ -154,7 +154,7 @@ class Simulation:
                 "That belongs to another model than the one that was simulated. Pass a part of it."
             )
         translator = compiler.translator
-        translator.arrange()
+        translator.order_by_stage()
         column_of = {id(variable): j for j, variable in enumerate(simulated.translator.variables)}
         columns = []
         for variable in translator.variables:
@@ -166,8 +166,8 @@ class Simulation:
             columns.append(column_of[id(variable)])
         values = self._values[:, columns]
         # The first stage is the same on every path.
-        x = values[0, : translator.first_stage]
-        y = values[:, translator.first_stage :]
+        x = values[0, : translator.num_first_stage]
+        y = values[:, translator.num_first_stage :]
         return x, y, self._replay.scenarios(translator.params)
 
     def __repr__(self) -> str:
@@ -236,10 +236,10 @@ def simulate(
         >>> simulate(m, samples={"need": history}).objective.values.round(6).tolist()
         [6.0, 4.0]
     """
-    confidence = share(confidence, "confidence")
+    confidence = check_probability(confidence, "confidence")
     options = Options(workers=workers, executor=executor)
     compiled = compile_model(model)
-    size = whole_number(size, "size", 1)
+    size = check_integer(size, "size", 1)
     timeline, policy = _timeline_and_policy(compiled)
     if samples is None:
         replay = Replay.drawn(timeline, size, seed)
@@ -249,10 +249,10 @@ def simulate(
     # The policy is stored in the user's units, and runs in those of the scaled program.
     scaled = scale(compiled.program)
     program = scaled.program
-    policy = policy.times(1 / scaled.units, 1 / scaled.cost_unit)
+    policy = policy.rescaled(1 / scaled.units, 1 / scaled.cost_unit)
     if policy.first is not None and valid_policy(compiled):
         # Several first decisions may be equally good, so the one that the solve reported is fixed.
-        program = replace(program, core=program.core.within(policy.first, policy.first))
+        program = replace(program, core=program.core.with_bounds(policy.first, policy.first))
     graph = policy_graph(program)
     for states, policy_states in zip(graph.states, policy.states, strict=True):
         if not np.array_equal(states, policy_states):
@@ -263,12 +263,12 @@ def simulate(
     features = None
     if samples is not None:
         params = compiled.compiler.translator.params
-        features = graph.features.values(program.on(replay.scenarios(params)))
+        features = graph.features.values(program.with_scenarios(replay.scenarios(params)))
     with worker_pool(workers, executor) as pool:
         team = Team(graph, policy.cuts, options.settings(Clock(), pool))
         try:
-            trajectories = team.follow(replay.paths, features, keeps=True)
-        except Ended as ended:
+            trajectories = team.simulate(replay.paths, features, keep_values=True)
+        except SearchEnded as ended:
             raise ModelError(
                 f"The policy could not be run, as a stage ended {ended.status.value}. Solve the model again."
             ) from None
@@ -287,13 +287,13 @@ def _timeline_and_policy(compiled: Compiled) -> tuple[Timeline, Policy]:
     remedy = "Solve with SolverFactory('sddp') first."
     if stored is None:
         raise ModelError(f"{title} has no policy. {remedy}")
-    if stored.shape != shape_of(compiled.program):
+    if stored.shape != shape_hash(compiled.program):
         raise ModelError(f"{title} has other variables or stages than its policy was made for. {remedy}")
     return timeline, stored.policy
 
 
 def _in_user_units(
-    compiled: Compiled, scaled: Scaled, replay: Replay, trajectories: Trajectories, confidence: float
+    compiled: Compiled, scaled: ScaledProgram, replay: Replay, trajectories: Trajectories, confidence: float
 ) -> Simulation:
     """Convert the trajectories of the scaled program to a `Simulation`."""
     # The values can be large, so they are converted in place.

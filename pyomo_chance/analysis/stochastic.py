@@ -13,13 +13,13 @@ import pyomo.environ as pyo
 from pyomo.core.base.block import BlockData
 
 from ..algorithms.cutting_planes.convexity import is_convex
-from ..algorithms.heuristics.expected_value import expected_value, wait_and_see
+from ..algorithms.heuristics.expected_value import solve_expected_value_problem, wait_and_see_cost
 from ..compiler.completion import best_recourse
 from ..compiler.model import compile_model
 from ..core import Floats, ModelError, Status, UnsupportedModelError
 from ..engines import Settings
 from ..program import Program
-from ..program.check import clean_decision, recheck
+from ..program.check import check_solution, clean_first_stage
 from ..reductions.scaling.program import scale
 from ..strategy.registry import METHODS
 
@@ -114,10 +114,10 @@ def stochastic_value(model: BlockData, solver: str | None = None, **options: Any
         )
 
     anticipative = scale(compile_model(model, anticipative=True).program).program
-    wait_and_see_objective = anticipative.objective(wait_and_see(anticipative, settings, convex))
+    wait_and_see_objective = anticipative.objective(wait_and_see_cost(anticipative, settings, convex))
 
     # Costs are those of the scaled program, which minimises. `program.objective` converts them back.
-    mean_solution = expected_value(program, settings)
+    mean_solution = solve_expected_value_problem(program, settings)
     mean_cost = -math.inf if mean_solution.status is Status.UNBOUNDED else mean_solution.cost
     eev_cost = math.inf
     if mean_solution.has_point:
@@ -142,15 +142,15 @@ def _cost_of_first_stage(program: Program, x: Floats, settings: Settings) -> flo
         y = best_recourse(program, x, settings)
         if np.isnan(y).any():
             return math.inf
-    check = recheck(program, clean_decision(program, x, y), y)
-    if check.broken:
+    check = check_solution(program, clean_first_stage(program, x, y), y)
+    if check.violated:
         return math.inf
     return check.cost
 
 
 def _require_only_expectations(program: Program, components_with_radius: list[str]) -> None:
     """Refuse whatever couples the scenarios, other than an expectation in the objective."""
-    is_in_constraint = program.core.rows.uses()
+    is_in_constraint = program.core.rows.used_columns()
     obstacles = [f"the radius= in {component}" for component in components_with_radius]
     obstacles += [f"ChanceConstraint '{chance.name}'" for chance in program.chances]
     for risk in program.risks:

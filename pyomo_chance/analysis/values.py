@@ -19,7 +19,7 @@ from pyomo.core.pyomoobject import PyomoObject
 
 from ..compiler.data import row_labels
 from ..compiler.reader import Compiler
-from ..compiler.relations import Relation, relations
+from ..compiler.relations import Relation, translate_constraint
 from ..components.chance_constraint import ChanceConstraintData
 from ..components.risk import RiskExpression
 from ..components.risk_traversal import realised
@@ -167,9 +167,11 @@ def _where_relations_hold(compiler: Compiler, members: list[Any], name: str, poi
         if isinstance(member, ChanceConstraintData):
             groups.append(compiler.joint_relations(member))
         else:
-            groups.append(list(relations(compiler.translator, member, name, None)))
+            groups.append(list(translate_constraint(compiler.translator, member, name, None)))
     x, y, scenarios = point_for(compiler)
-    return np.array([~Table.bind(compiler.inequalities(group), scenarios).failures(x, y) for group in groups])
+    return np.array(
+        [~Table.bind(compiler.inequality_rows(group), scenarios).violated_scenarios(x, y) for group in groups]
+    )
 
 
 def _numeric_values(compiler: Compiler, members: list[Any], name: str, point_for: PointSource) -> Floats:

@@ -26,7 +26,7 @@ import numpy as np
 from pyomo.gdp.disjunct import DisjunctData
 
 from ..components.ambiguity import Ball
-from ..components.traversal import enclosing
+from ..components.traversal import enclosing_block
 from ..core import Floats, UnsupportedModelError
 from ..program import CVaR, RiskMeasure, Scenarios
 from ..program.forms import Form
@@ -79,7 +79,9 @@ def worst_case_relation(
     # A row's norm is the Lipschitz constant of its form. It is only used if no slope depends on a variable.
     norms: list[float | None] = [None] * len(rows)
     if all(map(_has_constant_slopes, groups_by_row)):
-        norms = [forms.number(_lipschitz_form(translator, groups, ball, owner)) for groups in groups_by_row]
+        norms = [
+            forms.constant_value(_lipschitz_form(translator, groups, ball, owner)) for groups in groups_by_row
+        ]
 
     if len(rows) == 1 and norms[0] and all(len(group) == 1 for group in groups_by_row[0]):
         # The row is h(x) + f(data) <= 0 with an affine f, so a number can take the place of f.
@@ -127,7 +129,7 @@ def epigraph_relations(translator: Translator, uses: Sequence[DirectedForm]) -> 
     relations = []
     for epigraph in epigraphs:
         for form in epigraph.below:
-            excess = forms.subtract(form, forms.of(epigraph.node))
+            excess = forms.subtract(form, forms.from_node(epigraph.node))
             relations.append(Relation(excess, equality=False, name=epigraph.name, source=epigraph.source))
     return relations
 
@@ -136,7 +138,7 @@ def _refuse_unsupported_chance(chance: Any, owner: str) -> None:
     """Refuse the chance constraints that make no sense if the data are unbounded."""
     if chance.probability == 1:
         consequence = "So probability 1 cannot be met. Lower it, or leave radius= out."
-    elif enclosing(chance, DisjunctData) is not None:
+    elif enclosing_block(chance, DisjunctData) is not None:
         consequence = "So no big-M is safe for its Disjunct. Declare it outside, or leave radius= out."
     else:
         return

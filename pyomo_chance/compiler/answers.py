@@ -14,8 +14,8 @@ from pyomo.core import Block, Objective
 
 from ..components.construction import Shared
 from ..core import Floats, Report
-from ..program.check import recheck, with_risks
-from ..program.duals import Prices
+from ..program.check import check_solution, with_exact_risks
+from ..program.duals import Duals
 from ..program.policy import Policy
 from .columns import Auxiliary
 from .data import random_params
@@ -51,7 +51,7 @@ class StoredRecourse:
 
 
 @dataclass(frozen=True)
-class Answer:
+class SolveResult:
     """The certified result of a solve, in the user's units, ready to be loaded into the model.
 
     Attributes:
@@ -61,7 +61,7 @@ class Answer:
         x: The first-stage columns, or None without a solution.
         y: The recourse columns, with shape (scenarios, recourse variables), if there are any.
         policy: The policy, if the method has trained one.
-        prices: The duals, if they were computed.
+        duals: The duals, if they were computed.
     """
 
     model: Any
@@ -70,7 +70,7 @@ class Answer:
     x: Floats | None
     y: Floats | None = None
     policy: Policy | None = None
-    prices: Prices | None = None
+    duals: Duals | None = None
 
     @property
     def sense(self) -> int:
@@ -92,9 +92,9 @@ class Answer:
     @cached_property
     def suffix_values(self) -> dict[str, Any]:
         """The duals and reduced costs by the name of their Suffix, if they were computed."""
-        if self.prices is None or self.compiled is None:
+        if self.duals is None or self.compiled is None:
             return {}
-        return first_stage_duals(self.compiled, self.prices)
+        return first_stage_duals(self.compiled, self.duals)
 
     def load(self) -> None:
         """Set the first-stage Vars and the Suffixes, and keep the policy and the recourse on their blocks."""
@@ -117,7 +117,7 @@ class Answer:
         samples = [(param, param._table) for param in params]
         stored = StoredRecourse(self.values(), samples, recourse_positions(compiled), Shared(y))
         for component in stored.columns:
-            compiler.placement.home(component)._answer = stored
+            compiler.placement.storage_block(component)._answer = stored
 
 
 def recourse_positions(compiled: Compiled) -> ComponentMap:
@@ -132,7 +132,7 @@ def stored_recourse(compiled: Compiled) -> Floats | None:
     positions = recourse_positions(compiled)
     if not positions:
         return None
-    stored = compiled.compiler.placement.home(next(iter(positions)))._answer
+    stored = compiled.compiler.placement.storage_block(next(iter(positions)))._answer
     if stored is None or not stored.is_current:
         return None
     if list(stored.columns.values()) != list(positions.values()):
@@ -140,8 +140,8 @@ def stored_recourse(compiled: Compiled) -> Floats | None:
     y: Floats = stored.y.value
     if y.shape != (program.scenarios.size, len(compiled.recourse_variables)):
         return None
-    x = with_risks(program, compiled.compiler.point(y), y)
-    if recheck(program.decided(x), x, y).broken:
+    x = with_exact_risks(program, compiled.compiler.current_first_stage(y), y)
+    if check_solution(program.with_first_stage_fixed(x), x, y).violated:
         return None
     return y
 
@@ -157,7 +157,7 @@ def stored_values(component: Any, compiler: Compiler) -> Floats | None:
             if component.ctype is Block:
                 return np.round(values)
             return np.array(values, dtype=float)
-    stored = compiler.placement.home(component)._answer
+    stored = compiler.placement.storage_block(component)._answer
     if stored is None or component not in stored.columns or not stored.is_current:
         return None
     return stored.y.value[:, stored.columns[component]]

@@ -5,7 +5,7 @@ from dataclasses import dataclass
 from typing import Any
 
 from ..program import RiskMeasure
-from ..program.forms import Form, Forms
+from ..program.forms import Form, FormAlgebra
 from ..program.graph import Node
 
 
@@ -14,7 +14,7 @@ class Auxiliary:
     """A variable that the compiler adds to the model's own. It is free unless a subclass says otherwise.
 
     Attributes:
-        name: What messages call it. It also enters `policies.shape_of`, which solution files store.
+        name: What messages call it. It also enters `policies.shape_hash`, which solution files store.
         node: Its node in the expression graph. `node.value` is its column.
     """
 
@@ -59,20 +59,20 @@ class Columns:
     """Numbers the variables of a program in the order in which they are added.
 
     A program has its first-stage columns before its recourse columns. Variables are met in any order, so
-    call `arrange` before relying on a column's number.
+    call `order_by_stage` before relying on a column's number.
 
     Attributes:
         variables: The Pyomo Var or the `Auxiliary` behind each column.
         nodes: The graph node of each column.
-        first_stage: The number of first-stage columns.
+        num_first_stage: The number of first-stage columns.
         risks: The risk columns, by the node of their body and their measure. Inner ones come first.
     """
 
-    def __init__(self, forms: Forms) -> None:
+    def __init__(self, forms: FormAlgebra) -> None:
         self.forms = forms
         self.variables: list[Any] = []
         self.nodes: list[Node] = []
-        self.first_stage = 0
+        self.num_first_stage = 0
         self.risks: dict[tuple[Node, RiskMeasure], RiskColumn] = {}
         self._epigraphs: dict[frozenset[Node], Form] = {}
         self._switch_by_chance_id: dict[int, Form] = {}
@@ -81,24 +81,24 @@ class Columns:
     @property
     def has_recourse(self) -> bool:
         """Whether any column is a recourse variable."""
-        return self.first_stage < len(self.variables)
+        return self.num_first_stage < len(self.variables)
 
     def add_auxiliary(self, name: str, recourse: bool, kind: type[Auxiliary] = Auxiliary) -> Form:
         """Add an auxiliary variable, and return its form."""
         node = self._new_node(recourse)
         self.variables.append(kind(name, node))
-        return self.forms.of(node)
+        return self.forms.from_node(node)
 
     def risk(self, body: Form, measure: RiskMeasure, name: str) -> Form:
         """Return the column for `measure(body)`, or the body itself if it is the same in every scenario."""
-        if not body.varies:
+        if not body.varies_by_scenario:
             return body
-        key = (self.forms.node(body), measure)
+        key = (self.forms.to_node(body), measure)
         if key not in self.risks:
             column = RiskColumn(name, self._new_node(recourse=False), body, measure)
             self.risks[key] = column
             self.variables.append(column)
-        return self.forms.of(self.risks[key].node)
+        return self.forms.from_node(self.risks[key].node)
 
     def epigraph(self, below: Sequence[Form], name: str, source: Any) -> Form:
         """Return the maximum of some forms without random data, which must never be negative.
@@ -106,9 +106,9 @@ class Columns:
         The result is a constant if all the forms are, and otherwise an `Epigraph` column.
         """
         forms = self.forms
-        constants = [number for number in map(forms.number, below) if number is not None]
+        constants = [number for number in map(forms.constant_value, below) if number is not None]
         largest_constant = max([0.0, *constants])
-        form_by_node = {forms.node(form): form for form in below if form.has_variables}
+        form_by_node = {forms.to_node(form): form for form in below if form.has_variables}
         if not form_by_node:
             return forms.constant(largest_constant)
         if largest_constant:
@@ -118,7 +118,7 @@ class Columns:
         if key not in self._epigraphs:
             node = self._new_node(recourse=False)
             self.variables.append(Epigraph(name, node, list(form_by_node.values()), source))
-            self._epigraphs[key] = forms.of(node)
+            self._epigraphs[key] = forms.from_node(node)
         return self._epigraphs[key]
 
     def switch(self, chance: Any) -> Form:
@@ -126,7 +126,7 @@ class Columns:
         if id(chance) not in self._switch_by_chance_id:
             node = self._new_node(recourse=True)
             self.variables.append(Switch(f"{chance.block.name} is on", node, chance.block))
-            self._switch_by_chance_id[id(chance)] = self.forms.of(node)
+            self._switch_by_chance_id[id(chance)] = self.forms.from_node(node)
         return self._switch_by_chance_id[id(chance)]
 
     def remove_risks(self, columns: Sequence[RiskColumn]) -> None:
@@ -135,7 +135,7 @@ class Columns:
         self.risks = {key: column for key, column in self.risks.items() if column.node not in removed}
         self._renumber([j for j, node in enumerate(self.nodes) if node not in removed])
 
-    def arrange(self) -> None:
+    def order_by_stage(self) -> None:
         """Number the first-stage variables before the recourse ones, each in order of appearance."""
         if self.has_recourse and not self._is_arranged:
             self._renumber(sorted(range(len(self.nodes)), key=lambda j: self.nodes[j].recourse))
@@ -147,13 +147,13 @@ class Columns:
         self.nodes = [self.nodes[j] for j in order]
         for column, node in enumerate(self.nodes):
             node.value = column
-        self.first_stage = sum(not node.recourse for node in self.nodes)
+        self.num_first_stage = sum(not node.recourse for node in self.nodes)
 
     def _new_node(self, recourse: bool) -> Node:
         """Add the node of a new column. The caller adds the matching entry of `variables`."""
         node = self.forms.graph.variable(len(self.nodes), recourse)
         self.nodes.append(node)
         if not recourse:
-            self.first_stage += 1
+            self.num_first_stage += 1
         self._is_arranged = False
         return node

@@ -9,9 +9,9 @@ import numpy as np
 
 from ..algorithms.bounds.big_m import big_m_form
 from ..algorithms.cutting_planes.convexity import is_convex
-from ..algorithms.deterministic.solving import solve_any
-from ..algorithms.recourse.evaluator import RecourseEvaluator, unbounded_recourse
-from ..algorithms.recourse.local import RecourseChoices, RecourseValues
+from ..algorithms.deterministic.solving import solve_unknown_convexity
+from ..algorithms.recourse.evaluator import RecourseEvaluator, unbounded_recourse_refusal
+from ..algorithms.recourse.local import RecourseOptions, RecourseValues
 from ..core import Floats, Ints
 from ..engines import Settings
 from ..program import Program
@@ -20,7 +20,7 @@ from ..reductions.scaling.program import scale
 from .model import Compiled
 
 
-def solved_anew(compiled: Compiled, x: Floats, settings: Settings) -> Floats:
+def solve_recourse(compiled: Compiled, x: Floats, settings: Settings) -> Floats:
     """Solve the recourse for a first stage, so that the first stage can be judged.
 
     If the scenarios are independent, each chance constraint holds in every scenario where it can, whatever
@@ -43,13 +43,13 @@ def _recourse_where_chances_hold(compiled: Compiled, x: Floats, settings: Settin
     def solve(scenarios: Ints, holds: dict[str, bool], with_cost: bool) -> RecourseValues:
         subprogram = replace(program.subsample(scenarios), recourse=build_recourse(holds, with_cost))
         scaled = scale(subprogram)
-        evaluator = RecourseEvaluator(scaled.program, settings, RecourseChoices(convex))
+        evaluator = RecourseEvaluator(scaled.program, settings, RecourseOptions(convex))
         solution = evaluator.solve(x / scaled.units[: len(x)], complete=True)
         return replace(solution, y=solution.y * scaled.units[len(x) :])
 
     # First find where each chance constraint can hold on its own.
     unsolved = np.arange(program.scenarios.size)
-    y = np.full((len(unsolved), program.recourse.stage.count), np.nan)
+    y = np.full((len(unsolved), program.recourse.stage.num_recourse), np.nan)
     alone = [solve(unsolved, {chance.name: True}, with_cost=False) for chance in chances]
     can_hold = np.array([solution.costs < np.inf for solution in alone]).T  # (scenarios, chances)
 
@@ -85,17 +85,17 @@ def _best_scaled_recourse(program: Program, x: Floats, settings: Settings) -> Fl
     """Solve the scenarios of a scaled program one by one, or in the extensive form if they are coupled."""
     assert program.recourse is not None
     if program.recourse.coupling is None:
-        evaluator = RecourseEvaluator(program, settings, RecourseChoices(is_convex(program)))
+        evaluator = RecourseEvaluator(program, settings, RecourseOptions(is_convex(program)))
         by_scenario = evaluator.solve(x, complete=True)
         is_unbounded = by_scenario.costs == -np.inf
         if is_unbounded.any():
-            raise unbounded_recourse(is_unbounded)
+            raise unbounded_recourse_refusal(is_unbounded)
         is_feasible = np.isfinite(by_scenario.costs)
         return np.where(is_feasible[:, None], clean_recourse(program, x, by_scenario.y), np.nan)
 
-    extensive = big_m_form(program.decided(x), settings)
+    extensive = big_m_form(program.with_first_stage_fixed(x), settings)
     assert extensive.copies is not None
-    solution = solve_any(extensive.problem, settings)
+    solution = solve_unknown_convexity(extensive.problem, settings)
     columns = extensive.copies.columns
     if not solution.has_point:
         return np.full(columns.shape, np.nan)

@@ -13,7 +13,7 @@ from weakref import WeakKeyDictionary
 import numpy as np
 
 from ..components.random_param import RandomParam
-from ..components.rows import RowLabels, checked_leader, in_order, model_leader
+from ..components.rows import RowLabels, check_row_labels, in_leader_order, model_row_labels
 from ..components.scenario_block import ScenarioBlockData
 from ..components.traversal import live_blocks, live_params
 from ..core import Floats, Ints, ModelError, tolerances as tol
@@ -52,14 +52,14 @@ def own_scenarios(model: Any, params: Sequence[Any]) -> Scenarios:
     whole_model = model.model()
     weighted_blocks = [block for block in _scenario_blocks(whole_model) if block.probabilities is not None]
     tree_blocks = _tree_blocks(model)
-    sizes = [(param._title, len(param._as_given)) for param in (*params, *random_params(model))]
+    sizes = [(param._title, len(param._samples_as_given)) for param in (*params, *random_params(model))]
     sizes += [(f"ScenarioBlock '{block.name}'", len(block.probabilities)) for block in weighted_blocks]
     sizes += [(f"ScenarioBlock '{block.name}' (its nodes=)", len(block._labels)) for block in tree_blocks]
     size = _common_size(sizes)
     _require_independent_draws(params)
     leader = _leading_labels(whole_model, params, size)
     warn_once(model, _tree_warnings(tree_blocks))
-    arrays = tuple(in_order(param._as_given, param._rows, leader) for param in params)
+    arrays = tuple(in_leader_order(param._samples_as_given, param._rows, leader) for param in params)
     return Scenarios(size, arrays, _common_weights(weighted_blocks), _tree_nodes(model, size))
 
 
@@ -91,24 +91,24 @@ def other_scenarios(model: Any, params: Sequence[Any], samples: Any, argument: s
     labels = {}
     try:
         for name, table in given.items():
-            arrays[name], labels[name] = param_by_name[name]._checked(table)
+            arrays[name], labels[name] = param_by_name[name]._convert_samples(table)
         size = _common_size([(param_by_name[name]._title, len(arrays[name])) for name in given])
-        leader, warnings = checked_leader([(param_by_name[name]._title, labels[name]) for name in given])
+        leader, warnings = check_row_labels([(param_by_name[name]._title, labels[name]) for name in given])
         _check_order_of_nodes(model, leader)
     except ModelError as error:
         raise ModelError(f"In {argument}=: {error}") from None
     warn_once(model, [f"In {argument}=: {warning}" for warning in warnings[:1]])
-    ordered = tuple(in_order(arrays[param.name], labels[param.name], leader) for param in params)
+    ordered = tuple(in_leader_order(arrays[param.name], labels[param.name], leader) for param in params)
     return Scenarios(size, ordered, None, _tree_nodes(model, size))
 
 
 def row_labels(model: Any, samples: Any, size: int) -> RowLabels | None:
     """Return the labels of the model's scenarios, or of the `samples` that replace them, if they have any."""
     if samples is None:
-        return model_leader(model.model(), size)
+        return model_row_labels(model.model(), size)
     param_by_name = {param.name: param for param in random_params(model)}
     for key, table in samples.items():
-        _, labels = param_by_name[getattr(key, "name", key)]._checked(table)
+        _, labels = param_by_name[getattr(key, "name", key)]._convert_samples(table)
         if labels is not None:
             return labels
     return None
@@ -187,7 +187,7 @@ def _leading_labels(model: Any, params: Sequence[Any], size: int) -> RowLabels |
     """Return the row labels that order a model's scenarios, and warn if the pairing of rows is doubtful."""
     # Drawn samples are independent of all others, so any order fits them.
     given = {id(param): param for param in (*random_params(model), *params) if param._stream is None}
-    inputs = [(param._title, param._rows) for param in given.values() if len(param._as_given) == size]
+    inputs = [(param._title, param._rows) for param in given.values() if len(param._samples_as_given) == size]
     only_unlabelled_samples = bool(inputs) and all(labels is None for _, labels in inputs)
     for block in _scenario_blocks(model):
         if block.probabilities is not None and len(block.probabilities) == size:
@@ -195,7 +195,7 @@ def _leading_labels(model: Any, params: Sequence[Any], size: int) -> RowLabels |
         if block._labels is not None and len(block._labels) == size:
             inputs.append((f"ScenarioBlock '{block.name}' (its nodes=)", block._node_rows))
 
-    leader, warnings = checked_leader(inputs)
+    leader, warnings = check_row_labels(inputs)
     if only_unlabelled_samples and leader is not None and leader.are_row_numbers and not leader.is_default:
         leader_title = next(title for title, labels in inputs if labels is leader)
         param_title, _ = inputs[0]
@@ -233,7 +233,7 @@ def _check_order_of_nodes(model: Any, labels: RowLabels | None) -> None:
     for block in _tree_blocks(model):
         if labels is None or len(labels) != len(block._labels):
             continue
-        model_labels = model_leader(block, len(labels))
+        model_labels = model_row_labels(block, len(labels))
         if model_labels is not None and labels.match(model_labels).order is not None:
             raise ModelError(
                 "The rows have the labels of the model's scenarios in another order, so they do not fit "

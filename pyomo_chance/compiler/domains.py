@@ -40,7 +40,7 @@ def _nonnegative_arguments(expressions: set[Node]) -> Iterator[Node]:
 
 def _narrow_to_nonnegative(bounds: Floats, argument: Node, compiler: Compiler) -> None:
     """Add the bound that `argument >= 0` implies, if the argument is `slope * variable + offset(data)`."""
-    terms = compiler.forms.form(argument).terms
+    terms = compiler.forms.expand(argument).terms
     variable_terms = [(term, coefficient) for term, coefficient in terms.items() if term[1].degree]
     (feature, variable), slope = variable_terms[0]
     if len(variable_terms) > 1 or feature.random or variable.op != "var":
@@ -50,7 +50,7 @@ def _narrow_to_nonnegative(bounds: Floats, argument: Node, compiler: Compiler) -
         return
 
     offset_terms = {term: coefficient for term, coefficient in terms.items() if not term[1].degree}
-    offset = compiler.forms.node(Form(offset_terms))
+    offset = compiler.forms.to_node(Form(offset_terms))
     if not offset.random:
         min_offset = offset.value
     elif compiler.scenarios().mass.all():

@@ -82,7 +82,7 @@ class Draft:
         compiler = self.compiler
         owner = f"ChanceConstraint '{chance.name}'"
         compiler.record_radius(owner)
-        self.ordinary += [relation for relation in relations if not relation.form.varies]
+        self.ordinary += [relation for relation in relations if not relation.form.varies_by_scenario]
         varying = varying_by_scenario(relations)
         if not varying:
             return
@@ -123,14 +123,14 @@ class Draft:
 
     def _relations_beside(self, component: Any) -> list[Relation]:
         """Return the list of the relations that hold in the block where a component is declared."""
-        mode = self.compiler.modes.of(component)
+        mode = self.compiler.modes.mode_of(component)
         if mode is None:
             return self.ordinary
         return self.switched.by_mode.get(mode, self.ordinary)
 
     def _add_ordered_sets(self, ordered_sets: list[OrderedSet]) -> None:
         """Add each set's relations. Their big-M values follow from the relations that hold beside the set."""
-        self.translator.arrange()
+        self.translator.order_by_stage()
         targets = [self._relations_beside(ordered_set.constraint) for ordered_set in ordered_sets]
         box_by_target_id: dict[int, Problem] = {}
         for target in targets:
@@ -197,7 +197,7 @@ class Draft:
 
     def final_bounds(self) -> Floats:
         """Give the columns their final order, and return a row (lower, upper, integer) for each."""
-        self.translator.arrange()
+        self.translator.order_by_stage()
         bounds = _bounds_table(self.translator.variables, self._var_bounds)
         always_defined = [self.cost]
         always_defined += [column.body for column in self.translator.risks.values()]
@@ -215,7 +215,7 @@ def _read_cost(compiler: Compiler, objective: Any) -> tuple[Form, float]:
     require_finite(form, owner)
     if compiler.anticipative:
         form = compiler.translator.risk(form, Expectation(), f"expectation in {owner}")
-    if form.varies:
+    if form.varies_by_scenario:
         cause = "random data" if form.random else "recourse"
         raise ModelError(
             f"{owner} depends on {cause}, so it has one value per scenario. Say which number to optimise: "

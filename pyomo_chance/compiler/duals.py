@@ -17,7 +17,7 @@ from pyomo.common.collections import ComponentMap
 
 from ..core import Floats
 from ..program import Program
-from ..program.duals import Prices
+from ..program.duals import Duals
 from .columns import Auxiliary
 from .model import CORE, RECOURSE, Compiled
 from .relations import Relation
@@ -39,7 +39,7 @@ def fill_suffixes(model: Any, values: dict[str, Any]) -> None:
         suffix.update(values.get(suffix.local_name, {}))
 
 
-def first_stage_duals(compiled: Compiled, duals: Prices) -> dict[str, ComponentMap]:
+def first_stage_duals(compiled: Compiled, duals: Duals) -> dict[str, ComponentMap]:
     """Return the duals and the reduced costs of the first stage, under the keys "dual" and "rc".
 
     The dual of a constraint with random data is for a bound that moves in all scenarios at once. That of a
@@ -66,7 +66,7 @@ def first_stage_duals(compiled: Compiled, duals: Prices) -> dict[str, ComponentM
     return {"dual": constraint_duals, "rc": reduced_costs}
 
 
-def prices_by_scenario(compiled: Compiled, program: Program, duals: Prices, constraints: list[Any]) -> Floats:
+def duals_by_scenario(compiled: Compiled, program: Program, duals: Duals, constraints: list[Any]) -> Floats:
     """Return the duals of some Constraints in each scenario, per unit of the scenario's probability.
 
     Args:
@@ -88,7 +88,7 @@ def prices_by_scenario(compiled: Compiled, program: Program, duals: Prices, cons
 
 
 def _relations_with_duals(
-    compiled: Compiled, program: Program, duals: Prices, source_ids: Container[int]
+    compiled: Compiled, program: Program, duals: Duals, source_ids: Container[int]
 ) -> Iterator[tuple[Relation, Floats]]:
     """Yield the recourse and random relations of the given sources, each with its dual by scenario."""
     for i, relation in enumerate(compiled.relations[RECOURSE]):

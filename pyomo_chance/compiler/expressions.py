@@ -16,7 +16,7 @@ from ..components.random_param import RandomParamData
 from ..components.risk import RiskExpression
 from ..core import ModelError
 from ..program import CVaR, Expectation, RiskMeasure
-from ..program.forms import Form, Forms
+from ..program.forms import Form, FormAlgebra
 from .columns import Auxiliary, Columns, Switch
 from .modes import Mode, Modes
 from .operators import constant_form, nonlinear_form
@@ -59,7 +59,7 @@ class Translator(Columns, pe.StreamBasedExpressionVisitor):
 
     def __init__(
         self,
-        forms: Forms,
+        forms: FormAlgebra,
         modes: Modes,
         *,
         split_expectation: Callable[[Form, str], tuple[Form, Form]],
@@ -98,7 +98,7 @@ class Translator(Columns, pe.StreamBasedExpressionVisitor):
         """
         self._owner = owner
         self.source = source
-        self._mode_stack = [self._modes.of(source)]
+        self._mode_stack = [self._modes.mode_of(source)]
         form: Form = self.walk_expression(expression)
         return form
 
@@ -209,11 +209,11 @@ class Translator(Columns, pe.StreamBasedExpressionVisitor):
             if position == len(self.params):
                 self.params.append(param)
             sample_column = param._columns[leaf.index()]
-            return self.forms.of(self.forms.graph.node("data", (), (position, sample_column)))
+            return self.forms.from_node(self.forms.graph.node("data", (), (position, sample_column)))
         if leaf.is_variable_type() and not leaf.fixed:
             self.variables.append(leaf)
             is_recourse = self._anticipative or self._is_recourse(leaf)
-            return self.forms.of(self._new_node(is_recourse))
+            return self.forms.from_node(self._new_node(is_recourse))
         number = value(leaf, exception=False)
         if number is None:
             kind = "fixed variable" if leaf.is_variable_type() else "Param"
@@ -223,7 +223,7 @@ class Translator(Columns, pe.StreamBasedExpressionVisitor):
     def _mode_of(self, node: Any) -> Mode | None:
         """Return the mode whose block a node is declared in, or None."""
         if self._modes.pairs and node.is_component_type():
-            return self._modes.of(node)
+            return self._modes.mode_of(node)
         return None
 
     def _times_switch(self, component: Any, form: Form) -> Form:

@@ -10,7 +10,7 @@ from typing import Any
 
 from ..program.forms import Form
 from ..program.graph import Node
-from ..program.numeric import KINKED_FUNCTIONS
+from ..program.numeric import NONSMOOTH_FUNCTIONS
 from .expressions import Translator
 from .relations import Relation, kink_pieces
 
@@ -48,7 +48,7 @@ class KinkLifter:
         forms.check()
         corrections = []
         for (feature, factor), coefficient in form.terms.items():
-            if factor.op not in KINKED_FUNCTIONS or (factor.random and not factor.recourse):
+            if factor.op not in NONSMOOTH_FUNCTIONS or (factor.random and not factor.recourse):
                 continue
             sign = -1.0 if factor.op == "min" else 1.0
             # The term must be convex in every scenario.

@@ -12,9 +12,9 @@ from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass
 from itertools import product
 
-from ..program.forms import Form, Forms
+from ..program.forms import Form, FormAlgebra
 from ..program.graph import Node
-from ..program.numeric import KINKED_FUNCTIONS
+from ..program.numeric import NONSMOOTH_FUNCTIONS
 
 # A sum of maxima that share data has a piece for each combination, a number that grows exponentially.
 # A form with more pieces than this is refused.
@@ -36,7 +36,7 @@ class _Group:
     pieces: list[Slope]
 
 
-def slope_groups(form: Form, forms: Forms) -> list[list[Slope]]:
+def slope_groups(form: Form, forms: FormAlgebra) -> list[list[Slope]]:
     """Write a form as a sum of maxima that share no data, and return the slopes of each maximum's pieces.
 
     Raises:
@@ -55,7 +55,7 @@ def slope_groups(form: Form, forms: Forms) -> list[list[Slope]]:
     return [group.pieces for group in dict.fromkeys(group_of.values())]
 
 
-def all_slopes(form: Form, forms: Forms) -> list[Slope]:
+def all_slopes(form: Form, forms: FormAlgebra) -> list[Slope]:
     """Write a form as one maximum of affine pieces, and return their slopes."""
     pieces: list[Slope] = [{}]
     for group in slope_groups(form, forms):
@@ -67,7 +67,7 @@ def all_slopes(form: Form, forms: Forms) -> list[Slope]:
 
 
 def lipschitz_constant(
-    groups: list[list[Slope]], dual_norm: float, forms: Forms, maximum: Callable[[Sequence[Form]], Form]
+    groups: list[list[Slope]], dual_norm: float, forms: FormAlgebra, maximum: Callable[[Sequence[Form]], Form]
 ) -> Form:
     """Return the largest dual norm of a slope, over all combinations of one piece from each group.
 
@@ -108,7 +108,7 @@ def _sorted_nodes(nodes: set[Node]) -> list[Node]:
     return sorted(nodes, key=lambda node: node.order)
 
 
-def _summands(form: Form, forms: Forms) -> Iterator[list[Slope]]:
+def _summands(form: Form, forms: FormAlgebra) -> Iterator[list[Slope]]:
     """Yield the slopes of the pieces of each summand that has data."""
     for (feature, factor), coefficient in form.terms.items():
         if feature.random and factor.random:
@@ -119,7 +119,7 @@ def _summands(form: Form, forms: Forms) -> Iterator[list[Slope]]:
             yield from _weighted_summands(factor, Form({(forms.one, feature): coefficient}), forms)
 
 
-def _weighted_summands(node: Node, weight: Form, forms: Forms) -> Iterator[list[Slope]]:
+def _weighted_summands(node: Node, weight: Form, forms: FormAlgebra) -> Iterator[list[Slope]]:
     """Yield the slopes of each summand of `weight * node`, where only the node has data."""
     random_args = [arg for arg in node.args if arg.random]
     if node.op == "data":
@@ -131,16 +131,16 @@ def _weighted_summands(node: Node, weight: Form, forms: Forms) -> Iterator[list[
                 yield from _weighted_summands(arg, forms.scale(weight, coefficient), forms)
     elif node.op == "mul" and len(random_args) == 1:
         other_arg = next(arg for arg in node.args if not arg.random)
-        yield from _weighted_summands(random_args[0], forms.multiply(weight, forms.form(other_arg)), forms)
-    elif node.op in KINKED_FUNCTIONS:
+        yield from _weighted_summands(random_args[0], forms.multiply(weight, forms.expand(other_arg)), forms)
+    elif node.op in NONSMOOTH_FUNCTIONS:
         yield _slopes_of_kink(node, weight, forms)
     else:
         raise NotPiecewiseAffine("is nonlinear in the random data")
 
 
-def _slopes_of_kink(kink: Node, weight: Form, forms: Forms) -> list[Slope]:
+def _slopes_of_kink(kink: Node, weight: Form, forms: FormAlgebra) -> list[Slope]:
     """Return the slopes of `weight * kink` for an abs, max or min node. The product must be convex."""
-    number = forms.number(weight)
+    number = forms.constant_value(weight)
     if number is None:
         raise NotPiecewiseAffine(f"multiplies a {kink.op} of random data by a variable")
     if (number < 0) != (kink.op == "min"):
@@ -151,11 +151,11 @@ def _slopes_of_kink(kink: Node, weight: Form, forms: Forms) -> list[Slope]:
     slopes = []
     for arg in kink.args:
         for multiplier in multipliers:
-            slopes += all_slopes(forms.scale(forms.form(arg), multiplier), forms)
+            slopes += all_slopes(forms.scale(forms.expand(arg), multiplier), forms)
     return _without_duplicates(slopes, forms)
 
 
-def _sum_of_maxima(first: list[Slope], second: list[Slope], forms: Forms) -> list[Slope]:
+def _sum_of_maxima(first: list[Slope], second: list[Slope], forms: FormAlgebra) -> list[Slope]:
     """Return the slopes of the sum of two maxima, which has a piece for each pair of their pieces."""
     if len(first) * len(second) > MAX_PIECES:
         raise NotPiecewiseAffine(f"adds so many maxima of the same data that it has over {MAX_PIECES} pieces")
@@ -166,9 +166,9 @@ def _sum_of_maxima(first: list[Slope], second: list[Slope], forms: Forms) -> lis
     return _without_duplicates(sums, forms)
 
 
-def _without_duplicates(slopes: list[Slope], forms: Forms) -> list[Slope]:
+def _without_duplicates(slopes: list[Slope], forms: FormAlgebra) -> list[Slope]:
     slope_by_key = {}
     for slope in slopes:
-        key = frozenset((entry, forms.node(coefficient)) for entry, coefficient in slope.items())
+        key = frozenset((entry, forms.to_node(coefficient)) for entry, coefficient in slope.items())
         slope_by_key[key] = slope
     return list(slope_by_key.values())

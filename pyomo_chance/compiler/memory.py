@@ -33,8 +33,8 @@ class _LastSolve:
 _last_solve_by_model: WeakKeyDictionary[Any, _LastSolve] = WeakKeyDictionary()
 
 
-def with_earlier_answer(model: Any, program: Program) -> Program:
-    """Return the program with the model's last solution as `earlier`, if its structure is the same.
+def with_previous_solution(model: Any, program: Program) -> Program:
+    """Return the program with the model's last solution as `previous_x`, if its structure is the same.
 
     A model that has not changed at all gets the same start as last time instead, and so the same solution.
     """
@@ -42,15 +42,15 @@ def with_earlier_answer(model: Any, program: Program) -> Program:
     if last is None or last.structure_hash != _structure_hash(program):
         return program
     if last.numbers_hash == _numbers_hash(program):
-        return replace(program, earlier=last.start)
-    return replace(program, earlier=last.solution)
+        return replace(program, previous_x=last.start)
+    return replace(program, previous_x=last.solution)
 
 
-def remember(model: Any, program: Program, solution: Floats | None) -> None:
+def remember_solution(model: Any, program: Program, solution: Floats | None) -> None:
     """Keep the solution of a program with chance constraints for the model's next solve."""
     if solution is not None and program.chances:
         _last_solve_by_model[model] = _LastSolve(
-            _structure_hash(program), _numbers_hash(program), program.earlier, solution
+            _structure_hash(program), _numbers_hash(program), program.previous_x, solution
         )
 
 
@@ -68,6 +68,6 @@ def _numbers_hash(program: Program) -> int:
     arrays = [core.lower, core.upper, np.array([chance.probability for chance in program.chances])]
     for functions in (core.objective, core.rows):
         arrays += [functions.constant, functions.linear.data]
-        arrays += [terms.weight for terms in functions.terms]
+        arrays += [terms.weight for terms in functions.nonlinear_terms]
     arrays += [rows.coefficient for rows in program.random_rows]
     return hash(np.concatenate(arrays).tobytes())

@@ -10,7 +10,7 @@ import pyomo.environ as pyo
 
 from ..components.risk_traversal import has_risk
 from ..program import Problem, Program, RandomConstraint, Recourse
-from ..program.forms import Form, Forms
+from ..program.forms import Form, FormAlgebra
 from .columns import Auxiliary
 from .draft import Draft
 from .modes import Mode
@@ -76,8 +76,8 @@ def compile_model(
     Args:
         model: A concrete Pyomo model or a block of one.
         with_anticipative: Also compile the wait-and-see model, as `Program.anticipative`.
-        with_holding: Also compile `Program.holding`, the feasibility problem of each chance constraint with
-            recourse.
+        with_holding: Also compile `Program.feasibility_stages`, the feasibility problem of each chance
+            constraint with recourse.
         **compiler_options: The options of `Compiler`.
 
     Raises:
@@ -112,7 +112,7 @@ def _add_feasibility_problems(compiled: Compiled) -> Compiled:
         chance.name: compiled.build_recourse({chance.name: True}, False)
         for chance in compiled.program.chances_with_recourse
     }
-    return replace(compiled, program=replace(compiled.program, holding=holding))
+    return replace(compiled, program=replace(compiled.program, feasibility_stages=holding))
 
 
 def _add_wait_and_see_model(compiled: Compiled) -> Compiled:
@@ -129,7 +129,7 @@ class _Layout:
         self._compiler = draft.compiler
         self._translator = draft.translator
         self._bounds = draft.final_bounds()
-        self._num_first_stage = draft.translator.first_stage
+        self._num_first_stage = draft.translator.num_first_stage
         switched = [relation for relations in draft.switched.by_mode.values() for relation in relations]
         self._relations: dict[Any, list[Relation]] = {SWITCHED: switched}
 
@@ -138,7 +138,7 @@ class _Layout:
         draft = self._draft
         # A relation without random data holds in all scenarios or in none, wherever it was declared.
         candidates = draft.all_relations(with_recovery=False)
-        deterministic = [relation for relation in candidates if not relation.form.varies]
+        deterministic = [relation for relation in candidates if not relation.form.varies_by_scenario]
         program = self._program_without_recourse(deterministic)
         self._relations[CORE] = deterministic
         self._relations[RECOURSE] = [relation for relation in draft.ordinary if relation.form.recourse]
@@ -176,7 +176,7 @@ class _Layout:
             ambiguous=tuple(ambiguous),
             restrictions=tuple(draft.restrictions),
             risks=tuple(risks),
-            params=tuple(param._origin() for param in self._translator.params),
+            params=tuple(param._as_program_param() for param in self._translator.params),
             start=np.array([getattr(variable, "value", None) for variable in variables], dtype=float),
             auxiliary=tuple(j for j, variable in enumerate(variables) if isinstance(variable, Auxiliary)),
         )
@@ -280,9 +280,9 @@ class _Layout:
         return replace(program, risks=tuple(risks), recourse=recourse), build_recourse
 
 
-def _always_holds(relation: Relation, forms: Forms) -> bool:
+def _always_holds(relation: Relation, forms: FormAlgebra) -> bool:
     """Whether a relation is constant and true."""
-    number = forms.number(relation.form)
+    number = forms.constant_value(relation.form)
     if number is None:
         return False
     return number == 0 or (number < 0 and not relation.equality)

@@ -62,7 +62,7 @@ class Modes:
 
         switched_blocks = [mode.block for mode in self._mode_by_block_id.values()]
         for inner in (*chances, *switched_blocks):
-            outer = self.of(inner)
+            outer = self.mode_of(inner)
             if outer is not None:
                 raise ModelError(
                     f"'{inner.name}' lies inside ScenarioBlock '{outer.block.name}', which ChanceConstraint "
@@ -82,7 +82,7 @@ class Modes:
                 "already. Give each block= and each recovery= a ScenarioBlock of its own."
             )
 
-    def of(self, component: Any) -> Mode | None:
+    def mode_of(self, component: Any) -> Mode | None:
         """Return the mode whose block a component lies in, at any depth, or None."""
         if not self._mode_by_block_id or component is None:
             return None

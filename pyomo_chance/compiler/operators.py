@@ -10,11 +10,11 @@ from pyomo.common.numeric_types import value
 from pyomo.core import expr as pe
 
 from ..core import ModelError, UnsupportedModelError
-from ..program.forms import Form, Forms
+from ..program.forms import Form, FormAlgebra
 from ..program.numeric import DATA_FUNCTIONS, NUMPY
 
 
-def constant_form(number: Any, forms: Forms, owner: str) -> Form:
+def constant_form(number: Any, forms: FormAlgebra, owner: str) -> Form:
     """Return the form of a number, or raise a ModelError if it is not one."""
     try:
         return forms.constant(float(number))
@@ -22,7 +22,7 @@ def constant_form(number: Any, forms: Forms, owner: str) -> Form:
         raise ModelError(f"{owner} contains {number!r}. Use numbers only.") from None
 
 
-def nonlinear_form(node: Any, args: list[Form], forms: Forms, owner: str) -> Form:
+def nonlinear_form(node: Any, args: list[Form], forms: FormAlgebra, owner: str) -> Form:
     """Return the form of a nonlinear Pyomo expression node, given the forms of its arguments.
 
     Raises:
@@ -46,7 +46,7 @@ def nonlinear_form(node: Any, args: list[Form], forms: Forms, owner: str) -> For
         return _if_then_else(condition, then, otherwise, forms)
     if isinstance(node, pe.RelationalExpression) and not any(arg.has_variables for arg in args):
         return _condition(node, args, forms)
-    if isinstance(node, pe.ExternalFunctionExpression) and None not in map(forms.number, args):
+    if isinstance(node, pe.ExternalFunctionExpression) and None not in map(forms.constant_value, args):
         return constant_form(value(node), forms, owner)
     raise UnsupportedModelError(
         f"{owner} contains '{node}', which no method can handle: it jumps as the "
@@ -55,7 +55,7 @@ def nonlinear_form(node: Any, args: list[Form], forms: Forms, owner: str) -> For
     )
 
 
-def extremum(op: str, args: list[Form], forms: Forms) -> Form:
+def extremum(op: str, args: list[Form], forms: FormAlgebra) -> Form:
     """Return the "max" or "min" of some forms, as a balanced binary tree so that the graph stays shallow."""
     half = len(args) // 2
     if not half:
@@ -63,10 +63,10 @@ def extremum(op: str, args: list[Form], forms: Forms) -> Form:
     return forms.apply(op, extremum(op, args[:half], forms), extremum(op, args[half:], forms))
 
 
-def _quotient(node: Any, args: list[Form], forms: Forms, owner: str) -> Form:
+def _quotient(node: Any, args: list[Form], forms: FormAlgebra, owner: str) -> Form:
     """Return a quotient as the product with the divisor's inverse."""
     dividend, divisor = args
-    number = forms.number(divisor)
+    number = forms.constant_value(divisor)
     if number == 0:
         raise ModelError(f"{owner} divides by '{node.args[1]}', which is zero. Change its value.")
     if number is None:
@@ -76,7 +76,7 @@ def _quotient(node: Any, args: list[Form], forms: Forms, owner: str) -> Form:
     return forms.multiply(dividend, inverse)
 
 
-def _unary_function(name: str, arg: Form, forms: Forms) -> Form | None:
+def _unary_function(name: str, arg: Form, forms: FormAlgebra) -> Form | None:
     """Apply one of Pyomo's functions by its name. Return None if it is not supported for this argument."""
     if name == "sqrt":
         return forms.power(arg, forms.constant(0.5))
@@ -88,7 +88,7 @@ def _unary_function(name: str, arg: Form, forms: Forms) -> Form | None:
     return forms.apply(name, arg)
 
 
-def _condition(node: Any, args: list[Form], forms: Forms) -> Form:
+def _condition(node: Any, args: list[Form], forms: FormAlgebra) -> Form:
     """Return a comparison without variables as a form that is 1 where it holds and 0 elsewhere."""
     if isinstance(node, pe.EqualityExpression):
         return forms.apply("eq", *args)
@@ -100,14 +100,14 @@ def _condition(node: Any, args: list[Form], forms: Forms) -> Form:
     return forms.multiply(above_lower, below_upper)
 
 
-def _less_than(left: Form, right: Form, strict: bool, forms: Forms) -> Form:
+def _less_than(left: Form, right: Form, strict: bool, forms: FormAlgebra) -> Form:
     op = "lt" if strict else "le"
     return forms.apply(op, left, right)
 
 
-def _if_then_else(condition: Form, then: Form, otherwise: Form, forms: Forms) -> Form:
+def _if_then_else(condition: Form, then: Form, otherwise: Form, forms: FormAlgebra) -> Form:
     """Return the form of an `Expr_if`."""
-    number = forms.number(condition)
+    number = forms.constant_value(condition)
     if number is not None:
         return then if number else otherwise
     if not (then.has_variables or otherwise.has_variables):

@@ -15,7 +15,7 @@ import numpy as np
 
 from ..core import Floats, UnsupportedModelError
 from ..program import Problem
-from ..program.bounds import propagated
+from ..program.bounds import propagate_bounds
 from ..program.forms import Form
 from .columns import Indicator
 from .reader import Compiler
@@ -75,7 +75,7 @@ class OrderedSet:
         if variable.fixed:
             return np.full(2, float(variable.value))
         form = self._compiler.translator.form(variable, variable.name, variable)
-        column = self._compiler.forms.node(form).value
+        column = self._compiler.forms.to_node(form).value
         bounds = np.array([box.lower[column], box.upper[column]])
         if not np.isfinite(bounds).all():
             raise UnsupportedModelError(
@@ -95,8 +95,8 @@ def implied_bounds(compiler: Compiler, bounds: Floats, relations: Sequence[Relat
     box = Problem.box(bounds[:, 0], bounds[:, 1])
     is_equality = np.array([relation.equality for relation in deterministic], dtype=bool)
     row_lower = np.where(is_equality, 0.0, -np.inf)
-    lower, upper = propagated(box.with_rows(rows.widen(box.width), row_lower))
+    lower, upper = propagate_bounds(box.with_rows(rows.widen(box.width), row_lower))
     if (lower <= upper).all():
-        return box.within(lower, upper)
+        return box.with_bounds(lower, upper)
     # The bounds cross only if these relations are infeasible, and then any box will do.
-    return box.within(np.zeros(box.width), np.zeros(box.width))
+    return box.with_bounds(np.zeros(box.width), np.zeros(box.width))

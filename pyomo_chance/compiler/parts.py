@@ -16,7 +16,7 @@ from pyomo.gdp.disjunct import DisjunctData
 from pyomo.gdp.util import get_src_constraint
 
 from ..components.chance_constraint import ChanceConstraintData
-from ..components.traversal import enclosing, relaxed_disjunct
+from ..components.traversal import enclosing_block, relaxed_disjunct
 
 
 class Parts:
@@ -82,7 +82,7 @@ def _active_components(model: Any, original: bool, ctypes: tuple[Any, ...]) -> I
                 # What an earlier transformation has added is not original either.
                 if not _is_replacement(component.parent_block()):
                     yield component
-        elif enclosing(block, ChanceConstraintData) is None:
+        elif enclosing_block(block, ChanceConstraintData) is None:
             if isinstance(block, ChanceConstraintData):
                 yield block
             elif ctypes:
@@ -96,7 +96,7 @@ def _is_replacement(block: Any) -> bool:
 
 def chance_of(constraint: Any) -> Any:
     """Return the chance constraint that a Constraint belongs to, or None."""
-    return enclosing(_gdp_source(constraint), ChanceConstraintData)
+    return enclosing_block(_gdp_source(constraint), ChanceConstraintData)
 
 
 def _gdp_source(constraint: Any) -> Any:
@@ -128,13 +128,13 @@ def constraints_of(chance: Any) -> list[Any]:
 def gdp_copies_of(chance: Any) -> list[Any]:
     """Return the Constraints that stand for those of a chance constraint in a transformed Disjunct."""
     copies = []
-    disjunct = enclosing(chance, DisjunctData)
+    disjunct = enclosing_block(chance, DisjunctData)
     while disjunct is not None:
         block = disjunct.transformation_block
         if block is not None:
             candidates = block.component_data_objects(pyo.Constraint)
             copies += [constraint for constraint in candidates if chance_of(constraint) is chance]
-        disjunct = enclosing(disjunct, DisjunctData)
+        disjunct = enclosing_block(disjunct, DisjunctData)
     # In nested Disjuncts a copy may have been copied again, and only the last one counts.
     copied_ids = {id(get_src_constraint(copy)) for copy in copies}
     return [copy for copy in copies if id(copy) not in copied_ids and (copy.active or not chance.active)]

@@ -81,7 +81,7 @@ class Placement:
         """Return the ScenarioBlock whose recourse a Var is, or None."""
         return ScenarioBlock.around(self.stand_in(variable))
 
-    def home(self, component: Any) -> Any:
+    def storage_block(self, component: Any) -> Any:
         """Return the ScenarioBlock or StageBlock that stores the values of a recourse Var or of a switch.
 
         A switch is given by its block.

@@ -35,7 +35,7 @@ def store_policy(compiled: Compiled, policy: Policy) -> None:
     timeline = compiled.compiler.timeline
     if timeline is not None:
         program = compiled.program
-        timeline.block._policy = Shared(StoredPolicy(policy, shape_of(program), _numbers_hash(program)))
+        timeline.block._policy = Shared(StoredPolicy(policy, shape_hash(program), _numbers_hash(program)))
 
 
 def stored_policy(compiled: Compiled) -> StoredPolicy | None:
@@ -53,12 +53,12 @@ def valid_policy(compiled: Compiled) -> Policy | None:
     if stored is None:
         return None
     program = compiled.program
-    if (stored.shape, stored.numbers) != (shape_of(program), _numbers_hash(program)):
+    if (stored.shape, stored.numbers) != (shape_hash(program), _numbers_hash(program)):
         return None
     return stored.policy
 
 
-def shape_of(program: Program) -> str:
+def shape_hash(program: Program) -> str:
     """Hash the names of a multistage program's variables, and the number of nodes of each stage."""
     assert program.horizon is not None
     recourse_names = None if program.recourse is None else program.recourse.names
@@ -78,13 +78,13 @@ def _numbers_hash(program: Program) -> str:
 
     # Functions are told apart by their values at one arbitrary point, which covers nonlinear terms too.
     point = np.cos(np.arange(len(program.columns[0]))) + 2
-    covering = program.on(horizon.outcomes.along(horizon.chain.covering_paths()))
+    covering = program.with_scenarios(horizon.outcomes.scenarios_along(horizon.chain.covering_paths()))
     x = point[: core.width]
     y = np.broadcast_to(point[core.width :], (covering.scenarios.size, len(point) - core.width))
     arrays += [core.objective.values(x), core.rows.values(x)]
     arrays += [covering.table(rows).values(x, y=y) for rows in program.random_rows]
     if program.recourse is not None:
-        arrays.append(program.recourse.stage.equal)
+        arrays.append(program.recourse.stage.is_equality)
 
     digest = hashlib.sha256(repr([risk.measure for risk in program.risks]).encode())
     for array in arrays:

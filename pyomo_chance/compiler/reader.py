@@ -13,7 +13,7 @@ from ..components.chance_constraint import ChanceConstraintData
 from ..components.risk_traversal import has_risk, sign_in
 from ..core import Floats, Ints, ModelError, UnsupportedModelError
 from ..program import RiskMeasure, Rows, Scenarios, Table
-from ..program.forms import Form, Forms
+from ..program.forms import Form, FormAlgebra
 from ..program.graph import Node
 from .ambiguity import worst_case_premium
 from .columns import Auxiliary, Epigraph, RiskColumn
@@ -23,7 +23,7 @@ from .modes import Mode, Modes
 from .parts import Parts, constraints_of, declared_chances
 from .placement import Placement
 from .refusals import refuse_changed_meaning
-from .relations import Relation, as_inequalities, relations
+from .relations import Relation, as_inequalities, translate_constraint
 from .risks import split_expectation
 from .timeline import Timeline
 
@@ -37,8 +37,8 @@ ChanceRelations = tuple[Any, list[Relation]]
 class Compiler:
     """Reads the active components of a model on request, without changing the model.
 
-    Variables and RandomParams are numbered as they are met. So `scenarios`, `point` and `bounds` cover only
-    what has been read before they are called.
+    Variables and RandomParams are numbered as they are met. So `scenarios`, `current_first_stage` and
+    `bounds` cover only what has been read before they are called.
 
     Args:
         model: A concrete model or a block of one.
@@ -98,7 +98,7 @@ class Compiler:
                 "policy on other data, solve with SolverFactory('sddp') and use simulate(model, "
                 "samples=...)."
             )
-        self.forms = Forms(check)
+        self.forms = FormAlgebra(check)
         self.translator = Translator(
             self.forms,
             self.modes,
@@ -136,7 +136,7 @@ class Compiler:
         """Return the relations of the Constraints in a mode's block, or with None of those in no mode."""
         result = []
         for constraint in self.parts.constraints:
-            if self.modes.of(constraint) is mode:
+            if self.modes.mode_of(constraint) is mode:
                 result += self._relations_of(constraint)
         return result
 
@@ -154,7 +154,7 @@ class Compiler:
         """Translate a Constraint. The wait-and-see model leaves out those with a risk measure."""
         if constraint.expr is None or (self.anticipative and has_risk(constraint.expr)):
             return []
-        return list(relations(self.translator, constraint.expr, constraint.name, constraint))
+        return list(translate_constraint(self.translator, constraint.expr, constraint.name, constraint))
 
     def bounds(self) -> tuple[BoundsById, list[Relation]]:
         """Return the numeric bounds of the Vars met so far, and their random bounds as relations."""
@@ -180,7 +180,7 @@ class Compiler:
         if bound is not None and bound is not domain_bound:
             name = f"bound of {variable.name}"
             form = self.translator.form(bound, f"A {name}", variable)
-            number = self.forms.number(form)
+            number = self.forms.constant_value(form)
             if number is not None:
                 if math.isnan(number):
                     raise ModelError(f"A {name} is NaN. Give a number, or None for no bound.")
@@ -200,7 +200,7 @@ class Compiler:
 
     def varies_by_scenario(self, expression: Any, name: str) -> bool:
         """Whether an expression of the Constraint `name` has random data or recourse."""
-        return self.translator.form(expression, f"Constraint '{name}'").varies
+        return self.translator.form(expression, f"Constraint '{name}'").varies_by_scenario
 
     def record_radius(self, owner: str) -> None:
         """Note that a component has a `radius=`, and refuse that in a model with stages."""
@@ -216,18 +216,18 @@ class Compiler:
     def rows(self, forms: Sequence[Form], names: Sequence[str]) -> Rows:
         """Lay out forms as rows: over all columns if any has recourse, else over the first-stage ones."""
         translator = self.translator
-        translator.arrange()
+        translator.order_by_stage()
         if any(form.recourse for form in forms):
             width = len(translator.variables)
         else:
-            width = translator.first_stage
+            width = translator.num_first_stage
         return Rows(forms, names, width, self.param_sizes(), self.forms.check)
 
     def relation_rows(self, relations: Sequence[Relation]) -> Rows:
         """Lay out the forms of some relations as rows, one for each."""
         return self.rows([relation.form for relation in relations], [relation.name for relation in relations])
 
-    def inequalities(self, relations: Sequence[Relation]) -> Rows:
+    def inequality_rows(self, relations: Sequence[Relation]) -> Rows:
         """Lay out relations as rows that are `<= 0`, with two rows for each equation."""
         return self.relation_rows(as_inequalities(relations, self.forms))
 
@@ -246,7 +246,7 @@ class Compiler:
 
     def feature_range(self, feature: Node) -> tuple[float, float]:
         """Return the minimum and the maximum of a feature over the scenarios."""
-        values = self.data_values(self.forms.of(feature), "A coefficient")
+        values = self.data_values(self.forms.from_node(feature), "A coefficient")
         return float(values.min()), float(values.max())
 
     def outcome_values(self, data: Form, name: str) -> Floats:
@@ -293,7 +293,7 @@ class Compiler:
             self._part_scenarios = own_scenarios(self.model, params).take(self._part)
         return self._part_scenarios
 
-    def point(self, y: Floats | None = None) -> Floats:
+    def current_first_stage(self, y: Floats | None = None) -> Floats:
         """Return the current values of the first-stage columns met so far.
 
         Risk and epigraph columns are computed from the Vars, and other auxiliary columns are zero.
@@ -302,8 +302,8 @@ class Compiler:
             y: The recourse values, with shape (scenarios, recourse variables). Without them, the risk
                 columns that depend on recourse are zero.
         """
-        self.translator.arrange()
-        x = np.zeros(self.translator.first_stage)
+        self.translator.order_by_stage()
+        x = np.zeros(self.translator.num_first_stage)
         # An auxiliary column depends only on earlier columns, which are filled in by the time it is reached.
         for j, variable in enumerate(self.translator.variables[: len(x)]):
             if isinstance(variable, RiskColumn) and (y is not None or not variable.body.recourse):

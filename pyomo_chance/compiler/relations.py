@@ -10,7 +10,7 @@ from typing import Any
 from pyomo.core import expr as pe, is_potentially_variable
 
 from ..core import ModelError
-from ..program.forms import Form, Forms
+from ..program.forms import Form, FormAlgebra
 from ..program.graph import Node
 from .expressions import Translator
 
@@ -38,7 +38,7 @@ class Relation:
     source: Any
     slope: float = 0.0
 
-    def inequalities(self, forms: Forms) -> list[Relation]:
+    def inequalities(self, forms: FormAlgebra) -> list[Relation]:
         """Return an equation as two inequalities, and an inequality as it is."""
         if not self.equality:
             return [self]
@@ -48,17 +48,19 @@ class Relation:
         ]
 
 
-def as_inequalities(relations: Sequence[Relation], forms: Forms) -> list[Relation]:
+def as_inequalities(relations: Sequence[Relation], forms: FormAlgebra) -> list[Relation]:
     """Return the relations with each equation replaced by two adjacent inequalities."""
     return [inequality for relation in relations for inequality in relation.inequalities(forms)]
 
 
 def varying_by_scenario(relations: Sequence[Relation]) -> list[Relation]:
     """Return the relations that have random data or recourse."""
-    return [relation for relation in relations if relation.form.varies]
+    return [relation for relation in relations if relation.form.varies_by_scenario]
 
 
-def relations(translator: Translator, expression: Any, name: str, source: Any) -> Iterator[Relation]:
+def translate_constraint(
+    translator: Translator, expression: Any, name: str, source: Any
+) -> Iterator[Relation]:
     """Translate `a <= b`, `a == b` or `lower <= body <= upper`. A side at infinity gives no relation.
 
     Args:
@@ -84,7 +86,9 @@ def relations(translator: Translator, expression: Any, name: str, source: Any) -
         left, right = sides[i : i + 2]
         if left is None or right is None:
             continue
-        if not equality and (forms.number(left) == -math.inf or forms.number(right) == math.inf):
+        if not equality and (
+            forms.constant_value(left) == -math.inf or forms.constant_value(right) == math.inf
+        ):
             continue
         form = forms.subtract(left, right)
         require_finite(form, owner)
@@ -117,7 +121,7 @@ def require_finite(form: Form, owner: str) -> None:
         )
 
 
-def branches(form: Form, forms: Forms) -> list[Form]:
+def branches(form: Form, forms: FormAlgebra) -> list[Form]:
     """Split a form at its convex abs, max and min terms into forms of which it is the maximum.
 
     For example, `|a| + b <= 0` becomes `a + b <= 0` and `-a + b <= 0`. The branches are often linear, and
@@ -141,9 +145,9 @@ def branches(form: Form, forms: Forms) -> list[Form]:
     return result
 
 
-def kink_pieces(kink: Node, forms: Forms) -> list[Form]:
+def kink_pieces(kink: Node, forms: FormAlgebra) -> list[Form]:
     """Return the forms of which an abs or max node is the largest, or a min node the smallest."""
-    args = [forms.form(arg) for arg in kink.args]
+    args = [forms.expand(arg) for arg in kink.args]
     if kink.op == "abs":
         return [args[0], forms.scale(args[0], -1.0)]
     return args

@@ -66,7 +66,7 @@ class Replay:
 
     def scenarios(self, params: Sequence[Any]) -> Scenarios:
         """Return one scenario for each path, with the given data or else those of the path's outcomes."""
-        of_outcomes = self.timeline.outcomes(params).along(self.paths)
+        of_outcomes = self.timeline.outcomes(params).scenarios_along(self.paths)
         arrays = tuple(
             self.tables.get(id(param), array) for param, array in zip(params, of_outcomes.arrays, strict=True)
         )
@@ -110,7 +110,7 @@ def _split_by_stage(
     tables = {}
     try:
         for position, param in zip(positions_in_array, param_by_position.values(), strict=True):
-            tables[id(param)], _ = param._checked(array[:, position])
+            tables[id(param)], _ = param._convert_samples(array[:, position])
     except ModelError as error:
         raise ModelError(f"In samples=: {error}") from None
     return tables

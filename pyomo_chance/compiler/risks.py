@@ -12,7 +12,7 @@ import numpy as np
 
 from ..core import Floats, ModelError
 from ..program import Risk, Rows, Table
-from ..program.forms import Form, Forms, Term
+from ..program.forms import Form, FormAlgebra, Term
 from ..program.graph import Node, Tape
 from .columns import Auxiliary, RiskColumn
 from .relations import branches
@@ -29,7 +29,7 @@ DirectedForm = tuple[Form, int]
 AuxiliaryT = TypeVar("AuxiliaryT", bound=Auxiliary)
 
 
-def split_expectation(form: Form, forms: Forms, tabulate: Tabulate, mass: Floats) -> tuple[Form, Form]:
+def split_expectation(form: Form, forms: FormAlgebra, tabulate: Tabulate, mass: Floats) -> tuple[Form, Form]:
     """Take the expectation of those terms of a form for which it has a closed form.
 
     These are the first-stage terms that separate, as `E[f(data) * h(x)] = E[f(data)] * h(x)`, and the
@@ -52,7 +52,7 @@ def split_expectation(form: Form, forms: Forms, tabulate: Tabulate, mass: Floats
     features = list(dict.fromkeys(feature for feature, _ in separable if feature.random))
     means = {forms.one: 1.0}
     if features:
-        table = tabulate([forms.of(feature) for feature in features])
+        table = tabulate([forms.from_node(feature) for feature in features])
         means.update(zip(features, table.mean_features(mass)[table.rows.feature].tolist(), strict=True))
     expectations = [
         Form({(forms.one, factor): coefficient * means[feature]})
@@ -74,25 +74,25 @@ def split_expectation(form: Form, forms: Forms, tabulate: Tabulate, mass: Floats
     return forms.add(expectations), Form(rest)
 
 
-def _separable_operands(node: Node, forms: Forms) -> tuple[Form, Form] | None:
+def _separable_operands(node: Node, forms: FormAlgebra) -> tuple[Form, Form] | None:
     """Return the two operands of a quadratic product or a square, if all of their terms separate."""
     if node.degree != 2 or node.op not in ("mul", "pow"):
         return None
-    left = forms.form(node.args[0])
+    left = forms.expand(node.args[0])
     if node.op == "pow":
-        right = forms.form(node.args[0])
+        right = forms.expand(node.args[0])
     else:
-        right = forms.form(node.args[1])
+        right = forms.expand(node.args[1])
     if any(factor.random for _, factor in (*left.terms, *right.terms)):
         return None
     return left, right
 
 
-def _mean_of_product(left: Form, right: Form, forms: Forms, tabulate: Tabulate, mass: Floats) -> Form:
+def _mean_of_product(left: Form, right: Form, forms: FormAlgebra, tabulate: Tabulate, mass: Floats) -> Form:
     """Return the expectation of a product of two separable forms, from their features' second moments."""
     features = list(dict.fromkeys(feature for feature, _ in (*left.terms, *right.terms)))
     position = {feature: i for i, feature in enumerate(features)}
-    table = tabulate([forms.of(feature) for feature in features])
+    table = tabulate([forms.from_node(feature) for feature in features])
     moments = np.zeros((len(features), len(features)))
     for chunk in table.slices(table.size):
         values = table.features(chunk)[table.rows.feature]
@@ -111,7 +111,7 @@ def _mean_of_product(left: Form, right: Form, forms: Forms, tabulate: Tabulate, 
 
 
 def compile_risks(
-    columns: Sequence[RiskColumn], uses: Sequence[DirectedForm], forms: Forms, lay_out: LayOut
+    columns: Sequence[RiskColumn], uses: Sequence[DirectedForm], forms: FormAlgebra, lay_out: LayOut
 ) -> list[Risk]:
     """Return the program's `Risk` for each risk column. `uses` has all forms of the model."""
     risks = []

@@ -8,7 +8,7 @@ import numpy as np
 
 from ..core import Floats, Ints, ModelError, tolerances as tol
 from ..program import Expectation, Recourse, Risk, Rows, Stage
-from ..program.forms import Form, Forms
+from ..program.forms import Form, FormAlgebra
 from ..program.graph import Tape
 from .columns import Auxiliary, Switch
 from .expressions import Translator
@@ -110,13 +110,13 @@ def compile_recourse(
     """
     forms = compiler.forms
     num_columns = len(compiler.translator.variables)
-    variables = compiler.translator.variables[compiler.translator.first_stage :]
+    variables = compiler.translator.variables[compiler.translator.num_first_stage :]
     if num_scenarios is None:
         bounds = bounds.copy()
         bounds[[isinstance(variable, Switch) for variable in variables], 2] = 0.0
 
     # The feasibility problem has one more variable, which is nonnegative and relaxes every inequality.
-    violation = forms.of(forms.graph.variable(num_columns, recourse=True))
+    violation = forms.from_node(forms.graph.variable(num_columns, recourse=True))
     elastic_bounds = np.vstack([bounds, (0.0, np.inf, 0.0)])
     elastic_relations = [
         replace(inequality, form=_relaxed(inequality.form, violation, forms))
@@ -137,7 +137,7 @@ def compile_recourse(
 
 def _lay_out_stage(compiler: Compiler, cost: Form, relations: Sequence[Relation], bounds: Floats) -> Stage:
     """Return the problem of minimising a cost over one recourse variable for each row of `bounds`."""
-    num_first_stage = compiler.translator.first_stage
+    num_first_stage = compiler.translator.num_first_stage
     row_forms = [cost, *(relation.form for relation in relations)]
     names = ["recourse cost", *(relation.name for relation in relations)]
     width = num_first_stage + len(bounds)
@@ -147,7 +147,7 @@ def _lay_out_stage(compiler: Compiler, cost: Form, relations: Sequence[Relation]
     return Stage(rows, is_equality, num_first_stage, lower.copy(), upper.copy(), integer > 0)
 
 
-def _relaxed(form: Form, violation: Form, forms: Forms) -> Form:
+def _relaxed(form: Form, violation: Form, forms: FormAlgebra) -> Form:
     """Return `form - weight * violation`, with a weight that suits the scale of the form.
 
     The weight is the number nearest to 1 within the range of the sizes of its recourse coefficients.

@@ -67,7 +67,7 @@ class Staging:
     def place_lifted(self, variable_by_kink: dict[Node, Form]) -> None:
         """Put each variable that stands for an abs, max or min into the stage of that term."""
         for kink, variable in variable_by_kink.items():
-            self.place_with([variable], self._compiler.forms.of(kink))
+            self.place_with([variable], self._compiler.forms.from_node(kink))
 
     def carry_earlier_data(self, relations: list[Relation]) -> list[Relation]:
         """Return the relations with each term that has data of an earlier stage replaced by a variable.
@@ -181,7 +181,7 @@ class Staging:
         """Return the program with its `Horizon`, and with the variables that its paths share."""
         timeline = self._timeline
         translator = self._translator
-        recourse_nodes = translator.nodes[translator.first_stage :]
+        recourse_nodes = translator.nodes[translator.num_first_stage :]
         variable_stages = np.array([max(self._stage_of_node(node), 0) for node in recourse_nodes], np.intp)
         relation_stages = [max(self._stage_of_form(relation.form), 0) for relation in recourse_relations]
         horizon = Horizon(
@@ -205,7 +205,7 @@ class Staging:
             coupling = recourse.coupling
             if shared:
                 coupling = f"its paths share the earlier stages of StageBlock '{horizon.name}'"
-            recourse = replace(recourse, nodes=tuple(shared), coupling=coupling)
+            recourse = replace(recourse, shared_variables=tuple(shared), coupling=coupling)
 
         restrictions = tuple(
             f"ChanceConstraint '{name}' may fail in any outcomes, but was made to fail in its worst. "

@@ -48,7 +48,7 @@ class ModeRelations:
 
     def switch_node(self, mode: Mode) -> Node:
         """Return the node of the binary variable that chooses between a mode and its opposite."""
-        return self._forms.node(self._translator.switch(mode.chance))
+        return self._forms.to_node(self._translator.switch(mode.chance))
 
     def remove_switches(
         self,
@@ -126,7 +126,7 @@ class ModeRelations:
         if not switched.terms:
             return form
         link = self._translator.add_auxiliary(f"the share of {pair.on.block.name} in {name}", recourse=True)
-        self.links.append((forms.node(link), switched))
+        self.links.append((forms.to_node(link), switched))
         excess = forms.subtract(switched, link)
         if direction:
             excess = forms.scale(excess, direction)

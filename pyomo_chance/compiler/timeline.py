@@ -10,17 +10,17 @@ from typing import Any
 import pyomo.environ as pyo
 import scipy.sparse as sp
 
-from ..components.rows import checked_leader, in_order
+from ..components.rows import check_row_labels, in_leader_order
 from ..components.scenario_block import IndexedScenarioBlock, ScenarioBlock
 from ..components.stage_block import StageBlock, stage_params
 from ..core import Floats, ModelError, UnsupportedModelError
 from ..program import Scenarios
-from ..program.horizon import Chain, Outcomes, described_paths
+from ..program.horizon import Chain, StageOutcomes, describe_num_paths
 from .data import warn_once
 from .placement import Placement
 
 # The paths of a tree are listed as scenarios only up to this number, as it grows exponentially with stages.
-_MOST_PATHS = 25_000
+MAX_LISTED_PATHS = 25_000
 
 # A listed tree has a value for each variable on each path. This limits their number, and so the memory.
 MAX_LISTED_VALUES = 2e7
@@ -43,7 +43,7 @@ class Timeline:
     def __init__(self, block: Any, placement: Placement) -> None:
         self.block = block
         self.labels = list(block.index_set())
-        probabilities = block._chain()
+        probabilities = block._outcome_probabilities()
         self.params: list[list[Any]] = []
         for label in self.labels:
             if label in block:
@@ -84,8 +84,8 @@ class Timeline:
     def can_list_paths(self) -> bool:
         """Whether the tree is small enough to have one scenario for each path."""
         num_variables = sum(1 for _ in self.block.model().component_data_objects(pyo.Var))
-        max_paths = min(_MOST_PATHS, MAX_LISTED_VALUES / max(num_variables, 1))
-        return self.chain.log_paths <= math.log10(max_paths)
+        max_paths = min(MAX_LISTED_PATHS, MAX_LISTED_VALUES / max(num_variables, 1))
+        return self.chain.log10_num_paths <= math.log10(max_paths)
 
     def stage_of(self, component: Any) -> int | None:
         """Return the stage of a component, or None if it lies outside the StageBlock."""
@@ -109,25 +109,26 @@ class Timeline:
         """Treat a RandomParam that the compiler has made, and that is in no block, as data of a stage."""
         self._stage_by_derived_param_id[id(param)] = stage
 
-    def outcomes(self, params: Sequence[Any]) -> Outcomes:
+    def outcomes(self, params: Sequence[Any]) -> StageOutcomes:
         """Return the values of some RandomParams in each outcome of their stages."""
         stages = tuple(map(self._stage_of_param, params))
-        return Outcomes(tuple(map(self._ordered_samples, params, stages)), stages)
+        return StageOutcomes(tuple(map(self._ordered_samples, params, stages)), stages)
 
     def scenarios(self, params: Sequence[Any], covering: bool) -> Scenarios:
         """Return all paths as scenarios. If they are too many, return the covering ones or raise an error."""
         if self.can_list_paths:
-            return self.outcomes(params).along(*self.chain.all_paths())
+            return self.outcomes(params).scenarios_along(*self.chain.all_paths())
         if covering:
             return self.covering_scenarios(params)
         raise UnsupportedModelError(
-            f"StageBlock '{self.block.name}' has {described_paths(self.chain)}, which are too many to give "
+            f"StageBlock '{self.block.name}' has {describe_num_paths(self.chain)}, which are too "
+            "many to give "
             "a value in each. Solve with SolverFactory('sddp'), and then use its report or simulate(model)."
         )
 
     def covering_scenarios(self, params: Sequence[Any]) -> Scenarios:
         """Return a few paths, as scenarios, in which every outcome of every stage occurs."""
-        return self.outcomes(params).along(self.chain.covering_paths())
+        return self.outcomes(params).scenarios_along(self.chain.covering_paths())
 
     def _stage_of_param(self, param: Any) -> int:
         stage = self.stage_of(param)
@@ -142,7 +143,7 @@ class Timeline:
         """Return a RandomParam's samples, with their rows matched by label to the others of its stage."""
         neighbours = self.params[stage + self.skipped]
         labelled = [(other._title, other._rows) for other in neighbours if other._stream is None]
-        leader, warnings = checked_leader(labelled)
+        leader, warnings = check_row_labels(labelled)
         warn_once(self.block, warnings[:1])
-        samples: Floats = in_order(param._as_given, param._rows, leader)
+        samples: Floats = in_leader_order(param._samples_as_given, param._rows, leader)
         return samples

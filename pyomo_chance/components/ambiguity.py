@@ -9,7 +9,7 @@ from pyomo.common.numeric_types import value
 from pyomo.core.expr import NumericValue
 
 from ..core import ModelError
-from ..core.arguments import nonnegative
+from ..core.arguments import check_nonnegative
 
 # The norms that `norm=` accepts, each with its dual norm q, where 1/p + 1/q = 1.
 DUAL_NORMS = {1: math.inf, 2: 2.0, math.inf: 1.0}
@@ -28,7 +28,7 @@ class Ball:
     dual_norm: float
 
 
-def ball_of(radius: Any, norm: Any, owner: str) -> Ball | None:
+def wasserstein_ball(radius: Any, norm: Any, owner: str) -> Ball | None:
     """Check a radius and a norm, and return the ball for the radius's current value.
 
     Args:
@@ -49,7 +49,7 @@ def ball_of(radius: Any, norm: Any, owner: str) -> Ball | None:
         if radius.is_potentially_variable() or value(radius, exception=False) is None:
             raise ModelError(f"The radius= of {owner} is '{radius}'. Pass a number, or a Param with a value.")
         radius = value(radius)
-    radius = nonnegative(radius, f"The radius= of {owner}")
+    radius = check_nonnegative(radius, f"The radius= of {owner}")
     if radius == math.inf:
         raise ModelError(f"The radius= of {owner} is infinite. Pass a distance in the units of the data.")
     if radius == 0:

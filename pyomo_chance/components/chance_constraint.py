@@ -15,9 +15,9 @@ from pyomo.core.expr import NumericValue
 from pyomo.core.pyomoobject import PyomoObject
 
 from ..core import ModelError, UnsupportedModelError
-from ..core.arguments import share
-from .ambiguity import Ball, ball_of
-from .construction import call_rule, declares_scalar, may_grow, removed_on_error
+from ..core.arguments import check_probability
+from .ambiguity import Ball, wasserstein_ball
+from .construction import call_rule, declares_scalar, has_continuous_index, removed_on_error
 from .relations import flatten_relations
 from .scenario_block import ScenarioBlockData
 
@@ -41,7 +41,7 @@ class ChanceConstraintData(BlockData):
     @property
     def _ball(self) -> Ball | None:
         """The ambiguity set for the current value of the radius, or None."""
-        return ball_of(self.radius, self.norm, f"ChanceConstraint '{self.name}'")
+        return wasserstein_ball(self.radius, self.norm, f"ChanceConstraint '{self.name}'")
 
     @property
     def block(self) -> ScenarioBlockData | None:
@@ -84,7 +84,7 @@ class ChanceConstraintData(BlockData):
     def _set_ball(self, radius: Any, norm: Any) -> None:
         """Check and store the radius and the norm."""
         title = f"ChanceConstraint '{self.name}'"
-        ball_of(radius, norm, title)
+        wasserstein_ball(radius, norm, title)
         if radius is not None and self.block is not None:
             raise UnsupportedModelError(
                 f"{title} has both block= and radius=, but the worst case of recourse has no closed form. "
@@ -102,7 +102,9 @@ class ChanceConstraintData(BlockData):
         """Return the current value of a number or a Param, which must be in (0, 1]."""
         if isinstance(probability, NumericValue):
             probability = value(probability)
-        return share(probability, f"The probability of ChanceConstraint '{self.name}'", allow_one=True)
+        return check_probability(
+            probability, f"The probability of ChanceConstraint '{self.name}'", allow_one=True
+        )
 
     def _add_rows(self, relations: list[Any]) -> None:
         self.rows = Constraint(NonNegativeIntegers)
@@ -201,7 +203,7 @@ class ChanceConstraint(Block):
             for index in self.index_set():
                 self._construct_member(index)
             # A rule that is kept must be pickled with the model, so it goes unless it is needed again.
-            if not may_grow(self):
+            if not has_continuous_index(self):
                 self._recipe = ()
                 self._ball_recipe = ()
 

@@ -50,7 +50,7 @@ def call_rule(rule: Callable[..., Any], block: BlockData, index: Any) -> Any:
     return rule(block, index)
 
 
-def may_grow(component: IndexedComponent) -> bool:
+def has_continuous_index(component: IndexedComponent) -> bool:
     """Return whether a component is indexed by a ContinuousSet, to which `pyomo.dae` may add points."""
     if not component.is_indexed():
         return False

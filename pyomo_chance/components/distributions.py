@@ -17,7 +17,7 @@ from pyomo.core.base.param import Param
 
 from ..core import ModelError
 from ..program.laws import Independent, Law, Marginal, Multivariate
-from .labels import Axes, few, in_index_order, is_numbering, key_positions, labels_of
+from .labels import Axes, format_first_items, in_index_order, is_numbering, key_positions, labels_of
 
 
 def as_law(distribution: Any, keys: Sequence[Any], axes: Axes, owner: str) -> Law:
@@ -77,7 +77,7 @@ def _warn_of_lost_labels(parameters: Iterable[Any], keys: Sequence[Any], owner: 
         "labels, so they go by position and must be in the order %s. To confirm this, pass "
         "np.array(mean.loc[order]) and np.array(cov.loc[order, order]).",
         owner,
-        few(keys),
+        format_first_items(keys),
     )
 
 

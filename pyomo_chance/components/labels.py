@@ -32,13 +32,13 @@ class LabelMatch(NamedTuple):
     missing: list[Any]
 
 
-def loosely(label: Any) -> str:
+def normalise_label(label: Any) -> str:
     """Normalise a label to text that ignores its case, its spacing and a leading comment sign."""
     text = unicodedata.normalize("NFKC", str(label)).casefold()
     return " ".join(text.split()).removeprefix("# ")
 
 
-def few(items: Sequence[Any]) -> str:
+def format_first_items(items: Sequence[Any]) -> str:
     """Format the first five items for a message."""
     text = ", ".join(repr(item) for item in items[:5])
     if len(items) > 5:
@@ -71,12 +71,12 @@ def match_labels(labels: Sequence[Any], keys: Sequence[Any]) -> LabelMatch:
     labels_by_text: dict[str, list[Any]] = {}
     if not known.issuperset(keys):
         for label in labels:
-            labels_by_text.setdefault(loosely(label), []).append(label)
+            labels_by_text.setdefault(normalise_label(label), []).append(label)
 
     matches = list(keys)
     for i, key in enumerate(keys):
         if key not in known:
-            similar = labels_by_text.get(loosely(key), [])
+            similar = labels_by_text.get(normalise_label(key), [])
             if len(similar) == 1:
                 matches[i] = similar[0]
 
@@ -125,13 +125,13 @@ def key_positions(labels: Sequence[Any], keys: Sequence[Any], subject: str) -> l
         logging.getLogger("pyomo_chance").warning(
             "%s whose labels %s are not the indices %s, so it goes by position. Pass an array to confirm.",
             subject,
-            few(labels),
-            few(keys),
+            format_first_items(labels),
+            format_first_items(keys),
         )
         return given_order
     raise ModelError(
-        f"{subject} with no label for index {few(missing)}; the labels are {few(labels)}. Rename "
-        "them, or pass an array to match by position."
+        f"{subject} with no label for index {format_first_items(missing)}; the labels are "
+        f"{format_first_items(labels)}. Rename them, or pass an array to match by position."
     )
 
 

@@ -12,14 +12,14 @@ from pyomo.core.base.param import Param, ParamData
 from pyomo.core.base.set import Reals
 
 from ..core import Floats, ModelError
-from ..core.arguments import whole_number
+from ..core.arguments import check_integer
 from ..program import laws
 from .construction import Shared, declares_scalar, removed_on_error
 from .distributions import as_law
 from .labels import Axes
 from .rows import RowLabels, in_model_order, labels_after_replacement
 from .samples import as_samples
-from .traversal import nodes_of
+from .traversal import expression_nodes
 
 
 class SingleValueError(ModelError):
@@ -184,10 +184,10 @@ class RandomParam(Param):
     def _draw_samples(self, distribution: Any, size: Any, seed: Any) -> None:
         """Draw the samples, from a random stream that depends on the seed and on this component's name."""
         law = as_law(distribution, list(self._columns), self._axes, self._title)
-        size = whole_number(size, f"The size= of {self._title}, its number of scenarios,", 1)
+        size = check_integer(size, f"The size= of {self._title}, its number of scenarios,", 1)
         if seed is None or isinstance(seed, np.random.Generator):
             seed = np.random.default_rng(seed).integers(2**62)
-        seed = whole_number(seed, f"The seed= of {self._title}")
+        seed = check_integer(seed, f"The seed= of {self._title}")
         stream = (seed, zlib.crc32(self.name.encode()))
         try:
             samples = law.draw(size, np.random.default_rng(stream))
@@ -200,9 +200,9 @@ class RandomParam(Param):
         self._law = Shared(law)
         self._stream = stream
 
-    def _origin(self) -> laws.Param:
+    def _as_program_param(self) -> laws.RandomParamInfo:
         """Describe this component for the layers that do not import Pyomo."""
-        return laws.Param(self.name, tuple(self._columns), self._law.value)
+        return laws.RandomParamInfo(self.name, tuple(self._columns), self._law.value)
 
     @property
     def distribution(self) -> object | None:
@@ -220,21 +220,21 @@ class RandomParam(Param):
     @property
     def samples(self) -> Floats:
         """The read-only samples: a row per scenario, in the model's order, and a column per index if any."""
-        table: Floats = in_model_order(self._as_given, self._rows, self)
+        table: Floats = in_model_order(self._samples_as_given, self._rows, self)
         if self.is_indexed():
             return table
         return table[:, 0]
 
     @samples.setter
     def samples(self, samples: Any) -> None:
-        table, row_labels = self._checked(samples)
+        table, row_labels = self._convert_samples(samples)
         self._rows = labels_after_replacement(self, self._rows, row_labels, len(table))
         self._table = Shared(table)
         self._law = Shared(None)
         self._stream = None
 
     @property
-    def _as_given(self) -> Floats:
+    def _samples_as_given(self) -> Floats:
         """The (scenarios, indices) array of samples, with its rows in the order that the user gave."""
         table: Floats | None = self._table.value
         if table is None:
@@ -245,7 +245,7 @@ class RandomParam(Param):
     def _title(self) -> str:
         return f"RandomParam '{self.name}'"
 
-    def _checked(self, samples: Any) -> tuple[Floats, RowLabels | None]:
+    def _convert_samples(self, samples: Any) -> tuple[Floats, RowLabels | None]:
         """Convert any accepted kind of samples to a (scenarios, indices) array and its row labels."""
         is_pint_quantity = hasattr(samples, "m_as")
         if is_pint_quantity:
@@ -300,4 +300,4 @@ class IndexedRandomParam(RandomParam):
 
 def has_random_data(expression: Any) -> bool:
     """Return whether an expression contains a RandomParam."""
-    return any(isinstance(node, RandomParamData) for node in nodes_of(expression))
+    return any(isinstance(node, RandomParamData) for node in expression_nodes(expression))

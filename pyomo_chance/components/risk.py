@@ -13,9 +13,9 @@ from pyomo.core.base.objective import ScalarObjective
 from pyomo.core.expr import NumericExpression, NumericValue
 
 from ..core import ModelError
-from ..core.arguments import nonnegative, share
+from ..core.arguments import check_nonnegative, check_probability
 from ..program import CVaR, Expectation, NestedCVaR, RiskMeasure
-from .ambiguity import Ball, ball_of
+from .ambiguity import Ball, wasserstein_ball
 from .construction import removed_on_error
 
 
@@ -101,7 +101,7 @@ class WorstCaseRisk(RiskExpression):
 
     @property
     def ball(self) -> Ball | None:
-        return ball_of(self._radius, self._norm, self.getname())
+        return wasserstein_ball(self._radius, self._norm, self.getname())
 
     def create_node_with_local_data(self, args: Any, classtype: Any = None) -> RiskExpression:
         return WorstCaseRisk(args[0], self._level, self._radius, self._norm)
@@ -123,7 +123,7 @@ class NestedRisk(RiskExpression):
     @property
     def measure(self) -> RiskMeasure:
         weight = _current_value(self._weight)
-        if nonnegative(weight, "The weight of nested_cvar") > 1:
+        if check_nonnegative(weight, "The weight of nested_cvar") > 1:
             raise ModelError(f"The weight of nested_cvar is {weight}. Pass a share from 0 to 1.")
         level = _checked_level(self._level)
         if not weight:
@@ -182,7 +182,7 @@ def _current_value(parameter: Any) -> Any:
 
 
 def _checked_level(level: Any) -> float:
-    return share(_current_value(level), "The level of cvar")
+    return check_probability(_current_value(level), "The level of cvar")
 
 
 def expectation(
@@ -295,7 +295,7 @@ def nested_cvar(
 
 
 def _mean_or_cvar(function: str, expr: Any, level: Any, radius: Any, norm: Any) -> NumericValue | float:
-    ball_of(radius, norm, function)  # This checks the radius and the norm.
+    wasserstein_ball(radius, norm, function)  # This checks the radius and the norm.
     require_numeric(expr, function)
     if not isinstance(expr, NumericValue):
         return expr

@@ -13,12 +13,12 @@ from pyomo.core.expr import (
 )
 
 from .risk import RiskExpression
-from .traversal import nodes_of
+from .traversal import expression_nodes
 
 
 def has_risk(expr: Any) -> bool:
     """Whether an expression has a risk measure in it."""
-    return any(isinstance(node, RiskExpression) for node in nodes_of(expr))
+    return any(isinstance(node, RiskExpression) for node in expression_nodes(expr))
 
 
 def sign_in(expr: Any, risk: RiskExpression) -> float:

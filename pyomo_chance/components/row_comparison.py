@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 
 from ..core import Ints
-from .labels import loosely
+from .labels import normalise_label
 
 
 @dataclass
@@ -91,4 +91,4 @@ def _comparable_lists(first: Any, second: Any) -> Iterator[tuple[list[Any], list
 
 def _as_text(labels: Any) -> list[str]:
     """Normalise labels to text in which a timestamp at midnight equals its date."""
-    return [loosely(label).removesuffix(" 00:00:00") for label in labels]
+    return [normalise_label(label).removesuffix(" 00:00:00") for label in labels]

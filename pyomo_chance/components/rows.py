@@ -87,7 +87,7 @@ class LabelledArray(np.ndarray):
         return repr(np.asarray(self))
 
 
-def labelled(array: Any, labels: Any) -> Any:
+def with_row_labels(array: Any, labels: Any) -> Any:
     """Return a view of an array that carries the given row labels."""
     view = np.asarray(array).view(LabelledArray)
     view.row_labels = labels
@@ -111,7 +111,7 @@ def split_row_labels(data: Any) -> tuple[Any, RowLabels | None]:
     return data, RowLabels(labels)
 
 
-def model_leader(component: Any, size: int) -> RowLabels | None:
+def model_row_labels(component: Any, size: int) -> RowLabels | None:
     """Return the labels that order the scenarios of a component's model, or None if no input has any.
 
     They are those of the first RandomParam with `size` labelled rows, or else those of a ScenarioBlock.
@@ -156,13 +156,13 @@ def labels_after_replacement(
     """
     if new is not None or old is None or len(old) != size:
         return new
-    leader = None if old.former else model_leader(component, size)
+    leader = None if old.former else model_row_labels(component, size)
     if not leader:
         leader = old
     return RowLabels(leader.labels, former=True)
 
 
-def in_order(array: Any, rows: RowLabels | None, leader: RowLabels | None) -> Any:
+def in_leader_order(array: Any, rows: RowLabels | None, leader: RowLabels | None) -> Any:
     """Return an array with its rows in the leader's order. It is copied only if they move, and only once."""
     if rows is None or leader is None or rows.former:
         return array
@@ -181,7 +181,7 @@ def in_model_order(array: Any, rows: RowLabels | None, component: Any) -> Any:
     """Return a component's array with its rows in the order of the model's scenarios."""
     if rows is None:
         return array
-    return in_order(array, rows, model_leader(component, len(rows)))
+    return in_leader_order(array, rows, model_row_labels(component, len(rows)))
 
 
 class _LabelledInput(NamedTuple):
@@ -191,7 +191,7 @@ class _LabelledInput(NamedTuple):
     rows: RowLabels
 
 
-def checked_leader(inputs: Sequence[tuple[str, RowLabels | None]]) -> tuple[RowLabels | None, list[str]]:
+def check_row_labels(inputs: Sequence[tuple[str, RowLabels | None]]) -> tuple[RowLabels | None, list[str]]:
     """Find the labels that order some inputs, and check that their rows can be paired without ambiguity.
 
     Inputs that name the same scenarios form a group, and are matched by label. Other groups, and inputs

@@ -12,8 +12,8 @@ from typing import Any
 import numpy as np
 
 from ..core import Floats, ModelError, tolerances as tol
-from .labels import Axes, few, in_index_order, labels_of, match_labels
-from .rows import RowLabels, checked_leader, in_order, split_row_labels
+from .labels import Axes, format_first_items, in_index_order, labels_of, match_labels
+from .rows import RowLabels, check_row_labels, in_leader_order, split_row_labels
 
 
 def as_samples(samples: Any, keys: Sequence[Any], axes: Axes, owner: str) -> tuple[Floats, RowLabels | None]:
@@ -127,8 +127,8 @@ def _column_labels(labels: list[Any], keys: Sequence[Any], axes: Axes, owner: st
     matches, missing = match_labels(labels, keys)
     if missing:
         raise ModelError(
-            f"{owner} has no column of samples for index {few(missing)}; the columns are "
-            f"{few(labels)}. Tables are matched by label: rename the columns, or pass an "
+            f"{owner} has no column of samples for index {format_first_items(missing)}; the columns are "
+            f"{format_first_items(labels)}. Tables are matched by label: rename the columns, or pass an "
             "array to match by position."
         )
     return matches
@@ -149,10 +149,12 @@ def _stack_columns(table: Mapping[Any, Any], owner: str) -> tuple[Floats, RowLab
     leader = None
     if len(columns[0]):
         titles = [f"{owner} at index {key!r}" for key in keys]
-        leader, warnings = checked_leader(list(zip(titles, row_labels, strict=True)))
+        leader, warnings = check_row_labels(list(zip(titles, row_labels, strict=True)))
         if warnings:
             logging.getLogger("pyomo_chance").warning("%s", warnings[0])
-    ordered = [in_order(column, rows, leader) for column, rows in zip(columns, row_labels, strict=True)]
+    ordered = [
+        in_leader_order(column, rows, leader) for column, rows in zip(columns, row_labels, strict=True)
+    ]
     return np.column_stack(ordered), leader
 
 

@@ -91,7 +91,7 @@ class StageBlock(IndexedBlock):
                 )
             # Without a rule the stages are still empty, so they are checked when the model is compiled.
             if self._rule is not None:
-                self._chain()
+                self._outcome_probabilities()
 
     def update_after_discretization(self) -> None:
         """Refuse new points of a ContinuousSet. `pyomo.dae` calls this."""
@@ -121,7 +121,7 @@ class StageBlock(IndexedBlock):
                 )
         return given
 
-    def _chain(self) -> list[Floats]:
+    def _outcome_probabilities(self) -> list[Floats]:
         """Return, for each stage, the matrix of its outcomes' probabilities.
 
         A matrix has a column for each outcome. It has a row for each outcome of the stage before if the
@@ -169,13 +169,13 @@ class StageBlock(IndexedBlock):
         params = stage_params(self[stage])
         if not params:
             return None
-        num_outcomes = len(params[0]._as_given)
+        num_outcomes = len(params[0]._samples_as_given)
         for other in params[1:]:
-            if len(other._as_given) != num_outcomes:
+            if len(other._samples_as_given) != num_outcomes:
                 raise ModelError(
                     f"{self._stage_title(stage)} has {num_outcomes} outcomes in {params[0]._title} but "
-                    f"{len(other._as_given)} in {other._title}. Row i is one outcome: give them equally "
-                    "many rows."
+                    f"{len(other._samples_as_given)} in {other._title}. Row i is one outcome: give "
+                    "them equally many rows."
                 )
         return num_outcomes
 

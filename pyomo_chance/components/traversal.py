@@ -41,7 +41,7 @@ def live_params(model: BlockData) -> Iterator[Param]:
         yield from block.component_objects(Param, descend_into=False)
 
 
-def enclosing(component: Any, kind: type) -> Any:
+def enclosing_block(component: Any, kind: type) -> Any:
     """Return the innermost block of a given class that contains a component, or None."""
     block = component.parent_block()
     while block is not None and not isinstance(block, kind):
@@ -55,7 +55,7 @@ def is_declared(index_set: SetData) -> bool:
     return parent is not None and parent.component(index_set.local_name) is index_set
 
 
-def nodes_of(expression: Any) -> Iterator[Any]:
+def expression_nodes(expression: Any) -> Iterator[Any]:
     """Yield each operation, named expression, Var and Param in an expression once."""
     stack = [expression]
     seen: set[int] = set()
@@ -68,7 +68,7 @@ def nodes_of(expression: Any) -> Iterator[Any]:
                 stack.extend(node.args)
 
 
-def rewritten(relation: RelationalExpression, rewrite: Callable[[Any], Any]) -> RelationalExpression:
+def rewrite_relation(relation: RelationalExpression, rewrite: Callable[[Any], Any]) -> RelationalExpression:
     """Return a copy of a relation with `rewrite` applied to each side.
 
     The sides are rewritten separately, because a relation between two numbers would collapse to a bool.
@@ -92,7 +92,7 @@ def rewrite_model(model: BlockData, rewrite: Callable[[Any], Any], active: bool 
     for constraint in model.component_data_objects(Constraint, active=active, descend_into=WITH_DISJUNCTS):
         relation = constraint.expr
         if relation is not None:
-            constraint.set_value(rewritten(relation, rewrite))
+            constraint.set_value(rewrite_relation(relation, rewrite))
 
     ctypes = (Objective, Expression, LogicalConstraint)
     for component in model.component_data_objects(ctypes, active=active, descend_into=WITH_DISJUNCTS):

@@ -12,9 +12,9 @@ from pyomo.gdp import Disjunct
 
 from ..compiler.data import own_scenarios, random_params
 from ..components.chance_constraint import ChanceConstraint
-from ..components.construction import may_grow
+from ..components.construction import has_continuous_index
 from ..components.random_param import RandomParam
-from ..components.rows import labelled
+from ..components.rows import with_row_labels
 from ..components.samples import as_samples
 from ..core import ModelError
 from . import editing, lookup
@@ -180,7 +180,7 @@ def _samples_by_index(param: pyo.Param, entries: list[_SampledParam]) -> dict[An
     labels = None if row_labels is None else row_labels.labels
     for index in editing.param_indices(param):
         if index not in samples:
-            samples[index] = labelled(np.full(len(values), pyo.value(param[index])), labels)
+            samples[index] = with_row_labels(np.full(len(values), pyo.value(param[index])), labels)
     return samples
 
 
@@ -243,7 +243,7 @@ def _separate_chance_constraints(
     if hasattr(probability, "iloc"):  # It is a pandas Series.
         probability = probability.to_dict()
 
-    if covers_all_indices and may_grow(constraint) and constraint.rule is not None:
+    if covers_all_indices and has_continuous_index(constraint) and constraint.rule is not None:
         rule = _GrowingRows(relations, constraint)
         index_sets = editing.index_sets_like(constraint, list(constraint.index_set()))
         return ChanceConstraint(*index_sets, rule=rule, probability=probability)

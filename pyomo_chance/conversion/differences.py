@@ -11,7 +11,7 @@ from pyomo.common.collections import ComponentMap
 from pyomo.core.expr import as_numeric
 
 from ..components.random_param import RandomParam
-from ..components.rows import labelled
+from ..components.rows import with_row_labels
 from ..core import Floats, ModelError
 from . import editing
 from .snapshots import Address, Side, Snapshot, addressed_members, expression_leaves, format_address
@@ -137,7 +137,7 @@ def _replace_params(
         if not is_mutable and not np.isfinite(all_series).all():
             continue
 
-        samples = labelled(np.column_stack(all_series), differences.names)
+        samples = with_row_labels(np.column_stack(all_series), differences.names)
         random_param = editing.replace_by_random_param(param, samples, replacements)
         random_param._is_for_show = True  # It may be unused, which deserves no warning.
         if not is_mutable:
@@ -167,7 +167,7 @@ def _add_scenario_data(
     if not new_series:
         return
 
-    samples = labelled(np.column_stack(list(new_series.values())), differences.names)
+    samples = with_row_labels(np.column_stack(list(new_series.values())), differences.names)
     scenario_data = RandomParam(range(len(new_series)), samples=samples)
     model.add_component(editing.unused_name(model, "scenario_data"), scenario_data)
     random_values.update(zip(new_series, scenario_data.values(), strict=True))

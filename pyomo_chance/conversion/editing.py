@@ -11,7 +11,7 @@ from ..components.random_param import RandomParam, RandomParamData
 from ..components.risk import expectation
 from ..components.risk_traversal import has_risk
 from ..components.scenario_block import ScenarioBlock
-from ..components.traversal import is_declared, nodes_of, rewrite_model
+from ..components.traversal import expression_nodes, is_declared, rewrite_model
 
 
 def index_sets_like(component: Any, indices: list[Any]) -> list[Any]:
@@ -93,7 +93,7 @@ def unused_name(block: BlockData, name: str) -> str:
 def take_expectations(model: BlockData) -> None:
     """Replace each objective that varies by scenario by its expectation, unless it has a risk measure."""
     for objective in model.component_data_objects(pyo.Objective):
-        if not has_risk(objective.expr) and any(map(_varies_by_scenario, nodes_of(objective.expr))):
+        if not has_risk(objective.expr) and any(map(_varies_by_scenario, expression_nodes(objective.expr))):
             objective.expr = expectation(objective.expr)
 
 

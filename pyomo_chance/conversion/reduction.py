@@ -1,6 +1,6 @@
 """`reduce_scenarios`, which copies a model with a few weighted scenarios in place of many.
 
-`algorithms.sampling.representatives` chooses the scenarios. This module writes them into the copy.
+`algorithms.sampling.choose_representatives` chooses the scenarios. This module writes them into the copy.
 """
 
 import logging
@@ -10,14 +10,14 @@ from typing import Any
 import numpy as np
 import pyomo.environ as pyo
 
-from ..algorithms.sampling.representatives import representatives
+from ..algorithms.sampling.representatives import choose_representatives
 from ..compiler.data import own_scenarios, random_params, row_labels
-from ..components.rows import labelled
+from ..components.rows import with_row_labels
 from ..components.scenario_block import ScenarioBlockData
 from ..components.stage_block import StageBlock
 from ..components.traversal import WITH_DISJUNCTS
 from ..core import Floats, Ints, ModelError, UnsupportedModelError
-from ..core.arguments import whole_number
+from ..core.arguments import check_integer
 from . import editing, lookup
 
 logger = logging.getLogger("pyomo_chance")
@@ -93,7 +93,7 @@ def reduce_scenarios(
         ([10.0, 50.0], [0.75, 0.25])
     """
     lookup.require_concrete(model, "reduce_scenarios was given")
-    size = whole_number(size, "size", 1)
+    size = check_integer(size, "size", 1)
     params = random_params(model)
     _refuse_trees(model)
     if not params:
@@ -104,16 +104,16 @@ def reduce_scenarios(
     if size > scenarios.size:
         raise ModelError(f"size={size} is more than the model's {scenarios.size} scenarios. Ask for fewer.")
     if seed is not None and not isinstance(seed, np.random.Generator):
-        seed = whole_number(seed, "seed")
+        seed = check_integer(seed, "seed")
 
-    kept = representatives(scenarios, size, np.random.default_rng(seed))
+    kept = choose_representatives(scenarios, size, np.random.default_rng(seed))
 
     reduced = model.clone()
     labels = row_labels(model, None, scenarios.size)
     for param, all_samples in zip(random_params(reduced), scenarios.arrays, strict=True):
         samples = all_samples[kept.scenarios]
         if labels is not None:
-            samples = labelled(samples, _select_labels(labels.labels, kept.scenarios))
+            samples = with_row_labels(samples, _select_labels(labels.labels, kept.scenarios))
         param.samples = samples
     _set_probabilities(reduced, kept.weights)
 

@@ -7,7 +7,7 @@ from typing import Any, NamedTuple
 import numpy as np
 import pyomo.environ as pyo
 
-from ..components.rows import labelled
+from ..components.rows import with_row_labels
 from ..components.samples import as_probabilities
 from ..components.traversal import WITH_DISJUNCTS
 from ..core import Floats, ModelError
@@ -116,7 +116,7 @@ def add_stages(
     The blocks adopt their variables, which therefore stay where they are and keep their names.
     """
     weights = _scenario_probabilities(positions, names, probabilities)
-    last_block = editing.add_scenario_block(model, "scenarios", probabilities=labelled(weights, names))
+    last_block = editing.add_scenario_block(model, "scenarios", probabilities=with_row_labels(weights, names))
 
     stages = positions[0].stages
     inner_blocks = {}
@@ -125,7 +125,7 @@ def add_stages(
         paths = [repr(position.nodes[: stage + 1]) for position in positions]
         _, node_numbers = np.unique(paths, return_inverse=True)
         inner_blocks[stage] = editing.add_scenario_block(
-            model, f"stage_{stage + 1}", nodes=labelled(node_numbers, names)
+            model, f"stage_{stage + 1}", nodes=with_row_labels(node_numbers, names)
         )
 
     for address, variable in addressed_members(model, pyo.Var):

@@ -1,7 +1,7 @@
 """What every other layer uses: errors, statuses, tolerances, the clock and its log, and workers."""
 
 from .arrays import Bools, Floats, Ints
-from .clock import Clock, Progress, Stop
+from .clock import Clock, Progress, StopSolve
 from .errors import (
     EngineError,
     ModelError,
@@ -12,4 +12,4 @@ from .errors import (
 )
 from .gap import cutoff, gap_closed, tree_gap_closed
 from .report import Attempt, Report
-from .status import Ended, Status, status_of
+from .status import SearchEnded, Status, run_search

@@ -10,7 +10,7 @@ from typing import Any
 from .errors import ModelError
 
 
-def share(value: Any, what: str, allow_one: bool = False, example: float = 0.95) -> float:
+def check_probability(value: Any, what: str, allow_one: bool = False, example: float = 0.95) -> float:
     """Check a probability, level or confidence, and return it as a float strictly between 0 and 1.
 
     Args:
@@ -33,21 +33,21 @@ def share(value: Any, what: str, allow_one: bool = False, example: float = 0.95)
     raise ModelError(f"{what} must be above 0 and {limit}, not {number:g}. {remedy}")
 
 
-def whole_number(value: Any, what: str, least: int = 0) -> int:
-    """Check an integer of at least `least`, and return it as an int. A float such as 1e6 is valid."""
-    if not _is_real_number(value) or not float(value).is_integer() or value < least:
-        raise ModelError(f"{what} must be an integer of at least {least}, not {value!r}.")
+def check_integer(value: Any, what: str, minimum: int = 0) -> int:
+    """Check an integer of at least `minimum`, and return it as an int. A float such as 1e6 is valid."""
+    if not _is_real_number(value) or not float(value).is_integer() or value < minimum:
+        raise ModelError(f"{what} must be an integer of at least {minimum}, not {value!r}.")
     return int(value)
 
 
-def nonnegative(value: Any, what: str) -> float:
+def check_nonnegative(value: Any, what: str) -> float:
     """Check a number of at least zero, and return it as a float. Infinity is valid, and NaN is not."""
     if not _is_real_number(value) or not float(value) >= 0:
         raise ModelError(f"{what} must be a number of at least 0, not {value!r}.")
     return float(value)
 
 
-def one_of(value: Any, what: str, choices: tuple[Any, ...]) -> None:
+def check_choice(value: Any, what: str, choices: tuple[Any, ...]) -> None:
     """Check that a value is among the choices. None stands for the default, so the message omits it."""
     if value not in choices:
         shown_choices = ", ".join(repr(choice) for choice in choices if choice is not None)

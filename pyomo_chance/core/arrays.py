@@ -14,17 +14,17 @@ Bools = NDArray[np.bool_]
 NO_INDICES: Ints = np.zeros(0, dtype=np.intp)
 
 # A matrix with up to this many cells is multiplied faster in dense form than in sparse form.
-DENSE_CELLS = 30_000
+MAX_DENSE_CELLS = 30_000
 
 
 def dense_if_small(matrix: Any) -> Any:
     """Return a sparse matrix in the form, dense or sparse, in which it is fastest to multiply."""
-    if np.prod(matrix.shape) <= DENSE_CELLS:
+    if np.prod(matrix.shape) <= MAX_DENSE_CELLS:
         return matrix.toarray()
     return matrix
 
 
-def largest(values: Floats, count: int) -> Ints:
+def largest_indices(values: Floats, count: int) -> Ints:
     """Return the indices of the `count` largest values, in no particular order."""
     size = len(values)
     if count >= size:
@@ -34,25 +34,25 @@ def largest(values: Floats, count: int) -> Ints:
     return np.argpartition(values, -count)[-count:]
 
 
-def descending(values: Floats, count: int) -> Ints:
+def largest_indices_sorted(values: Floats, count: int) -> Ints:
     """Return the indices of the `count` largest values, largest first."""
-    indices = largest(values, count)
+    indices = largest_indices(values, count)
     return indices[np.argsort(-values[indices])]
 
 
-def worst_above(values: Floats, level: float, count: int) -> Ints:
+def largest_indices_above(values: Floats, level: float, count: int) -> Ints:
     """Return the indices of the largest values above `level`, largest first and at most `count`."""
     num_above = int(np.count_nonzero(values > level))
-    return descending(values, min(num_above, count))
+    return largest_indices_sorted(values, min(num_above, count))
 
 
-def spans(starts: Ints, lengths: Ints) -> Ints:
+def concatenated_ranges(starts: Ints, lengths: Ints) -> Ints:
     """Concatenate the ranges `start, ..., start + length - 1` of all pairs of a start and a length."""
     offsets = np.cumsum(lengths) - lengths
     return np.repeat(starts - offsets, lengths) + np.arange(lengths.sum())
 
 
-def spread_sample(size: int, count: int) -> Ints:
+def stratified_indices(size: int, count: int) -> Ints:
     """Return a stratified sample of `min(count, size)` indices below `size`, in ascending order.
 
     One index is drawn from each of `count` equal intervals, so sorted or periodic data is sampled fairly.
@@ -65,7 +65,7 @@ def spread_sample(size: int, count: int) -> Ints:
     return edges[:-1] + (fractions * np.diff(edges)).astype(np.intp)
 
 
-def sums(labels: Ints, values: Floats | Bools, count: int = 0) -> Floats:
+def sum_by_label(labels: Ints, values: Floats | Bools, count: int = 0) -> Floats:
     """Return the sum of the values with each label 0, 1, ..., as an array of at least `count` floats."""
     return np.bincount(labels, values, count).astype(float, copy=False)
 
@@ -75,7 +75,7 @@ def unit_vector(size: int, index: int) -> Floats:
     return np.eye(1, size, index)[0]
 
 
-def groups_of(labels: Ints) -> list[Ints]:
+def indices_by_label(labels: Ints) -> list[Ints]:
     """Return the indices at which each distinct label occurs, from the smallest label to the largest."""
     order = np.argsort(labels, kind="stable")
     if len(order) == 0:
@@ -84,6 +84,6 @@ def groups_of(labels: Ints) -> list[Ints]:
     return np.split(order, group_starts)
 
 
-def slices(size: int, step: int) -> Iterator[slice]:
+def chunk_slices(size: int, step: int) -> Iterator[slice]:
     """Cover `range(size)` with consecutive slices of length `step`. The last one may be shorter."""
     return (slice(start, min(start + step, size)) for start in range(0, size, step))

@@ -15,11 +15,11 @@ from . import tolerances as tol
 MAX_SILENT_SECONDS = 5.0
 
 # Finishing a solution may go on past the time limit, for these seconds plus this share of the limit.
-_GRACE_SECONDS = 0.6
+GRACE_SECONDS = 0.6
 GRACE_SHARE_OF_LIMIT = 0.05
 
 
-class Stop(Exception):
+class StopSolve(Exception):
     """Signals that time is up or that the user pressed Ctrl-C.
 
     Methods catch it and return their best solution.
@@ -55,7 +55,7 @@ class Clock:
     Attributes:
         limit: The value of `elapsed` at which time is up.
         interrupted: Whether the user has pressed Ctrl-C, which leaves no time remaining.
-        is_catching: Whether this clock handles Ctrl-C. If not, no engine may intercept it either.
+        handles_interrupts: Whether this clock handles Ctrl-C. If not, no engine may intercept it either.
         sign: Methods minimise a cost. The user's objective is `sign * cost + offset`.
         offset: The constant in that formula.
         history: One entry for each change of the best objective value or of the bound.
@@ -65,7 +65,7 @@ class Clock:
         self._start = time.perf_counter()
         self.limit = math.inf if time_limit is None else time_limit
         self.interrupted = False
-        self.is_catching = False
+        self.handles_interrupts = False
         self.sign = 1.0
         self.offset = 0.0
         self.history: list[Progress] = []
@@ -86,24 +86,24 @@ class Clock:
         return max(self.limit - self.elapsed, 0.0)
 
     @property
-    def grace(self) -> float:
+    def grace_seconds(self) -> float:
         """The seconds that finishing a solution may take once time is up."""
         if self.interrupted:
-            return _GRACE_SECONDS
-        return _GRACE_SECONDS + GRACE_SHARE_OF_LIMIT * self.limit
+            return GRACE_SECONDS
+        return GRACE_SECONDS + GRACE_SHARE_OF_LIMIT * self.limit
 
     def overtime(self) -> "Clock":
         """Return a clock for finishing a solution, with what is left of the time and the grace period."""
         if self.remaining == math.inf:
             return self
         if self.interrupted:
-            return Clock(self.grace)
-        return Clock(max(self.limit + self.grace - self.elapsed, 0.0))
+            return Clock(self.grace_seconds)
+        return Clock(max(self.limit + self.grace_seconds - self.elapsed, 0.0))
 
     def check(self) -> None:
         """Raise Stop if time is up or the user has pressed Ctrl-C."""
         if not self.remaining:
-            raise Stop
+            raise StopSolve
 
     def log(self, message: str) -> None:
         """Write one line to the log, after the elapsed time."""
@@ -111,7 +111,7 @@ class Clock:
             self._last_log_time = self.elapsed
             print(f"[{self._last_log_time:7.2f} s] {message}", file=stream, flush=True)
 
-    def step(self, cost: float, bound: float, detail: str) -> None:
+    def record_progress(self, cost: float, bound: float, detail: str) -> None:
         """Record a method's best cost and lower bound, and log them unless a line was just written.
 
         Args:
@@ -133,7 +133,7 @@ class Clock:
 
         # The pause between lines grows with the elapsed time, up to two seconds.
         if self._streams and self.elapsed - self._last_log_time > min(self.elapsed / 10, 2.0):
-            self.show(progress, detail)
+            self.log_progress(progress, detail)
 
     def _latest_progress(self) -> Progress:
         if self.history:
@@ -141,7 +141,7 @@ class Clock:
         worst_objective = self.sign * math.inf
         return Progress(seconds=0.0, objective=worst_objective, bound=-worst_objective)
 
-    def show(self, point: Progress, detail: str) -> None:
+    def log_progress(self, point: Progress, detail: str) -> None:
         """Log an objective value, a bound and their relative gap. A gap of 1,000% or more is left out."""
         objective = float(point.objective)
         gap = abs(objective - float(point.bound)) / max(abs(objective), tol.TINY)
@@ -151,7 +151,7 @@ class Clock:
         self.log(f"objective {objective_text:>13}  bound {bound_text:>13}  gap {gap_text:>7}  {detail}")
 
     @contextmanager
-    def aside(self, task: str) -> Iterator[None]:
+    def side_task(self, task: str) -> Iterator[None]:
         """Log steps under the name of a side task, and keep them out of the history.
 
         The costs and bounds of a side task belong to another problem, so its lines repeat the latest ones
@@ -166,7 +166,7 @@ class Clock:
             self._side_task = outer_task
 
     @contextmanager
-    def at_most(self, seconds: float, share: float = 0.5) -> Iterator[None]:
+    def limited_to(self, seconds: float, share: float = 0.5) -> Iterator[None]:
         """Limit the enclosed work to `seconds`, and to a share of the remaining time.
 
         If `seconds` is infinite, the time limit stays as it is and `share` does not apply.
@@ -180,7 +180,7 @@ class Clock:
             self.limit = outer_limit
 
     @contextmanager
-    def ticking(self) -> Iterator[None]:
+    def keeping_log_alive(self) -> Iterator[None]:
         """Log "working" from a background thread whenever the log falls silent, as in a long engine call."""
         done = threading.Event()
 
@@ -212,11 +212,11 @@ class Clock:
             signal.signal(signal.SIGINT, signal.default_int_handler)
 
         signal.signal(signal.SIGINT, on_interrupt)
-        self.is_catching = True
+        self.handles_interrupts = True
         try:
             yield
         finally:
-            self.is_catching = False
+            self.handles_interrupts = False
             signal.signal(signal.SIGINT, signal.default_int_handler)
 
 

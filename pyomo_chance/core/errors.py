@@ -109,15 +109,15 @@ class SolverUnavailableError(RuntimeError):
     """
 
 
-def listed(names: Sequence[str], most: int = 3) -> str:
+def format_names(names: Sequence[str], max_shown: int = 3) -> str:
     """Join the first few names for a message, as in "a, b, c and 12 more"."""
-    text = ", ".join(names[:most])
-    if len(names) > most:
-        text += f" and {len(names) - most:,} more"
+    text = ", ".join(names[:max_shown])
+    if len(names) > max_shown:
+        text += f" and {len(names) - max_shown:,} more"
     return text
 
 
-def library(package: str, user: str, remedy: str) -> Any:
+def import_optional(package: str, user: str, remedy: str) -> Any:
     """Import a package on first use, because it is optional or slow to load.
 
     Args:

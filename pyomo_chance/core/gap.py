@@ -29,4 +29,4 @@ def tree_gap_closed(cost: float, bound: float, gap: float) -> bool:
 
     The test is slightly lenient, as such a search stops right at its gap and accepts slightly violated cuts.
     """
-    return gap_closed(cost, bound + tol.TREE, max(1.1 * gap, tol.TREE_GAP))
+    return gap_closed(cost, bound + tol.MIP_FEASIBILITY, max(1.1 * gap, tol.TREE_GAP))

@@ -3,7 +3,7 @@
 from collections.abc import Callable
 from enum import Enum
 
-from .clock import Clock, Stop
+from .clock import Clock, StopSolve
 
 
 class Status(Enum):
@@ -21,7 +21,7 @@ class Status(Enum):
     FAILED = "noSolution"
 
 
-class Ended(Exception):
+class SearchEnded(Exception):
     """Ends a search with a status, when one of its steps has settled the whole model or an engine failed."""
 
     def __init__(self, status: Status) -> None:
@@ -29,13 +29,13 @@ class Ended(Exception):
         self.status = status
 
 
-def status_of(search: Callable[[], Status], clock: Clock) -> Status:
+def run_search(search: Callable[[], Status], clock: Clock) -> Status:
     """Run a search and return its termination status, also if Ended, the time limit or Ctrl-C stops it."""
     try:
         return search()
-    except Ended as ended:
+    except SearchEnded as ended:
         return ended.status
-    except Stop:
+    except StopSolve:
         return Status.STOPPED
     except KeyboardInterrupt:
         clock.interrupted = True

@@ -12,7 +12,7 @@ TINY = 1e-300
 HUGE = 1e100
 """Stands for infinity where it must be multiplied or subtracted. Its square is still finite."""
 
-CANCELLED = 1e-15
+CANCELLATION = 1e-15
 """A sum of two coefficients counts as zero below this share of them, as only their last digits remain."""
 
 NOISE = 1e-13
@@ -24,7 +24,7 @@ ROUNDING = 1e-12
 PROBABILITY = 1e-10
 """The slack on a probability, so that 10 scenarios at 0.9 allow one failure and not 0.99999."""
 
-MASS = 1e-9
+SCENARIO_COUNT = 1e-9
 """The slack on a weighted count of scenarios, which is a long sum of rounded weights."""
 
 WEIGHT_SUM = 5e-3
@@ -44,11 +44,11 @@ SMALL_VALUE = 1e-2
 INTEGRALITY = 1e-6
 """A value this close to an integer counts as integer. That allows for an interior-point method's offset."""
 
-LENIENT = 10.0
+LENIENT_FACTOR = 10.0
 """The multiple of its tolerance by which a constraint may be violated, where no count of failing scenarios
 depends on it."""
 
-STRICT = 0.02
+STRICT_FACTOR = 0.02
 """The share of a constraint's tolerance that a method may use, so that cleaning up the solution cannot
 violate the constraint."""
 
@@ -57,10 +57,10 @@ violate the constraint."""
 SIMPLEX = 1e-9
 """Feasibility and optimality in the simplex method: a hundred times finer than a solution's final check."""
 
-TREE = 1e-8
+MIP_FEASIBILITY = 1e-8
 """Feasibility and integrality in branch and bound, which stalls on anything finer."""
 
-INTERIOR = 1e-10
+INTERIOR_POINT = 1e-10
 """The residuals of an interior-point method, whose solution never lies exactly on a constraint."""
 
 FALLBACK = 1e-7
@@ -75,7 +75,7 @@ GAP = 1e-7
 """The default of `rel_gap`. It is about what constraints with the errors above can support."""
 
 TREE_GAP = 1e-6
-"""The finest relative gap that a search with lazy cuts can close, as each cut may be violated by `TREE`."""
+"""The finest relative gap that a search with lazy cuts can close, as each cut has an engine's tolerance."""
 
 ABSOLUTE_GAP = 1e-9
 """Closes the gap where the optimum is zero, which no relative gap can. It is in units of the scaled cost."""
@@ -93,17 +93,17 @@ DUAL = 1e-7
 """A constraint is binding if its dual exceeds this share of the largest dual. Interior-point methods leave
 smaller duals on all constraints."""
 
-SLOPE = 1e-8
+NEGLIGIBLE_SLOPE = 1e-8
 """A coefficient below this share of a cut's largest one is rounding error. Keeping it would require
 needless variable bounds."""
 
-VIOLATED = 2 * TREE
+CUT_VIOLATION = 2 * MIP_FEASIBILITY
 """A scaled cut must be violated by this much for branch and bound to be sure to notice the violation."""
 
-DEEP = 1e-5
+FRACTIONAL_CUT_VIOLATION = 1e-5
 """A cut that a fractional point violates by less than this is not worth another solve."""
 
-STEEPEST = 1e11
+MAX_CUT_COEFFICIENT = 1e11
 """The largest usable coefficient of a cut. Beside a larger one, a coefficient of one is lost in an engine's
 factorisation."""
 
@@ -113,7 +113,7 @@ EIGENVALUE = 1e-8
 """An eigenvalue of a matrix with unit diagonal counts as zero below this, which is the square root of double
 precision."""
 
-DIFFERENCE = 1e-6
+FINITE_DIFFERENCE_STEP = 1e-6
 """The relative step of a finite difference of gradients, which balances truncation against rounding."""
 
 # Distance from the origin.
@@ -121,8 +121,8 @@ DIFFERENCE = 1e-6
 NO_BOUND = 1e6
 """From this size on, a bound may be the user's way of writing that there is none."""
 
-FAR = 1e13
+UNBOUNDED_SIZE = 1e13
 """Beyond this size a unit step is lost in rounding, so an optimum cannot be told from an unbounded model."""
 
-FARTHEST = 1e18
+DIVERGED_SIZE = 1e18
 """A point of this size has diverged, as engines treat 1e20 as infinity."""

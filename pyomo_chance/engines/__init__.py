@@ -20,6 +20,6 @@ from .engine_settings import EngineSettings
 from .interface import Engine
 from .linear import LinearSession
 from .lp import open_linear
-from .session import Rebuilt, Session, set_first_bounds
+from .session import RebuildingSession, Session, set_first_bounds
 from .settings import Settings
 from .solution import Solution

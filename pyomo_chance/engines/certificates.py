@@ -4,9 +4,9 @@ import numpy as np
 import scipy.sparse as sp
 
 from ..core import Floats, Ints, tolerances as tol
-from ..core.arrays import NO_INDICES, sums
+from ..core.arrays import NO_INDICES, sum_by_label
 from ..program import Functions, Problem
-from .scaling import TYPICAL
+from .scaling import TYPICAL_VARIABLE_SIZE
 
 # The variables' lower and upper bounds.
 Box = tuple[Floats, Floats]
@@ -59,15 +59,15 @@ class RowCopy:
         active_sides = np.where(duals > 0, self.upper, self.lower)
         duals = np.where(np.isfinite(active_sides), duals, 0.0)
         terms = self._values * duals[self._rows]
-        reduced_costs = costs + sums(self._columns, terms, len(costs))
+        reduced_costs = costs + sum_by_label(self._columns, terms, len(costs))
         slopes = np.abs(reduced_costs)
 
-        term_sizes = np.abs(costs) + sums(self._columns, np.abs(terms), len(costs))
+        term_sizes = np.abs(costs) + sum_by_label(self._columns, np.abs(terms), len(costs))
         rounding = tol.ROUNDING * term_sizes
         distances = np.maximum(np.where(reduced_costs > 0, x - lower, upper - x), 0.0)
         noise_scales = np.where(np.isinf(distances), 1.0, np.minimum(term_sizes, 1.0))
         is_noise = slopes <= rounding + noise * noise_scales
-        distances = np.where(is_noise, np.minimum(distances, np.abs(x) + TYPICAL), distances)
+        distances = np.where(is_noise, np.minimum(distances, np.abs(x) + TYPICAL_VARIABLE_SIZE), distances)
 
         descent = slopes @ (distances * (slopes > rounding))
         return float(reduced_costs @ x - descent - duals @ np.where(duals, active_sides, 0.0))

@@ -13,7 +13,7 @@ import numpy as np
 import scipy.sparse as sp
 
 from ..core import Bools, Clock, Floats, Status, tolerances as tol
-from ..core.arrays import sums
+from ..core.arrays import sum_by_label
 from ..program import Problem
 from .capabilities import Capability
 from .certificates import RowCopy
@@ -173,7 +173,7 @@ class _StandardForm:
         """The product `G' z`."""
         of_rows, of_bounds = np.split(z, [len(self.inequality_rows)])
         products = np.append(of_rows @ self._shared, of_rows @ self._private)
-        return products + sums(self._bound_columns, self._bound_signs * of_bounds, len(products))
+        return products + sum_by_label(self._bound_columns, self._bound_signs * of_bounds, len(products))
 
     def residuals(self, point: _Point) -> _Residuals:
         return _Residuals(
@@ -193,7 +193,7 @@ class _StandardForm:
         private = self._private
         private_equations = self.equations[:, n:]
         row_weights, bound_weights = np.split(weights, [len(self.inequality_rows)])
-        diagonal = sums(self._bound_columns, bound_weights, len(self.costs)) + REGULARISATION
+        diagonal = sum_by_label(self._bound_columns, bound_weights, len(self.costs)) + REGULARISATION
         pivots = diagonal[n:] + row_weights @ private.power(2)
 
         # Eliminating its private column leaves a row a share of its weight. This form avoids a cancellation.
@@ -252,9 +252,9 @@ def _predictor_corrector(form: _StandardForm, clock: Clock) -> _Point | None:
         gap = float(point.s @ point.z)
         primal_errors = np.append(residuals.inequalities / (1 + np.abs(form.limits)), residuals.equations)
         error = max(np.abs(primal_errors).max(), np.abs(residuals.dual).max() / 10)
-        if not np.isfinite(error + gap) or np.abs(point.x).max() > tol.FAR:
+        if not np.isfinite(error + gap) or np.abs(point.x).max() > tol.UNBOUNDED_SIZE:
             return None
-        if error < tol.INTERIOR and gap < tol.INTERIOR * (1 + abs(form.costs @ point.x)):
+        if error < tol.INTERIOR_POINT and gap < tol.INTERIOR_POINT * (1 + abs(form.costs @ point.x)):
             return point
         try:
             point = _next_point(form, point, residuals, gap)

@@ -12,7 +12,7 @@ import numpy as np
 import scipy.sparse as sp
 
 from ..core import Floats, Ints
-from ..program import Functions, Problem, Terms
+from ..program import Functions, NonlinearTerms, Problem
 from ..program.graph import Algebra
 from ..program.numeric import ARITHMETIC, SMOOTH_FUNCTIONS
 from .interface import import_engine_package
@@ -94,9 +94,9 @@ class _AtomGroup(Protocol):
         """The upper triangle of the Hessian of `weights @ values`."""
 
 
-def _atom_groups(functions: Functions, x: CasadiMatrix) -> Iterator[tuple[Terms, _AtomGroup]]:
+def _atom_groups(functions: Functions, x: CasadiMatrix) -> Iterator[tuple[NonlinearTerms, _AtomGroup]]:
     """Split the nonlinear terms by the kind of their atoms, and give each part with its atoms."""
-    for terms in functions.terms:
+    for terms in functions.nonlinear_terms:
         if terms.data is not None:
             yield terms, _MappedAtom(terms, terms.data, x)
             continue
@@ -115,7 +115,7 @@ class _Products:
     Symbolic differentiation of a dense quadratic would take cubic time.
     """
 
-    def __init__(self, terms: Terms, x: CasadiMatrix) -> None:
+    def __init__(self, terms: NonlinearTerms, x: CasadiMatrix) -> None:
         used_atoms, position = np.unique(terms.atom, return_inverse=True)
         self.position: Ints = position
         self._pairs = terms.atoms.pairs[used_atoms].T  # The two variables of each product, shape (2, atoms).
@@ -140,7 +140,7 @@ class _Products:
 class _SharedAtoms:
     """Other atoms without data. Each is written once, however many rows use it."""
 
-    def __init__(self, terms: Terms, x: CasadiMatrix) -> None:
+    def __init__(self, terms: NonlinearTerms, x: CasadiMatrix) -> None:
         ca = _casadi()
         atoms = terms.atoms
         used_atoms, position = np.unique(terms.atom, return_inverse=True)
@@ -164,7 +164,7 @@ class _SharedAtoms:
 class _MappedAtom:
     """One atom with different data in each of many terms. It is differentiated once, and mapped over them."""
 
-    def __init__(self, terms: Terms, data: Floats, x: CasadiMatrix) -> None:
+    def __init__(self, terms: NonlinearTerms, data: Floats, x: CasadiMatrix) -> None:
         ca = _casadi()
         tape = terms.atoms.tapes[0]
         num_terms = len(terms.row)

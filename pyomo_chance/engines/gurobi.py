@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 import scipy.sparse as sp
 
-from ..core import Floats, Ints, SolverUnavailableError, Status, Stop, tolerances as tol
+from ..core import Floats, Ints, SolverUnavailableError, Status, StopSolve, tolerances as tol
 from ..program import Functions, Problem
 from ..program.quadratic import hessian
 from .capabilities import Capability
@@ -17,7 +17,7 @@ from .engine_settings import EngineSettings
 from .interface import Engine, guarded
 from .linear import LinearSession
 from .solution import Solution
-from .tree import Oracle, TreeOptions, violated
+from .tree import Oracle, TreeOptions, violated_cuts
 
 _thread_state = threading.local()
 
@@ -49,7 +49,7 @@ class GurobiEngine(Engine):
 
     def solve_miqp(self, problem: Problem, settings: EngineSettings) -> Solution:
         session = GurobiSession(problem.linear_part().with_costs(0.0), settings)
-        quadratic_rows, _ = problem.curved_sides()
+        quadratic_rows, _ = problem.nonlinear_inequalities()
         session.add_quadratic_parts(quadratic_rows, problem.objective)
         return session.solve().restated_for(problem)
 
@@ -57,7 +57,7 @@ class GurobiEngine(Engine):
         self, problem: Problem, oracle: Oracle, settings: EngineSettings, options: TreeOptions
     ) -> Solution:
         """Search with the dormant rows as ordinary ones, and ask the oracle only at integer points."""
-        session = GurobiSession(problem.with_rows(options.dormant), settings)
+        session = GurobiSession(problem.with_rows(options.lazy_rows), settings)
         return session.solve_with_lazy_cuts(oracle, options.cutoff)
 
 
@@ -78,7 +78,7 @@ class GurobiSession(LinearSession):
         parameters.Presolve = -1 if settings.presolves(problem) else 0
         parameters.FeasibilityTol = tol.SIMPLEX
         parameters.OptimalityTol = tol.SIMPLEX
-        parameters.IntFeasTol = tol.TREE
+        parameters.IntFeasTol = tol.MIP_FEASIBILITY
         parameters.MIPGap = settings.rel_gap
         parameters.MIPGapAbs = tol.ABSOLUTE_GAP
         self._callback: Callable[[Any, int], None] | None = None
@@ -112,7 +112,7 @@ class GurobiSession(LinearSession):
                 return
             try:
                 point = np.array(model.cbGetSolution(self._columns))
-                self._add_lazy_cuts(model, violated(oracle(point).cuts, point))
+                self._add_lazy_cuts(model, violated_cuts(oracle(point).cuts, point))
             except BaseException as error:  # Gurobi would swallow it and accept the point.
                 errors.append(error)
                 model.terminate()
@@ -126,7 +126,7 @@ class GurobiSession(LinearSession):
         if not errors:
             return solution
         clock.interrupted = was_interrupted  # Gurobi reports our own stop as if it were the user's.
-        if not isinstance(errors[0], Stop):
+        if not isinstance(errors[0], StopSolve):
             raise errors[0]
         return Solution(Status.STOPPED)  # Gurobi may have accepted the point that the oracle was judging.
 
@@ -168,7 +168,7 @@ class GurobiSession(LinearSession):
         model = self._model
         has_searched = model.IsMIP and status in (Status.OPTIMAL, Status.STOPPED)
         bound = -math.inf
-        if has_searched and abs(model.ObjBound) < tol.FARTHEST:
+        if has_searched and abs(model.ObjBound) < tol.DIVERGED_SIZE:
             bound = model.ObjBound
         has_point = status is Status.OPTIMAL or (has_searched and model.SolCount)
         if not has_point:

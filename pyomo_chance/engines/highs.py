@@ -8,7 +8,7 @@ from typing import Any
 import highspy
 import numpy as np
 
-from ..core import EngineError, Floats, Ints, Status, Stop, tolerances as tol
+from ..core import EngineError, Floats, Ints, Status, StopSolve, tolerances as tol
 from ..program import Problem
 from .capabilities import Capability
 from .engine_settings import EngineSettings
@@ -32,14 +32,14 @@ STATUS_OF_MODEL = {
 MAX_UNWATCHED_LP_NONZEROS = 50_000
 
 # The same limit for a mixed-integer program.
-_LONG_SEARCH = 2000
+MAX_UNWATCHED_MIP_NONZEROS = 2000
 
 # `threads` is left alone: setting it after any other HiGHS solve in the process makes run() fail.
 OPTIONS = {
     "output_flag": False,
     "primal_feasibility_tolerance": tol.SIMPLEX,
     "dual_feasibility_tolerance": tol.SIMPLEX,
-    "mip_feasibility_tolerance": tol.TREE,
+    "mip_feasibility_tolerance": tol.MIP_FEASIBILITY,
     "simplex_strategy": 0,  # HiGHS then takes primal or dual, whichever suits the warm basis.
     "mip_abs_gap": tol.ABSOLUTE_GAP,
     "small_matrix_value": tol.SMALLEST_COEFFICIENT,
@@ -111,7 +111,7 @@ class HighsSession(LinearSession):
             if model_status not in STATUS_OF_MODEL or is_infeasible_lp:
                 model_status = self._run_cold()
             return self._read_solution(model_status)
-        except Stop:
+        except StopSolve:
             self._highs = _Abandoned()
             return self._result_if_abandoned
 
@@ -119,7 +119,7 @@ class HighsSession(LinearSession):
         """Run HiGHS within the time that remains."""
         highs = self._highs
         self._update_time_limit()
-        max_nonzeros = _LONG_SEARCH if self._is_mip else MAX_UNWATCHED_LP_NONZEROS
+        max_nonzeros = MAX_UNWATCHED_MIP_NONZEROS if self._is_mip else MAX_UNWATCHED_LP_NONZEROS
         is_long = highs.getNumNz() > max_nonzeros
         if is_long or self._is_mip:
             status = self._run_with_callbacks(is_long)
@@ -244,7 +244,7 @@ class HighsSession(LinearSession):
             basis.alien = False
         self._highs.setBasis(basis)
 
-    def pivots(self) -> int:
+    def num_pivots(self) -> int:
         return int(self._highs.getInfoValue("simplex_iteration_count")[1])
 
     def _add_rows(self, starts: Ints, columns: Ints, values: Floats, lower: Floats, upper: Floats) -> None:
@@ -272,10 +272,10 @@ class HighsSession(LinearSession):
 
 
 class _Abandoned:
-    """Takes the place of a HiGHS instance that is still running. Any use of it raises `Stop`."""
+    """Takes the place of a HiGHS instance that is still running. Any use of it raises `StopSolve`."""
 
     def __getattr__(self, name: str) -> Any:
-        raise Stop
+        raise StopSolve
 
 
 def _check(status: highspy.HighsStatus) -> None:

@@ -130,15 +130,15 @@ class Engine:
     ) -> Solution:
         """Run branch and bound, and accept only points that violate none of the oracle's cuts (LAZY_CUTS).
 
-        The problem is scaled and has a linear objective. If the oracle raises `Stop`, the status is STOPPED.
-        Any other exception of the oracle must reach the caller.
+        The problem is scaled and has a linear objective. If the oracle raises `StopSolve`, the status is
+        STOPPED. Any other exception of the oracle must reach the caller.
         """
         raise NotImplementedError
 
 
 def import_engine_package(name: str, package: str, remedy: str) -> Any:
     """Import the package of the engine with this name, or raise `SolverUnavailableError`."""
-    return errors.library(package, f"The solver '{name}'", remedy)
+    return errors.import_optional(package, f"The solver '{name}'", remedy)
 
 
 @contextmanager

@@ -27,7 +27,7 @@ MAX_TERMS_WITHOUT_CALLBACK = 2000
 
 # With more terms than this, one factorisation may outlast the time limit, which Ipopt checks only between
 # iterations. Such a solve is watched.
-_LONG_ITERATION = 20_000
+MAX_UNWATCHED_TERMS = 20_000
 
 
 class IpoptEngine(IpoptBase):
@@ -43,7 +43,7 @@ class IpoptEngine(IpoptBase):
     ) -> IpoptResult:
         """Build a solver for this one run, and call it."""
         clock = settings.clock
-        max_wall_time = float(np.clip(clock.remaining, tol.TINY, tol.FARTHEST))
+        max_wall_time = float(np.clip(clock.remaining, tol.TINY, tol.DIVERGED_SIZE))
         options = {
             "ipopt": {**IPOPT_OPTIONS, "max_wall_time": max_wall_time},
             "grad_f": derivatives.grad_f,
@@ -66,7 +66,7 @@ class IpoptEngine(IpoptBase):
                 x0=start, lbx=problem.lower, ubx=problem.upper, lbg=problem.row_lower, ubg=problem.row_upper
             )
 
-        if num_terms > _LONG_ITERATION and clock.remaining < math.inf:
+        if num_terms > MAX_UNWATCHED_TERMS and clock.remaining < math.inf:
             result = watched(call, clock, interrupt=lambda: None)
         else:
             result = call()

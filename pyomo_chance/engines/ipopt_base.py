@@ -18,12 +18,12 @@ from .solution import Solution
 IPOPT_OPTIONS = {
     "print_level": 0,
     "sb": "yes",
-    "tol": tol.INTERIOR,
+    "tol": tol.INTERIOR_POINT,
     "constr_viol_tol": tol.SIMPLEX,
     "acceptable_tol": tol.FALLBACK,
-    "acceptable_constr_viol_tol": tol.TREE,
-    "bound_relax_factor": tol.INTERIOR / 10,
-    "diverging_iterates_tol": tol.FAR,
+    "acceptable_constr_viol_tol": tol.MIP_FEASIBILITY,
+    "bound_relax_factor": tol.INTERIOR_POINT / 10,
+    "diverging_iterates_tol": tol.UNBOUNDED_SIZE,
     "max_iter": 500,
     "option_file_name": "",  # Ipopt would otherwise obey any ipopt.opt in the working folder.
 }
@@ -50,7 +50,7 @@ class IpoptBase(Engine, ABC):
         Ipopt takes its equations to be independent. With one for each variable it ignores the objective,
         and with more it gives up. As narrow ranges they get a slack each, which makes them independent.
         """
-        exact = problem.within(problem.lower / units, problem.upper / units)
+        exact = problem.with_bounds(problem.lower / units, problem.upper / units)
         derivatives = Derivatives(problem, units)
         if not settings.clock.remaining:
             return Solution.at(problem, Status.STOPPED, start)

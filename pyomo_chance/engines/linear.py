@@ -149,7 +149,7 @@ class LinearSession(Session):
             copies: This program is block diagonal, with so many copies of the one whose basis was saved.
         """
 
-    def pivots(self) -> int:
+    def num_pivots(self) -> int:
         """The number of pivots in the last solve, if the engine can save a basis."""
         return 0
 

@@ -12,8 +12,8 @@ import numpy as np
 import piqp
 import scipy.sparse as sp
 
-from ..core import Clock, Floats, Ints, Stop, tolerances as tol
-from ..core.arrays import sums
+from ..core import Clock, Floats, Ints, StopSolve, tolerances as tol
+from ..core.arrays import sum_by_label
 from .capabilities import Capability
 from .interface import Engine, QuadraticProgram, guarded
 
@@ -121,7 +121,7 @@ def _settle_variables(program: QuadraticProgram) -> tuple[Floats, Ints]:
     is_in_no_row = np.bincount(program.matrix.indices, minlength=len(program.costs)) == 0
     is_separate = is_in_no_row & (np.diff(program.hessian.indptr) == 1) & (diagonal > 0)
     x = np.clip(-program.costs / np.where(is_separate, diagonal, np.inf), program.lower, program.upper)
-    can_move = program.upper - program.lower > tol.INTERIOR / 10 * np.abs(x)
+    can_move = program.upper - program.lower > tol.INTERIOR_POINT / 10 * np.abs(x)
     free = np.flatnonzero(~is_separate & can_move)
     x[free] = 0.0
     return x, free
@@ -149,7 +149,9 @@ def _activity_range(program: QuadraticProgram) -> tuple[Floats, Floats]:
     bounds = np.array([program.lower, program.upper])
     # A stored zero must not multiply an infinite bound.
     extremes = np.where(matrix.data == 0, 0.0, bounds[:, matrix.indices]) * matrix.data
-    return sums(entry_rows, extremes.min(axis=0), num_rows), sums(entry_rows, extremes.max(axis=0), num_rows)
+    return sum_by_label(entry_rows, extremes.min(axis=0), num_rows), sum_by_label(
+        entry_rows, extremes.max(axis=0), num_rows
+    )
 
 
 def _is_dense(program: QuadraticProgram, used_rows: Ints) -> bool:
@@ -204,9 +206,9 @@ def _run(solver: Any, num_nonzeros: int, clock: Clock | None) -> Any:
     start = clock.elapsed
     solver.solve()
     # A solve with one iteration factorises twice, so it takes as long as two iterations.
-    affordable = int(2 * (clock.remaining + clock.grace / 2) / (clock.elapsed - start))
+    affordable = int(2 * (clock.remaining + clock.grace_seconds / 2) / (clock.elapsed - start))
     solver.settings.max_iter = min(max(affordable, 1), max_iterations)
     status = solver.solve()
     if status == piqp.PIQP_MAX_ITER_REACHED and affordable < max_iterations:
-        raise Stop
+        raise StopSolve
     return status

@@ -15,14 +15,15 @@ from .solution import Solution
 def solve(
     problem: Problem,
     clock: Clock,
-    more: sp.csr_array | None = None,
-    accuracy: float = tol.INTERIOR,
+    extra_hessian: sp.csr_array | None = None,
+    accuracy: float = tol.INTERIOR_POINT,
     engine: Engine | None = None,
 ) -> Solution:
     """Solve a continuous problem with linear rows and a convex quadratic objective.
 
     Args:
-        more: A matrix that is added to the objective's Hessian. The solution's cost does not count it.
+        extra_hessian: A matrix that is added to the objective's Hessian. The solution's cost does not count
+            it.
         accuracy: The residuals and the duality gap to reach.
         engine: The engine to use in place of the default one.
 
@@ -32,8 +33,8 @@ def solve(
     if engine is None:
         engine = default_engine(Capability.QP)
     objective_hessian = hessian(problem.objective)
-    if more is not None:
-        objective_hessian = objective_hessian + more
+    if extra_hessian is not None:
+        objective_hessian = objective_hessian + extra_hessian
     program = QuadraticProgram(
         hessian=objective_hessian,
         costs=problem.objective.gradient(np.zeros(problem.width)),
@@ -56,7 +57,7 @@ def minimise(
     matrix: sp.csr_array,
     sides: tuple[Floats, Floats],
     box: tuple[Floats, Floats],
-    accuracy: float = tol.INTERIOR,
+    accuracy: float = tol.INTERIOR_POINT,
     clock: Clock | None = None,
 ) -> tuple[Floats, Floats] | None:
     """Minimise `x' curvature x / 2 + slope' x`, given as plain matrices.

@@ -19,10 +19,10 @@ from .solution import Solution
 
 # The size that variables are scaled to. Above one, an engine's absolute tolerance is finer than the relative
 # one by which large values are rechecked.
-TYPICAL = 8.0
+TYPICAL_VARIABLE_SIZE = 8.0
 
 # From this size on, a variable's coefficients are so small that an engine may take them for zero.
-LARGE = 1e4
+LARGE_VARIABLE_SIZE = 1e4
 
 
 def power_of_two(values: Any) -> Any:

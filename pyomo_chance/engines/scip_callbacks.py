@@ -6,14 +6,14 @@ from typing import Any
 
 import numpy as np
 
-from ..core import Floats, Status, Stop, tolerances as tol
+from ..core import Floats, Status, StopSolve, tolerances as tol
 from ..program import Functions, Problem
 from . import scip_model
 from .engine_settings import EngineSettings
 from .interface import guarded
 from .scaling import row_scales
 from .solution import Solution
-from .tree import Oracle, TreeOptions, violated
+from .tree import Oracle, TreeOptions, violated_cuts
 
 # A node that brings the same point more often than this is stuck.
 MAX_REPEATS = 5
@@ -29,7 +29,7 @@ ORACLE_PRIORITY = -5_000_000
 
 # The parameters of every search with lazy cuts.
 LAZY_PARAMETERS = {
-    "numerics/feastol": tol.TREE,
+    "numerics/feastol": tol.MIP_FEASIBILITY,
     # SCIP does not see all rows, so it may not reason from symmetry, duality or components.
     "misc/usesymmetry": 0,
     "misc/allowstrongdualreds": False,
@@ -55,7 +55,7 @@ def search_tree(problem: Problem, oracle: Oracle, settings: EngineSettings, opti
     model, variables = scip_model.build(problem, settings)
     _set_parameters(model, options.lean)
     with guarded("SCIP"):
-        dormant = options.dormant.scaled(row_scales(options.dormant))
+        dormant = options.lazy_rows.scaled(row_scales(options.lazy_rows))
         for row in scip_model.expressions(dormant, variables):
             settings.clock.check()
             model.addCons(row <= 0, initial=False, dynamic=True, removable=True, propagate=False)
@@ -67,7 +67,7 @@ def search_tree(problem: Problem, oracle: Oracle, settings: EngineSettings, opti
     if callbacks.error is None:
         return solution
     settings.clock.interrupted = was_interrupted  # SCIP reports our own stop as if it were the user's.
-    if not isinstance(callbacks.error, Stop):
+    if not isinstance(callbacks.error, StopSolve):
         raise callbacks.error
     return replace(solution, status=Status.STOPPED, bound=callbacks.bound)
 
@@ -197,7 +197,9 @@ class _Callbacks:
         is_skipped_depth = depth > stride and depth % stride != 0
         if separator is None or rounds > max_rounds or is_skipped_depth:
             return self._results.DIDNOTRUN
-        cuts = self._violated_cuts(lambda point: separator(point, depth), tolerance=tol.DEEP)
+        cuts = self._violated_cuts(
+            lambda point: separator(point, depth), tolerance=tol.FRACTIONAL_CUT_VIOLATION
+        )
         if not len(cuts):
             return self._results.DIDNOTFIND
         self._add_to_relaxation(cuts)
@@ -219,15 +221,15 @@ class _Callbacks:
             model.releaseRow(row)
 
     def _violated_cuts(
-        self, oracle: Oracle, solution: Any = None, tolerance: float = tol.VIOLATED
+        self, oracle: Oracle, solution: Any = None, tolerance: float = tol.CUT_VIOLATION
     ) -> Functions:
         """Ask the oracle about a solution of SCIP's or, without one, about the current node's optimum."""
         point = np.array([self._model.getSolVal(solution, variable) for variable in self._variables])
         separation = oracle(np.clip(point, self._problem.lower, self._problem.upper))
         self._cutoff = min(self._cutoff, separation.cutoff)
-        cuts = violated(separation.cuts, point, tolerance)
+        cuts = violated_cuts(separation.cuts, point, tolerance)
         completed = separation.completed
-        if completed is not None and len(cuts) and self._problem.is_whole(completed):
+        if completed is not None and len(cuts) and self._problem.is_integral(completed):
             self._pending_points.append(completed)
         return cuts
 

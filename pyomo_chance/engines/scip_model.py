@@ -8,10 +8,10 @@ from typing import Any
 import numpy as np
 
 from ..core import Status, tolerances as tol
-from ..core.arrays import slices
+from ..core.arrays import chunk_slices
 from ..program import Functions, Problem
 from ..program.graph import Algebra
-from ..program.numeric import ARITHMETIC, BY_ABS
+from ..program.numeric import ARITHMETIC, NONSMOOTH_VIA_ABS
 from .engine_settings import EngineSettings
 from .interface import guarded, import_engine_package
 from .solution import Solution
@@ -61,7 +61,7 @@ def build(problem: Problem, settings: EngineSettings) -> tuple[Any, list[Any]]:
         variables.append(model.addVar(lb=_finite_or_none(lower), ub=_finite_or_none(upper), vtype=kind))
 
     constraint = pyscipopt().ExprCons
-    for part in slices(len(problem.rows), ROWS_PER_CLOCK_CHECK):
+    for part in chunk_slices(len(problem.rows), ROWS_PER_CLOCK_CHECK):
         settings.clock.check()
         rows = expressions(problem.rows.take(np.arange(part.start, part.stop)), variables)
         for row, lower, upper in zip(rows, problem.row_lower[part], problem.row_upper[part], strict=True):
@@ -69,7 +69,7 @@ def build(problem: Problem, settings: EngineSettings) -> tuple[Any, list[Any]]:
                 model.addCons(constraint(row, lhs=_finite_or_none(lower), rhs=_finite_or_none(upper)))
 
     (objective,) = expressions(problem.objective, variables)
-    if problem.objective.terms:
+    if problem.objective.nonlinear_terms:
         # SCIP takes only a linear objective.
         epigraph = model.addVar(lb=None)
         model.addCons(objective - epigraph <= 0)
@@ -91,7 +91,7 @@ def _empty_model(problem: Problem, settings: EngineSettings) -> Any:
             # SCIP would otherwise tighten that tolerance past what its LP solver can do.
             "constraints/nonlinear/tightenlpfeastol": False,
             "randomization/randomseedshift": settings.retry,
-            "misc/catchctrlc": settings.clock.is_catching,
+            "misc/catchctrlc": settings.clock.handles_interrupts,
         }
     )
     if not settings.presolves(problem):
@@ -107,7 +107,7 @@ def run(
 ) -> Solution:
     """Optimise the problem's model within the time that remains, and read its best solution."""
     clock = settings.clock
-    model.setParam("limits/time", min(clock.remaining, tol.FARTHEST))
+    model.setParam("limits/time", min(clock.remaining, tol.DIVERGED_SIZE))
     try:
         _optimise(model, problem, settings, has_callbacks)
         status = STATUS_OF_MODEL.get(model.getStatus(), Status.FAILED)
@@ -168,7 +168,7 @@ def _algebra(scip: Any) -> Algebra:
         return scip.scip.buildGenExprObj(base) ** exponent
 
     functions = {name: getattr(scip, name) for name in FUNCTIONS}
-    return {**ARITHMETIC, **BY_ABS, **functions, "pow": power}
+    return {**ARITHMETIC, **NONSMOOTH_VIA_ABS, **functions, "pow": power}
 
 
 def _finite_or_none(bound: float) -> float | None:

@@ -58,7 +58,7 @@ def set_first_bounds(session: Session, lower: Floats, upper: Floats) -> None:
     session.set_bounds(np.append(lower, session.lower[rest]), np.append(upper, session.upper[rest]))
 
 
-class Rebuilt(Session):
+class RebuildingSession(Session):
     """A session that solves its problem from scratch each time, and keeps only a starting point.
 
     Args:

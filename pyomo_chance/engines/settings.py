@@ -47,7 +47,7 @@ class Settings(EngineSettings):
         """Raise `SolverUnavailableError` if an engine that the user has named cannot be imported."""
         self.engines.check_installed()
 
-    def unlimited(self) -> Settings:
+    def for_worker(self) -> Settings:
         """The settings for use inside a worker: no time limit, no workers and one thread."""
         return replace(self, clock=Clock(), workers=None, threads=1)
 

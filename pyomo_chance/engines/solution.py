@@ -7,7 +7,7 @@ from dataclasses import dataclass, field, replace
 
 import numpy as np
 
-from ..core import Floats, Status, Stop
+from ..core import Floats, Status, StopSolve
 from ..program import Problem
 
 
@@ -37,10 +37,10 @@ class Solution:
     def has_point(self) -> bool:
         return self.cost < math.inf
 
-    def unless_stopped(self) -> Solution:
-        """Return this solution, or raise `Stop` if the time limit or Ctrl-C ended its solve."""
+    def raise_if_stopped(self) -> Solution:
+        """Return this solution, or raise `StopSolve` if the time limit or Ctrl-C ended its solve."""
         if self.status is Status.STOPPED:
-            raise Stop
+            raise StopSolve
         return self
 
     @staticmethod

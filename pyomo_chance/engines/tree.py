@@ -35,12 +35,13 @@ Oracle = Callable[[Floats], Separation]
 
 @dataclass(frozen=True)
 class TreeOptions:
-    """The options of a search with lazy cuts. An engine may ignore all but `cutoff` and `dormant`.
+    """The options of a search with lazy cuts. An engine may ignore all but `cutoff` and `lazy_rows`.
 
     Attributes:
         start: A feasible point.
         cutoff: Only points that cost less are wanted. If there is none, the status is INFEASIBLE.
-        dormant: Rows `<= 0` that must hold, and that may stay out of the relaxation until they are violated.
+        lazy_rows: Rows `<= 0` that must hold, and that may stay out of the relaxation until they are
+            violated.
         separator: Gives cuts for a fractional point, and is told the depth of its node.
         stride: Deeper than this, the separator is asked only where the depth is a multiple of it.
         lean: Spend nothing on the engine's own cuts and heuristics, as suits big-M rows.
@@ -48,13 +49,13 @@ class TreeOptions:
 
     start: Floats | None = None
     cutoff: float = np.inf
-    dormant: Functions = field(default_factory=lambda: no_rows(0))
+    lazy_rows: Functions = field(default_factory=lambda: no_rows(0))
     separator: Callable[[Floats, int], Separation] | None = None
     stride: int = 1
     lean: bool = False
 
 
-def violated(cuts: Functions, point: Floats, tolerance: float = tol.VIOLATED) -> Functions:
+def violated_cuts(cuts: Functions, point: Floats, tolerance: float = tol.CUT_VIOLATION) -> Functions:
     """Scale the cuts, and keep those that an engine, with its relative tolerance, sees as violated."""
     if not len(cuts):
         return cuts

@@ -11,7 +11,7 @@ import threading
 from collections.abc import Callable
 from typing import TypeVar
 
-from ..core import Clock, Stop
+from ..core import Clock, StopSolve
 
 # How often the waiting thread looks at the clock.
 POLL_SECONDS = 0.05
@@ -37,10 +37,10 @@ def watched(call: Callable[[], T], clock: Clock, interrupt: Callable[[], object]
             if clock.remaining:
                 continue
             if deadline is None:
-                deadline = clock.elapsed + clock.grace / 2
+                deadline = clock.elapsed + clock.grace_seconds / 2
             interrupt()
             if clock.elapsed > deadline:
-                raise Stop
+                raise StopSolve
     except BaseException:
         interrupt()
         helper.shutdown(wait=False)

@@ -64,25 +64,25 @@ class Options:
 
     def __post_init__(self) -> None:
         if self.time_limit is not None:
-            arguments.nonnegative(self.time_limit, "time_limit")
+            arguments.check_nonnegative(self.time_limit, "time_limit")
         if self.rel_gap is not None:
-            arguments.nonnegative(self.rel_gap, "rel_gap")
+            arguments.check_nonnegative(self.rel_gap, "rel_gap")
         self._check_choices(load_solutions=(True, False), warmstart=(True, False))
         for name in registry.REQUIRED_BY_OPTION:
-            arguments.one_of(getattr(self, name), name, (None, *registry.names_for(name)))
+            arguments.check_choice(getattr(self, name), name, (None, *registry.names_for(name)))
         check_workers(self.workers, self.executor)
 
     def _check_choices(self, **choices: tuple[Any, ...]) -> None:
         """Raise a `ModelError` unless each named option has one of its allowed values."""
         for name, allowed in choices.items():
-            arguments.one_of(getattr(self, name), name, allowed)
+            arguments.check_choice(getattr(self, name), name, allowed)
 
     def _check_optional_integers(self, **minimums: int) -> None:
         """Raise a `ModelError` unless each named option is None, or an integer of at least its minimum."""
         for name, minimum in minimums.items():
             number = getattr(self, name)
             if number is not None:
-                arguments.whole_number(number, name, minimum)
+                arguments.check_integer(number, name, minimum)
 
     @property
     def held_out(self) -> Any:
@@ -111,7 +111,7 @@ class Options:
         return all(demand is None for demand in demands)
 
     @property
-    def reading(self) -> dict[str, Any]:
+    def compile_options(self) -> dict[str, Any]:
         """The keywords with which the model must be compiled for these options."""
         return {"with_holding": self.held_out is not None}
 
@@ -141,7 +141,7 @@ class ValidationOptions(Options):
         super().__post_init__()
         if isinstance(self.validation, (numbers.Real, str)):
             subject = "validation, as the share of the scenarios to hold out,"
-            arguments.share(self.validation, subject, example=0.4)
+            arguments.check_probability(self.validation, subject, example=0.4)
 
     @property
     def held_out(self) -> Any:
@@ -157,7 +157,7 @@ class GuaranteeOptions(ValidationOptions):
     def __post_init__(self) -> None:
         super().__post_init__()
         if self.confidence is not None:
-            arguments.share(self.confidence, "confidence")
+            arguments.check_probability(self.confidence, "confidence")
 
     @property
     def guaranteed_confidence(self) -> float | None:

@@ -16,9 +16,9 @@ import scipy
 
 from ..algorithms.cutting_planes.convexity import refusing_nonconvex
 from ..algorithms.tails.one_stage import OneStageTails
-from ..core import Report, Status, arguments, status_of
+from ..core import Report, Status, arguments, run_search
 from ..program import Incumbent, Outcome, Program
-from ..program.check import clean_decision, recheck
+from ..program.check import check_solution, clean_first_stage
 from ..program.requirements import require_means_and_cvars
 from ..reductions.bernstein.approximation import Approximation
 from ..reductions.expectations import with_expectations
@@ -46,7 +46,7 @@ class BernsteinOptions(ValidationOptions):
         super().__post_init__()
         self._check_choices(tune=(True, False))
         self._check_optional_integers(simulations=1)
-        arguments.whole_number(self.seed, "seed")
+        arguments.check_integer(self.seed, "seed")
 
     @property
     def fresh_draws(self) -> FreshDraws:
@@ -182,8 +182,8 @@ def _solve_approximation(task: Task, levels: list[float]) -> Outcome:
         program, core=approximation.problem(levels), row_names=(*program.row_names, *added_names), chances=()
     )
     search = OneStageTails(approximated, task.settings)
-    with task.settings.clock.aside("approximation"), refusing_nonconvex(program):
-        status = status_of(search.run, task.settings.clock)
+    with task.settings.clock.side_task("approximation"), refusing_nonconvex(program):
+        status = run_search(search.run, task.settings.clock)
     return search.incumbent.outcome(status, Report(), search.guard.proven)
 
 
@@ -199,14 +199,14 @@ def _simulate(
         # An infeasible approximation calls for more risk, and an unbounded one for less.
         feedback = dict.fromkeys(levels, _Feedback(outcome.status is not Status.UNBOUNDED, math.nan))
     else:
-        x = clean_decision(program, outcome.x)
-        check = recheck(program, x)
+        x = clean_first_stage(program, outcome.x)
+        check = check_solution(program, x)
         objective = program.objective(check.cost)
         simulated, is_enough = task.holdout.measure(x)
         feedback = {}
         for name, passes in zip(levels, is_enough, strict=True):
             # Without validation=, the solution must also meet the probability in the model's own sample.
-            if name in check.missed and not task.options.validation:
+            if name in check.missed_chances and not task.options.validation:
                 feedback[name] = _Feedback(False, min(simulated[name], check.reliability[name]))
             else:
                 feedback[name] = _Feedback(passes or not task.options.tune, simulated[name])
@@ -217,7 +217,7 @@ def _simulate(
     report.trials.append(TuningStep(levels, objective, simulated))
     least_reliable = min(simulated.values(), default=math.nan)
     detail = f"risk level {max(levels.values()):.4g}, simulated {least_reliable:.6f}"
-    task.settings.clock.step(best.cost, -math.inf, detail)
+    task.settings.clock.record_progress(best.cost, -math.inf, detail)
     return feedback
 
 

@@ -17,7 +17,7 @@ import numpy as np
 from ..algorithms.scenario_cuts.cuts import ScenarioCuts
 from ..algorithms.scenario_cuts.root import Root
 from ..algorithms.scenario_cuts.search import CutSearch
-from ..algorithms.scenario_cuts.steps import branch_and_cut, finish, guard_for_cuts
+from ..algorithms.scenario_cuts.steps import branch_and_cut, finish_search, require_valid_cuts
 from ..algorithms.scenario_cuts.subproblems import CutChoices
 from ..core import Refusal, Report, Status, tree_gap_closed
 from ..engines import Settings
@@ -108,7 +108,7 @@ def promise(program: Program, options: BranchCutOptions) -> Promise:
         )
     if options.heuristic:
         return Promise.SAFE
-    if program.derived(with_expectations).derived(guard_for_cuts).proven:
+    if program.derived(with_expectations).derived(require_valid_cuts).proven:
         return Promise.PROOF
     return Promise.LOCAL
 
@@ -149,7 +149,7 @@ def run(task: Task) -> Outcome:
         if tree_gap_closed(best.cost, start.bound, gap):
             return best.outcome(Status.OPTIMAL, _report(search))
 
-    status = finish(search, lambda: branch_and_cut(search))
+    status = finish_search(search, lambda: branch_and_cut(search))
     if status in (Status.OPTIMAL, Status.INFEASIBLE):
         # The tree only looks for points that beat the incumbent, so the bound says what has been proven.
         if tree_gap_closed(best.cost, best.bound, gap):
@@ -158,7 +158,7 @@ def run(task: Task) -> Outcome:
             status = Status.INFEASIBLE
         else:
             status = Status.FAILED
-    return best.outcome(status, _report(search), exact=task.program.derived(guard_for_cuts).proven)
+    return best.outcome(status, _report(search), exact=task.program.derived(require_valid_cuts).proven)
 
 
 def _two_phase_heuristic(program: Program, choices: CutChoices, settings: Settings) -> Outcome:
@@ -170,14 +170,14 @@ def _two_phase_heuristic(program: Program, choices: CutChoices, settings: Settin
     settings = replace(settings, rel_gap=max(settings.rel_gap, MIN_HEURISTIC_GAP))
     relaxed = _with_continuous_own_recourse(program)
     first_phase = CutSearch(relaxed, settings, choices)
-    with settings.clock.aside("first phase"):
-        status = finish(first_phase, lambda: branch_and_cut(first_phase))
+    with settings.clock.side_task("first phase"):
+        status = finish_search(first_phase, lambda: branch_and_cut(first_phase))
 
     search = first_phase
     if relaxed is not program:
         search = CutSearch(program, settings, choices)
-        with settings.clock.aside("second phase"):
-            status = finish(search, lambda: _second_phase(first_phase, search))
+        with settings.clock.side_task("second phase"):
+            status = finish_search(search, lambda: _second_phase(first_phase, search))
 
     is_unbounded = status is Status.UNBOUNDED and relaxed is program
     if not settings.clock.remaining:
@@ -194,7 +194,7 @@ def _with_continuous_own_recourse(program: Program) -> Program:
     recourse = program.recourse
     if recourse is None:
         return program
-    is_own = np.zeros(recourse.stage.count, dtype=bool)
+    is_own = np.zeros(recourse.stage.num_recourse, dtype=bool)
     for chance in program.chances:
         for mode in chance.modes:
             is_own[program.own_variables(mode)] = True
@@ -232,7 +232,7 @@ def _report(search: CutSearch) -> BranchCutReport:
         lifted_cuts=len(search.lifter.cuts) - len(single_cuts),
         linear_solves=linear_solves,
         projections=projections,
-        patterns=search.patterns.solves,
+        patterns=search.patterns.num_solves,
     )
 
 

@@ -18,9 +18,9 @@ from ..algorithms.tails.one_stage import OneStageTails
 from ..algorithms.tails.reduced import Iteration
 from ..algorithms.tails.selection import Subset
 from ..algorithms.tails.two_stage import TwoStageTails
-from ..core import ModelError, Refusal, Report, Status, arguments, status_of
+from ..core import ModelError, Refusal, Report, Status, arguments, run_search
 from ..program import Outcome, Program
-from ..program.check import clean_decision
+from ..program.check import clean_first_stage
 from ..program.requirements import require_decomposable, require_means_and_cvars
 from ..reductions.base import Reduction
 from ..reductions.cvar_approximation import approximate_chances
@@ -56,7 +56,7 @@ class ReductionOptions(Options):
         """Raise a `ModelError` if a parameter of the paper's rule is out of range, or given for the other."""
         if value is None:
             return
-        if not above < arguments.nonnegative(value, name) < math.inf:
+        if not above < arguments.check_nonnegative(value, name) < math.inf:
             raise ModelError(
                 f"{name} must be above {above}, not {value}. Leave it out for the paper's value."
             )
@@ -64,7 +64,7 @@ class ReductionOptions(Options):
             raise ModelError(f"{name}= belongs to rule='paper'. Leave it out, or change the rule.")
 
     @property
-    def reading(self) -> dict[str, Any]:
+    def compile_options(self) -> dict[str, Any]:
         """The keywords for the compiler, which must not average what the mean scenario is to replace."""
         return {"average": not self.mean_scenario}
 
@@ -167,13 +167,13 @@ def run(task: Task) -> Outcome:
     search = _prepare_search(task)
     risk_names = ", ".join(risk.name for risk in program.risks)
     with refusing_nonconvex(program, risk_names or None):
-        status = status_of(partial(search.run, options.rel_gap), task.settings.clock)
+        status = run_search(partial(search.run, options.rel_gap), task.settings.clock)
 
     # Step 5 reports the best solution.
     incumbent = search.incumbent
     report = ReductionReport(iterations=search.iterations)
     if options.mean_scenario and incumbent.x is not None:
-        true_cost = program.core.cost(clean_decision(program, incumbent.x, incumbent.y))
+        true_cost = program.core.cost(clean_first_stage(program, incumbent.x, incumbent.y))
         report.mean_scenario_error = program.sign * (true_cost - incumbent.cost)
     if options.mean_scenario and _is_mean_scenario_inexact(program):
         # The search has solved an approximation, whose bounds and unboundedness say nothing of the model.

@@ -5,13 +5,13 @@ from dataclasses import dataclass
 import numpy as np
 
 from ..algorithms.bounds.big_m import big_m_form
-from ..algorithms.deterministic.solving import solve_any
+from ..algorithms.deterministic.solving import solve_unknown_convexity
 from ..algorithms.recourse.evaluator import RecourseEvaluator
-from ..algorithms.recourse.local import RecourseChoices
-from ..core import Floats, Report, Status, Stop
+from ..algorithms.recourse.local import RecourseOptions
+from ..core import Floats, Report, Status, StopSolve
 from ..engines import Settings
 from ..program import Outcome, Program
-from ..program.check import with_risks
+from ..program.check import with_exact_risks
 from ..program.requirements import require_all_scenarios
 from ..reductions.extensive import require_small
 from .base import Method, Options, Promise, Task, no_reductions, option
@@ -52,7 +52,7 @@ def run(task: Task) -> Outcome:
         f"{report.variables:,} variables, {report.integer_variables:,} integer, {report.rows:,} constraints"
     )
 
-    solution = solve_any(problem, settings)
+    solution = solve_unknown_convexity(problem, settings)
     if solution.status is Status.FAILED:
         report.notes.append("The engine found no solution. Bounds on all variables help it.")
     if not solution.has_point:
@@ -61,7 +61,7 @@ def run(task: Task) -> Outcome:
     y = None
     if form.copies is not None:
         y = _with_best_recourse(program, x, solution.x[form.copies.columns], settings)
-    return Outcome(solution.status, report, with_risks(program, x, y), solution.bound, y)
+    return Outcome(solution.status, report, with_exact_risks(program, x, y), solution.bound, y)
 
 
 def _with_best_recourse(program: Program, x: Floats, y: Floats, settings: Settings) -> Floats:
@@ -77,8 +77,8 @@ def _with_best_recourse(program: Program, x: Floats, y: Floats, settings: Settin
     if all_scenarios_count or not settings.clock.remaining:
         return y
     try:
-        best = RecourseEvaluator(program, settings.in_overtime(), RecourseChoices()).solve(x, complete=True)
-    except Stop:
+        best = RecourseEvaluator(program, settings.in_overtime(), RecourseOptions()).solve(x, complete=True)
+    except StopSolve:
         return y
     current_costs = program.table(recourse.stage.rows).values(x, y=y)[0]
     is_better = (best.costs < current_costs) & np.isfinite(best.costs)

@@ -10,7 +10,7 @@ from dataclasses import dataclass, replace
 
 from ..algorithms.hedging.consensus import inseparable_risks
 from ..algorithms.hedging.search import HedgingChoices, ProgressiveHedging, is_searched_locally
-from ..core import ModelError, Refusal, Report, Status, arguments, status_of
+from ..core import ModelError, Refusal, Report, Status, arguments, run_search
 from ..program import Incumbent, Outcome, Program
 from .base import Method, Options, Promise, Task, no_reductions, option
 
@@ -28,9 +28,9 @@ class HedgingOptions(Options):
 
     def __post_init__(self) -> None:
         super().__post_init__()
-        arguments.whole_number(self.iterations, "iterations", 1)
+        arguments.check_integer(self.iterations, "iterations", 1)
         self._check_optional_integers(bundle=1)
-        if not 0 < arguments.nonnegative(self.penalty, "penalty") < math.inf:
+        if not 0 < arguments.check_nonnegative(self.penalty, "penalty") < math.inf:
             raise ModelError(f"penalty must be above 0, not {self.penalty}. Leave it out to have it chosen.")
 
 
@@ -76,7 +76,7 @@ def run(task: Task) -> Outcome:
     )
     incumbent = Incumbent()
     hedging = ProgressiveHedging(task.program, task.settings, incumbent, choices)
-    status = status_of(hedging.run, task.settings.clock)
+    status = run_search(hedging.run, task.settings.clock)
 
     report = HedgingReport(iterations=hedging.num_iterations, bundles=hedging.num_bundles)
     is_cut_short = status is Status.FEASIBLE and hedging.num_iterations >= options.iterations
@@ -84,7 +84,7 @@ def run(task: Task) -> Outcome:
         report.notes.append(
             f"Progressive hedging has used its {options.iterations:,} iterations. Raise iterations= to go on."
         )
-    return replace(incumbent.outcome(status, report), is_cut_short=is_cut_short)
+    return replace(incumbent.outcome(status, report), gave_up_proof=is_cut_short)
 
 
 def finds_solutions_late(task: Task) -> bool:

@@ -7,14 +7,23 @@ from dataclasses import replace
 
 import numpy as np
 
-from ..compiler.completion import solved_anew
+from ..compiler.completion import solve_recourse
 from ..compiler.model import Compiled, compile_model
-from ..core import Floats, Ints, ModelError, Report, Status, Stop, UnsupportedModelError, tolerances as tol
+from ..core import (
+    Floats,
+    Ints,
+    ModelError,
+    Report,
+    Status,
+    StopSolve,
+    UnsupportedModelError,
+    tolerances as tol,
+)
 from ..engines import Settings
 from ..methods.base import GuaranteeOptions, Options, ValidationOptions
 from ..program import Outcome, Program, Scenarios
-from ..program.check import Check, clean_decision, recheck
-from ..strategy.fixed_sequence import require_enough
+from ..program.check import SolutionCheck, check_solution, clean_first_stage
+from ..strategy.fixed_sequence import require_enough_held_out
 
 # A solve with scenarios split off is done at most this often, while its solution violates an ordinary
 # constraint on all of the model's scenarios.
@@ -67,7 +76,7 @@ def _solve_with_given_samples(compiled: Compiled, options: ValidationOptions, so
     program = compiled.program
     held_out = compiled.compiler.scenarios(options.validation, "validation")
     if options.guaranteed_confidence is not None and program.chances:
-        require_enough(program, held_out.size, options.guaranteed_confidence, None)
+        require_enough_held_out(program, held_out.size, options.guaranteed_confidence, None)
     outcome = _solve_validated(program, options, held_out, solve)
     report = outcome.report
     if report.confidence and all(map(np.array_equal, held_out.arrays, program.scenarios.arrays)):
@@ -127,16 +136,16 @@ class _SplitSolve:
                 return outcome
             try:
                 y = self._recourse_in_all_scenarios(outcome.x)
-            except Stop:
+            except StopSolve:
                 note = "Time was up before the held-out recourse was solved."
                 return _without_solution(full, outcome, Status.STOPPED, note)
-            x = clean_decision(full, outcome.x, y)
-            check = recheck(full, x, y)
-            if not check.broken:
+            x = clean_first_stage(full, outcome.x, y)
+            check = check_solution(full, x, y)
+            if not check.violated:
                 outcome = replace(outcome, x=x, y=y)
                 _update_report(outcome.report, full, check, violations)
                 return outcome
-            violations.append(check.broken[0])
+            violations.append(check.violated[0])
             training = self._next_training_program(training, x, y)
         note = f"On all scenarios, the solution kept violating {violations[-1]}."
         return _without_solution(full, outcome, Status.FAILED, note)
@@ -152,7 +161,7 @@ class _SplitSolve:
     def _recourse_in_all_scenarios(self, x: Floats) -> Floats | None:
         if self._compiled.program.recourse is None:
             return None
-        return solved_anew(self._compiled, x, self._settings.in_overtime())
+        return solve_recourse(self._compiled, x, self._settings.in_overtime())
 
     def _next_training_program(self, previous: Program, x: Floats, y: Floats | None) -> Program:
         """Return a program that rules out a solution which has failed the check on all scenarios.
@@ -183,10 +192,10 @@ def _split_scenarios(program: Program, share: float, confidence: float | None) -
             f"validation={share:g} needs scenarios that are independent draws, but the model's {cause}. "
             "Pass other samples as validation=, or leave it out if these are the whole distribution."
         )
-    shuffled = np.random.default_rng(0).permutation(scenarios.counted)
-    num_held_out = math.floor(share * len(shuffled) + tol.MASS)
+    shuffled = np.random.default_rng(0).permutation(scenarios.possible)
+    num_held_out = math.floor(share * len(shuffled) + tol.SCENARIO_COUNT)
     if confidence is not None:
-        require_enough(program, num_held_out, confidence, share)
+        require_enough_held_out(program, num_held_out, confidence, share)
     if not 0 < num_held_out < len(shuffled):
         num_needed = math.ceil(1 / min(share, 1 - share))
         raise ModelError(
@@ -202,11 +211,11 @@ def _failing_scenarios(program: Program, x: Floats, y: Floats | None) -> Ints:
     if y is not None:
         fails |= np.isnan(y).any(axis=1)
     for constraint in program.robust:
-        fails |= program.table(constraint.rows).failures(x)
+        fails |= program.table(constraint.rows).violated_scenarios(x)
     return np.flatnonzero(fails)
 
 
-def _update_report(report: Report, program: Program, check: Check, violations: list[str]) -> None:
+def _update_report(report: Report, program: Program, check: SolutionCheck, violations: list[str]) -> None:
     """Put the objective and the reliability on all scenarios into a report, and note any repeated solve."""
     report.objective = program.objective(check.cost)
     report.reliability = check.reliability

@@ -1,4 +1,4 @@
-"""Converting an `Answer` to the results of Pyomo's two solver interfaces.
+"""Converting an `SolveResult` to the results of Pyomo's two solver interfaces.
 
 The legacy interface is that of `pyomo.environ.SolverFactory`, and returns `SolverResults`. The modern
 one is that of `pyomo.contrib.solver`, and returns `Results`.
@@ -20,10 +20,10 @@ from pyomo.core.expr import SymbolMap
 from pyomo.opt import SolutionStatus, SolverResults, SolverStatus, TerminationCondition
 from pyomo.opt.results.solution import Solution, SolutionSet
 
-from ..compiler.answers import Answer
+from ..compiler.answers import SolveResult
 from ..compiler.duals import fill_suffixes, import_suffixes
 from ..core import Report
-from .solving import with_duals
+from .solving import result_with_duals
 
 
 class _PyomoStatus(NamedTuple):
@@ -87,7 +87,7 @@ class _Results(SolverResults):
         return self._report
 
 
-def legacy_results(answer: Answer, loaded: bool) -> SolverResults:
+def legacy_results(answer: SolveResult, loaded: bool) -> SolverResults:
     """Build the legacy results. `loaded` says whether the solution is in the model already."""
     report = answer.report
     results = _Results()
@@ -124,7 +124,7 @@ def legacy_results(answer: Answer, loaded: bool) -> SolverResults:
     return results
 
 
-def _legacy_solution(answer: Answer) -> tuple[Solution, SymbolMap]:
+def _legacy_solution(answer: SolveResult) -> tuple[Solution, SymbolMap]:
     """Return the first-stage values and any duals by name, and the map from the names to the components."""
     assert answer.compiled is not None
     program = answer.compiled.program
@@ -153,7 +153,7 @@ def _legacy_solution(answer: Answer) -> tuple[Solution, SymbolMap]:
     return solution, symbols
 
 
-def modern_results(answer: Answer) -> modern.Results:
+def modern_results(answer: SolveResult) -> modern.Results:
     """Build the modern results, with the report both in `report` and in `extra_info.report`."""
     report = answer.report
     results = modern.Results()
@@ -180,11 +180,11 @@ class _Loader(SolutionLoader):
     """
 
     # The answer is kept only while its duals are still to be computed, and is left out of a pickle.
-    _answer: Answer | None = None
+    _answer: SolveResult | None = None
     # The duals and the reduced costs, under the Suffix names "dual" and "rc".
     _prices: Any = None
 
-    def __init__(self, answer: Answer) -> None:
+    def __init__(self, answer: SolveResult) -> None:
         self._values = ComponentMap(answer.values())
         self._found = answer.x is not None
         self._pyomo_model = answer.model
@@ -197,7 +197,7 @@ class _Loader(SolutionLoader):
     def _suffix_values(self) -> dict[str, Any]:
         """Return the duals and the reduced costs by Suffix name, or an empty dict if there are none."""
         if self._answer is not None:
-            self._prices = with_duals(self._answer).suffix_values
+            self._prices = result_with_duals(self._answer).suffix_values
             self._answer = None
         return self._prices or {}
 

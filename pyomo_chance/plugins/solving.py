@@ -1,4 +1,4 @@
-"""The steps of a solve that all solvers share, from a Pyomo model to an `Answer` that is ready to load.
+"""The steps of a solve that all solvers share, from a Pyomo model to an `SolveResult` that is ready to load.
 
 The model is compiled to a program. `holding_out` then chooses the scenarios that the method sees, and
 `strategy` runs the method and certifies its solution. Duals are added if they are asked for.
@@ -15,20 +15,20 @@ from typing import Any
 from pyomo.contrib.solver.common.config import TextIO_or_Logger
 from pyomo.core.base.block import BlockData
 
-from ..compiler.answers import Answer
+from ..compiler.answers import SolveResult
 from ..compiler.data import unused_params
 from ..compiler.duals import import_suffixes
-from ..compiler.memory import remember, with_earlier_answer
+from ..compiler.memory import remember_solution, with_previous_solution
 from ..compiler.model import Compiled, compile_model
 from ..compiler.policies import valid_policy
-from ..core import Clock, ModelError, Progress, Report, Status, Stop
-from ..core.errors import listed
+from ..core import Clock, ModelError, Progress, Report, Status, StopSolve
+from ..core.errors import format_names
 from ..core.workers.pool import worker_pool
 from ..engines import Settings
 from ..methods.base import GuaranteeOptions, Method, Options
 from ..program import Outcome, Program
 from ..strategy.attempts import solve_certified
-from ..strategy.duals import with_prices
+from ..strategy.duals import with_duals
 from ..strategy.fixed_sequence import solve_with_guarantee
 from ..strategy.solvers import explaining_refusals
 from .holding_out import solve_holding_out
@@ -36,11 +36,11 @@ from .holding_out import solve_holding_out
 logger = logging.getLogger("pyomo_chance")
 
 
-def solve_model(method: Method, model: BlockData, options: Options) -> Answer:
+def solve_model(method: Method, model: BlockData, options: Options) -> SolveResult:
     """Solve a model without loading the solution, as the caller may want to do that later or not at all."""
     with _log_streams(options) as streams:
         clock = Clock(options.time_limit, streams)
-        with clock.ticking(), worker_pool(options.workers, options.executor) as workers:
+        with clock.keeping_log_alive(), worker_pool(options.workers, options.executor) as workers:
             settings = options.settings(clock, workers)
             settings.check_installed()
             compiled = _compile_in_time(model, options, clock)
@@ -54,7 +54,7 @@ def solve_model(method: Method, model: BlockData, options: Options) -> Answer:
     return answer
 
 
-def with_duals(answer: Answer) -> Answer:
+def result_with_duals(answer: SolveResult) -> SolveResult:
     """Return an answer with its duals, for a solve that was not asked to compute them."""
     if answer.compiled is None or answer.x is None:
         return answer
@@ -62,8 +62,8 @@ def with_duals(answer: Answer) -> Answer:
     status_by_value = {status.value: status for status in Status}
     status = status_by_value.get(answer.report.status, Status.STOPPED)
     outcome = Outcome(status, answer.report, answer.x, y=answer.y, policy=answer.policy)
-    outcome = with_prices(answer.compiled.program, outcome, Settings(), True)
-    return replace(answer, prices=outcome.prices)
+    outcome = with_duals(answer.compiled.program, outcome, Settings(), True)
+    return replace(answer, duals=outcome.duals)
 
 
 @contextmanager
@@ -89,17 +89,17 @@ def _compile_in_time(model: BlockData, options: Options, clock: Clock) -> Compil
     """Compile the model, or return None if the time runs out first."""
     try:
         if options.time_limit is None:
-            return compile_model(model, **options.reading)
+            return compile_model(model, **options.compile_options)
         # With the overtime, a small model is compiled under any limit, so that its errors are reported.
-        return compile_model(model, **options.reading, check=clock.overtime().check)
-    except Stop:
+        return compile_model(model, **options.compile_options, check=clock.overtime().check)
+    except StopSolve:
         return None
 
 
-def _answer_without_compiling(model: BlockData, clock: Clock) -> Answer:
+def _answer_without_compiling(model: BlockData, clock: Clock) -> SolveResult:
     """Return the answer of a solve that was stopped during compilation: no solution and no bound."""
     report = Report(status=Status.STOPPED.value, notes=["Time was up before the model had been read."])
-    answer = Answer(model, None, report, None)
+    answer = SolveResult(model, None, report, None)
     worst_objective = answer.sense * math.inf
     report.bound = -worst_objective
     report.seconds = clock.elapsed
@@ -107,7 +107,7 @@ def _answer_without_compiling(model: BlockData, clock: Clock) -> Answer:
     return answer
 
 
-def _solve_compiled(method: Method, compiled: Compiled, options: Options, settings: Settings) -> Answer:
+def _solve_compiled(method: Method, compiled: Compiled, options: Options, settings: Settings) -> SolveResult:
     """Run a method on a compiled model, with any held-out scenarios, and complete its report."""
     model = compiled.compiler.model
     clock = settings.clock
@@ -117,9 +117,9 @@ def _solve_compiled(method: Method, compiled: Compiled, options: Options, settin
         program = _with_starting_information(compiled, program, run_options)
         clock.log(f"{method.name}: {program.core.width:,} variables, {program.scenarios.size:,} scenarios")
         outcome = _solve_with_confidence(method, program, run_options, settings)
-        remember(model, program, outcome.x)
+        remember_solution(model, program, outcome.x)
         wants_duals = bool(run_options.suffixes or import_suffixes(model))
-        return with_prices(program, outcome, settings, wants_duals)
+        return with_duals(program, outcome, settings, wants_duals)
 
     with clock.catching_interrupts(), explaining_refusals(method.name, compiled.program):
         outcome = solve_holding_out(compiled, options, settings, solve)
@@ -128,19 +128,19 @@ def _solve_compiled(method: Method, compiled: Compiled, options: Options, settin
     unused = [f"'{param.name}'" for param in unused_params(model, compiled.compiler.translator.params)]
     if unused:
         report.notes.append(
-            f"No active constraint or objective uses RandomParam {listed(unused)}, so it has no effect on "
-            "the solution."
+            f"No active constraint or objective uses RandomParam {format_names(unused)}, so it has "
+            "no effect on the solution."
         )
-    return Answer(model, compiled, report, outcome.x, outcome.y, outcome.policy, outcome.prices)
+    return SolveResult(model, compiled, report, outcome.x, outcome.y, outcome.policy, outcome.duals)
 
 
 def _with_starting_information(compiled: Compiled, program: Program, options: Options) -> Program:
     """Attach what a method may start from: an earlier solution or the warm start, and a stored policy."""
-    program = with_earlier_answer(compiled.compiler.model, program)
+    program = with_previous_solution(compiled.compiler.model, program)
     if options.warmstart:
         warm_start = program.given_decision
         if warm_start is not None:
-            program = replace(program, earlier=warm_start)
+            program = replace(program, previous_x=warm_start)
     if program.horizon is not None:
         program = replace(program, policy=valid_policy(compiled))
     return program
@@ -159,11 +159,11 @@ def _solve_with_confidence(method: Method, program: Program, options: Options, s
     return outcome
 
 
-def _log_result(method: Method, answer: Answer, clock: Clock) -> None:
+def _log_result(method: Method, answer: SolveResult, clock: Clock) -> None:
     """Write the last progress line and the report to the log, and warn if there is no solution."""
     report = answer.report
     remark = "no solution" if answer.x is None else "rechecked"
-    clock.show(report.progress[-1], remark)
+    clock.log_progress(report.progress[-1], remark)
     clock.log(repr(report))
     if answer.x is None:
         notes = " ".join(report.notes)

@@ -24,7 +24,7 @@ from typing import Any
 import numpy as np
 
 from ..core import Bools, Floats, Ints
-from ..core.arrays import groups_of
+from ..core.arrays import indices_by_label
 from .graph import Algebra, Node, Tape
 from .numeric import evaluate, gradient
 
@@ -55,7 +55,7 @@ class Atoms:
             pairs = [None] * len(self.nodes)
         self.pairs = np.array([pair or (0, 0) for pair in pairs], dtype=np.intp).reshape(-1, 2)
         self.is_pair = np.array([pair is not None for pair in pairs], dtype=bool)
-        self.quadratic = np.array([node.degree == 2 for node in self.nodes], dtype=bool)
+        self.is_quadratic = np.array([node.degree == 2 for node in self.nodes], dtype=bool)
         self.tapes = {index: Tape([node]) for index, node in enumerate(self.nodes) if pairs[index] is None}
 
     @cached_property
@@ -94,7 +94,7 @@ def _pair_columns(node: Node) -> tuple[int, int] | None:
 
 
 @dataclass(frozen=True)
-class Terms:
+class NonlinearTerms:
     """Nonlinear terms in coordinate format: entry e adds `weight[e] * atoms[atom[e]](x)` to row `row[e]`.
 
     Attributes:
@@ -113,7 +113,7 @@ class Terms:
     data: Floats | None = None
     columns: Ints | None = None
 
-    def select(self, keep: Bools | Ints) -> Terms:
+    def select(self, keep: Bools | Ints) -> NonlinearTerms:
         """Return some of the entries, chosen by a mask or by their positions."""
         data = self.data
         if data is not None:
@@ -121,7 +121,7 @@ class Terms:
         columns = self.columns
         if columns is not None:
             columns = columns[:, keep]
-        return Terms(self.atoms, self.row[keep], self.atom[keep], self.weight[keep], data, columns)
+        return NonlinearTerms(self.atoms, self.row[keep], self.atom[keep], self.weight[keep], data, columns)
 
     def tape_inputs(self, vector: Any) -> Any:
         """Turn a vector over the columns, such as x or a bound, into the `x` argument of the atoms' tapes.
@@ -145,7 +145,7 @@ class Terms:
             yield self.atoms.tapes[0], np.arange(len(self.row)), self.data
             return
         unpaired = np.flatnonzero(~self.atoms.is_pair[self.atom])
-        for group in groups_of(self.atom[unpaired]):
+        for group in indices_by_label(self.atom[unpaired]):
             entries = unpaired[group]
             yield self.atoms.tapes[int(self.atom[entries[0]])], entries, ()
 
@@ -195,27 +195,27 @@ class Terms:
         return tape.run(algebra, variables, data)[tape.roots[0]]
 
 
-def single_row_terms(atoms: Atoms, weights: Floats) -> Terms:
+def single_row_terms(atoms: Atoms, weights: Floats) -> NonlinearTerms:
     """Return the terms `weights[i] * atoms[i]`, all in row 0."""
     entries = np.arange(len(weights))
-    return Terms(atoms, row=np.zeros_like(entries), atom=entries, weight=weights)
+    return NonlinearTerms(atoms, row=np.zeros_like(entries), atom=entries, weight=weights)
 
 
-def merge_terms(terms: Sequence[Terms]) -> tuple[Terms, ...]:
+def merge_terms(terms: Sequence[NonlinearTerms]) -> tuple[NonlinearTerms, ...]:
     """Concatenate the terms that share their `Atoms`, so that each atom is evaluated once."""
-    groups: dict[tuple[Atoms, bool], list[Terms]] = {}
+    groups: dict[tuple[Atoms, bool], list[NonlinearTerms]] = {}
     for part in terms:
         groups.setdefault((part.atoms, part.columns is None), []).append(part)
     return tuple(_concatenate(group) for group in groups.values())
 
 
-def _concatenate(group: list[Terms]) -> Terms:
+def _concatenate(group: list[NonlinearTerms]) -> NonlinearTerms:
     """Join the entries of terms that have the same atoms."""
     data = [part.data for part in group if part.data is not None]
     columns = [part.columns for part in group if part.columns is not None]
     all_data = np.hstack(data) if data else None
     all_columns = np.hstack(columns) if columns else None
-    return Terms(
+    return NonlinearTerms(
         group[0].atoms,
         row=np.concatenate([part.row for part in group]),
         atom=np.concatenate([part.atom for part in group]),

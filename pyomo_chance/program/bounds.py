@@ -12,11 +12,11 @@ from typing import NamedTuple
 import numpy as np
 
 from ..core import Floats, Ints, tolerances as tol
-from ..core.arrays import groups_of
-from .atoms import Atoms, Terms, single_row_terms
+from ..core.arrays import indices_by_label
+from .atoms import Atoms, NonlinearTerms, single_row_terms
 from .functions import Functions
 from .graph import Node
-from .intervals import Interval, interval_product, node_ranges, times
+from .intervals import Interval, interval_product, multiply_bounds, node_ranges
 from .problem import Problem
 
 # The maximum number of passes over all rows. Propagation need not reach a fixed point in finitely many.
@@ -34,7 +34,7 @@ NO_ITEM = -1
 Reducer = Callable[[Ints, Floats], float]
 
 
-def tightest(rows: Ints, limits: Floats) -> float:
+def tightest_limit(rows: Ints, limits: Floats) -> float:
     """Return the smallest limit, which is the `Reducer` for rows that must all hold."""
     return float(limits.min())
 
@@ -96,7 +96,7 @@ class Bounds:
             elif coefficient * self.lower[column] == np.inf:
                 missing.append((column, "lower"))
 
-        for terms in row.terms:
+        for terms in row.nonlinear_terms:
             _, maxima = interval_product((terms.weight, terms.weight), self._atom_ranges(terms))
             for entry in np.flatnonzero(~np.isfinite(maxima)):
                 tape = terms.atoms.tape(terms.atom[entry])
@@ -147,7 +147,7 @@ class Bounds:
         # The reducer needs all limits on a side, also those that do not improve it.
         candidates = np.flatnonzero(np.isin(sides, sides[improves]))
         changed = False
-        for positions in groups_of(sides[candidates]):
+        for positions in indices_by_label(sides[candidates]):
             group = candidates[positions]
             limit = reducer(entries.row[usable[group]], limits[group])
             if limit < present_limits[group[0]]:
@@ -221,7 +221,7 @@ class Bounds:
             arg_low, arg_high = sorted([term_low / coefficient, term_high / coefficient])
             self._narrow_node(arg, arg_low, arg_high)
 
-    def _atom_ranges(self, terms: Terms) -> Interval:
+    def _atom_ranges(self, terms: NonlinearTerms) -> Interval:
         """Return bounds on the atom of each entry, from the variables' bounds and from those recorded."""
         left, right = terms.atoms.pairs[terms.atom].T
         low, high = interval_product(
@@ -253,7 +253,7 @@ class Bounds:
         lows = [self.lower[columns]]
         highs = [self.upper[columns]]
         atoms: list[Node] = []
-        for terms in functions.terms:
+        for terms in functions.nonlinear_terms:
             rows.append(terms.row)
             if terms.data is None:
                 items.append(len(self.lower) + len(atoms) + terms.atom)
@@ -277,7 +277,7 @@ class Bounds:
 def _implied_limits(functions: Functions, entries: _Entries) -> tuple[Ints, Floats]:
     """Return the entries whose row bounds their item, and their limits on `sign(weight) * item`."""
     rows = entries.row
-    minima = times(entries.weight, np.where(entries.weight > 0, entries.low, entries.high))
+    minima = multiply_bounds(entries.weight, np.where(entries.weight > 0, entries.low, entries.high))
     is_unbounded = ~np.isfinite(minima)
     minima = np.where(is_unbounded, 0.0, minima)
     minimum_of_others = (functions.constant + np.bincount(rows, minima, len(functions)))[rows] - minima
@@ -286,9 +286,9 @@ def _implied_limits(functions: Functions, entries: _Entries) -> tuple[Ints, Floa
     return usable, -minimum_of_others[usable] / np.abs(entries.weight[usable])
 
 
-def propagated(problem: Problem) -> tuple[Floats, Floats]:
+def propagate_bounds(problem: Problem) -> tuple[Floats, Floats]:
     """Return the lower and upper bounds of the variables after propagating all of a problem's rows."""
     bounds = Bounds(problem)
-    inequalities, _ = problem.sides()
-    bounds.tighten([(inequalities, tightest)])
+    inequalities, _ = problem.inequalities()
+    bounds.tighten([(inequalities, tightest_limit)])
     return bounds.lower, bounds.upper

@@ -15,7 +15,7 @@ from .recourse import Recourse
 
 
 @dataclass(frozen=True)
-class Check:
+class SolutionCheck:
     """The objective value and the feasibility of a solution.
 
     Attributes:
@@ -27,30 +27,30 @@ class Check:
 
     cost: float
     reliability: dict[str, float]
-    missed: tuple[str, ...]
-    broken: tuple[str, ...]
+    missed_chances: tuple[str, ...]
+    violated: tuple[str, ...]
 
     @property
-    def holds(self) -> bool:
+    def is_feasible(self) -> bool:
         """Whether the solution is feasible."""
-        return not (self.broken or self.missed)
+        return not (self.violated or self.missed_chances)
 
 
-def clean_answer(program: Program, x: Floats, y: Floats | None) -> tuple[Floats, Floats | None]:
+def clean_solution(program: Program, x: Floats, y: Floats | None) -> tuple[Floats, Floats | None]:
     """Clean both stages of a solution, which gives the values that the user would get. This changes `y`."""
     if y is None or program.recourse is None:
-        return clean_decision(program, x), None
+        return clean_first_stage(program, x), None
     y = clean_recourse(program, x, y)
-    return clean_decision(program, x, y), y
+    return clean_first_stage(program, x, y), y
 
 
-def clean_decision(program: Program, x: Floats, y: Floats | None = None) -> Floats:
+def clean_first_stage(program: Program, x: Floats, y: Floats | None = None) -> Floats:
     """Return an engine's first stage clipped to its bounds, with rounded integers and exact risk columns."""
     core = program.core
     x = np.clip(x[: core.width], core.lower, core.upper)
     # Adding zero turns -0.0 into 0.0.
     x = np.where(core.integer, np.round(x), x) + 0.0
-    return with_risks(program, x, y)
+    return with_exact_risks(program, x, y)
 
 
 def clean_recourse(program: Program, x: Floats, y: Floats) -> Floats:
@@ -73,16 +73,18 @@ def clean_recourse(program: Program, x: Floats, y: Floats) -> Floats:
             y[np.ix_(is_off, program.own_variables(mode))] = program.idle_values(mode)
     if program.recourse.links is not None:
         positions, linked_terms = program.recourse.links
-        y[:, positions] = program.table(linked_terms).values(x[: stage.first], undefined=np.nan, y=y).T
+        y[:, positions] = (
+            program.table(linked_terms).values(x[: stage.num_first_stage], undefined=np.nan, y=y).T
+        )
     return y
 
 
-def with_risks(program: Program, x: Floats, y: Floats | None = None) -> Floats:
+def with_exact_risks(program: Program, x: Floats, y: Floats | None = None) -> Floats:
     """Return a copy of x in which each risk column has the exact value of its risk measure."""
     x = x.copy()
     # An inner risk comes before its outer one, which therefore sees the new value.
     for risk in program.risks:
-        losses = program.table(risk.rows).worst_rows(x, y)[0]
+        losses = program.table(risk.rows).max_over_rows(x, y)[0]
         x[risk.column] = risk.measure.value(program.scenarios, losses)
     return x
 
@@ -95,7 +97,7 @@ def cost_with_recourse(program: Program, x: Floats, costs: Floats) -> float:
     x = x.copy()
     for risk in program.risks:
         rows_without_recourse = risk.rest if risk.rest else risk.rows
-        losses = program.table(rows_without_recourse).worst_rows(x)[0]
+        losses = program.table(rows_without_recourse).max_over_rows(x)[0]
         with np.errstate(invalid="ignore"):
             if risk.multiple:
                 losses = losses + risk.multiple * costs
@@ -107,11 +109,11 @@ def cost_with_recourse(program: Program, x: Floats, costs: Floats) -> float:
 
 def reliability_of(program: Program, chance: RandomConstraint, x: Floats) -> float:
     """Return the probability of the scenarios that satisfy a chance constraint without recourse."""
-    is_satisfied = ~program.table(chance.rows).failures(x)
+    is_satisfied = ~program.table(chance.rows).violated_scenarios(x)
     return program.scenarios.mass_of(is_satisfied) / program.scenarios.size
 
 
-def recheck(program: Program, x: Floats, y: Floats | None = None) -> Check:
+def check_solution(program: Program, x: Floats, y: Floats | None = None) -> SolutionCheck:
     """Evaluate a cleaned solution on every constraint and in every scenario."""
     scenarios = program.scenarios
     violated = _violated_core_rows(program, x, y) + _violated_robust_rows(program, x)
@@ -121,7 +123,7 @@ def recheck(program: Program, x: Floats, y: Floats | None = None) -> Check:
     reliability = {}
     missed = []
     for chance in program.chances:
-        is_failing = program.table(chance.rows).failures(x, y)
+        is_failing = program.table(chance.rows).violated_scenarios(x, y)
         if chance.switch is not None and y is not None:
             # With a block, the switch says which scenarios count. The rows of the chosen mode must hold.
             is_on = y[:, chance.switch] == 1
@@ -129,26 +131,26 @@ def recheck(program: Program, x: Floats, y: Floats | None = None) -> Check:
             is_failing = ~is_on
         failing_mass = scenarios.mass_of(is_failing)
         reliability[chance.name] = max(scenarios.size - failing_mass, 0) / scenarios.size
-        if failing_mass > scenarios.budget(chance.probability):
+        if failing_mass > scenarios.discard_budget(chance.probability):
             missed.append(chance.name)
 
     cost = program.core.cost(x)
     if not np.isfinite(cost):
         violated.append(f"the domain of objective '{program.objective_name}'")
-    return Check(cost, reliability, tuple(missed), tuple(violated))
+    return SolutionCheck(cost, reliability, tuple(missed), tuple(violated))
 
 
 def _violated_core_rows(program: Program, x: Floats, y: Floats | None) -> list[str]:
     """Describe each violated constraint without random data."""
     core = program.core
-    violated = np.flatnonzero(core.violations(x) > tol.LENIENT)
+    violated = np.flatnonzero(core.violations(x) > tol.LENIENT_FACTOR)
     if len(violated) and program.risks:
         # A risk near zero is no more exact than the losses that make it up, so its rows inherit their error.
         column_errors = np.zeros(len(x))
         for risk in program.risks:
             column_errors[risk.column] = program.table(risk.rows).tolerances(x, y).max()
         inherited_errors = np.nan_to_num(abs(core.rows.jacobian(x)) @ column_errors, posinf=0.0)
-        violated = np.flatnonzero(core.violations(x, inherited_errors) > tol.LENIENT)
+        violated = np.flatnonzero(core.violations(x, inherited_errors) > tol.LENIENT_FACTOR)
     return [f"constraint '{program.row_names[row]}'" for row in violated]
 
 
@@ -157,7 +159,7 @@ def _violated_robust_rows(program: Program, x: Floats) -> list[str]:
     descriptions = []
     for constraint in program.robust:
         table = program.table(constraint.rows)
-        failing = np.flatnonzero(table.failures(x))
+        failing = np.flatnonzero(table.violated_scenarios(x))
         if len(failing):
             violations = table.take(failing[:1]).values(x)[:, 0] / table.tolerances(x)
             name = constraint.rows.names[violations.argmax()]
@@ -171,7 +173,7 @@ def _violated_modes(
     """Describe the first scenario that violates the block, or the recovery, that its switch has chosen."""
     is_violated = is_on & block_fails
     if chance.recovery is not None:
-        is_violated |= ~is_on & program.table(chance.recovery.rows).failures(x, y)
+        is_violated |= ~is_on & program.table(chance.recovery.rows).violated_scenarios(x, y)
     if not is_violated.any():
         return []
     return [f"a block of '{chance.name}' in scenario {is_violated.argmax()}"]
@@ -181,9 +183,9 @@ def _violated_recourse(program: Program, recourse: Recourse, x: Floats, y: Float
     """Describe one violated recourse constraint or, if there is none, each variable outside its domain."""
     stage = recourse.stage
     table = program.table(stage.rows)
-    tolerance = tol.LENIENT * table.tolerances(x, y)[:, None]
+    tolerance = tol.LENIENT_FACTOR * table.tolerances(x, y)[:, None]
     for chunk, values in table.chunks(x, y=y):
-        is_violated = (values > tolerance) | (stage.equal[:, None] & (values < -tolerance))
+        is_violated = (values > tolerance) | (stage.is_equality[:, None] & (values < -tolerance))
         # Row 0 is the cost.
         violations = np.argwhere(is_violated[1:])
         if len(violations):

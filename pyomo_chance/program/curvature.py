@@ -14,8 +14,8 @@ import numpy as np
 import scipy.sparse as sp
 
 from ..core import Bools, Floats, Ints, tolerances as tol
-from ..core.arrays import spread_sample
-from .atoms import Terms
+from ..core.arrays import stratified_indices
+from .atoms import NonlinearTerms
 from .composition import proven_curvature
 from .functions import Functions
 from .quadratic import hessian, is_semidefinite
@@ -47,14 +47,14 @@ class Convexity(IntEnum):
     REFUTED = 2
 
 
-def classify(functions: Functions, lower: Floats, upper: Floats, probe: bool = True) -> Ints:
+def classify_convexity(functions: Functions, lower: Floats, upper: Floats, probe: bool = True) -> Ints:
     """Return the `Convexity` of each row over a box, as integers. Without `probe`, no points are tried."""
     classes = np.full(len(functions), int(Convexity.PROVEN))
     has_unproven_nonquadratic = np.zeros(len(functions), dtype=bool)
-    for terms in functions.terms:
+    for terms in functions.nonlinear_terms:
         is_unproven = ~convex_entries(terms, lower, upper)
         classes[terms.row[is_unproven]] = Convexity.ASSUMED
-        has_unproven_nonquadratic[terms.row[is_unproven & ~terms.atoms.quadratic[terms.atom]]] = True
+        has_unproven_nonquadratic[terms.row[is_unproven & ~terms.atoms.is_quadratic[terms.atom]]] = True
 
     for index in np.flatnonzero((classes == Convexity.ASSUMED) & ~has_unproven_nonquadratic):
         row = functions.take(np.array([index]))
@@ -65,7 +65,7 @@ def classify(functions: Functions, lower: Floats, upper: Floats, probe: bool = T
 
     undecided = np.flatnonzero(classes == Convexity.ASSUMED)
     if probe and len(undecided):
-        probed = undecided[spread_sample(len(undecided), MAX_PROBED_ROWS)]
+        probed = undecided[stratified_indices(len(undecided), MAX_PROBED_ROWS)]
         nonlinear = functions.take(probed).nonlinear_part()
         is_refuted = _has_negative_curvature(nonlinear, lower, upper) | _lies_above_chord(
             nonlinear, lower, upper
@@ -74,7 +74,7 @@ def classify(functions: Functions, lower: Floats, upper: Floats, probe: bool = T
     return classes
 
 
-def convex_entries(terms: Terms, lower: Floats, upper: Floats) -> Bools:
+def convex_entries(terms: NonlinearTerms, lower: Floats, upper: Floats) -> Bools:
     """Return a mask of the entries `weight * atom` that are proven convex over a box, each on its own."""
     # Of the products of two variables, only a square with a positive weight is convex.
     left, right = terms.atoms.pairs[terms.atom].T
@@ -87,8 +87,10 @@ def convex_entries(terms: Terms, lower: Floats, upper: Floats) -> Bools:
 
 def _has_convex_quadratic_part(row: Functions, lower: Floats, upper: Floats) -> bool:
     """Whether the sum of a row's quadratic terms is convex in the variables that are not fixed."""
-    quadratic_terms = [terms.select(terms.atoms.quadratic[terms.atom]) for terms in row.terms]
-    matrix = hessian(replace(row, terms=tuple(terms for terms in quadratic_terms if len(terms.row))))
+    quadratic_terms = [terms.select(terms.atoms.is_quadratic[terms.atom]) for terms in row.nonlinear_terms]
+    matrix = hessian(
+        replace(row, nonlinear_terms=tuple(terms for terms in quadratic_terms if len(terms.row)))
+    )
     keep_unfixed = sp.diags_array(1.0 * (lower < upper)[: row.width])
     return is_semidefinite(sp.csr_array(keep_unfixed @ matrix @ keep_unfixed))
 
@@ -96,7 +98,7 @@ def _has_convex_quadratic_part(row: Functions, lower: Floats, upper: Floats) -> 
 def _has_negative_curvature(functions: Functions, lower: Floats, upper: Floats) -> Bools:
     """Return a mask of the rows whose estimated Hessian has a negative eigenvalue at some random point."""
     is_refuted = np.zeros(len(functions), dtype=bool)
-    if sum(len(terms.row) for terms in functions.terms) > MAX_TERMS_FOR_HESSIAN_PROBE:
+    if sum(len(terms.row) for terms in functions.nonlinear_terms) > MAX_TERMS_FOR_HESSIAN_PROBE:
         return is_refuted
     rng = np.random.default_rng(0)
     for radius in HESSIAN_PROBE_RADII:
@@ -114,7 +116,7 @@ def _has_negative_curvature(functions: Functions, lower: Floats, upper: Floats) 
         eigenvalues = np.linalg.eigvalsh(hessians + hessians.transpose(0, 2, 1))
         threshold = -MIN_NEGATIVE_EIGENVALUE_SHARE * np.abs(eigenvalues).max(axis=1) - noise
         is_negative = eigenvalues[:, 0] < threshold
-        if functions.is_kinked:
+        if functions.is_nonsmooth:
             # Differences across a kink are not a Hessian, except for the sign of their diagonal.
             is_negative &= hessians.diagonal(axis1=1, axis2=2).min(axis=1) < -noise
         is_refuted[is_defined] |= is_negative

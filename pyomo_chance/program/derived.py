@@ -34,10 +34,10 @@ def derived_columns(rows: Rows, source: Scenarios, scenarios: slice | Ints) -> F
 def _first_row_using(rows: Rows, derived_column: int) -> str:
     """Return the name of the first row that depends on a derived primitive."""
     primitive = rows.primitive_count - len(rows.derived.roots) + derived_column
-    features = sp.csr_array(rows.mixing)[:, [primitive]].nonzero()[0]
+    features = sp.csr_array(rows.feature_matrix)[:, [primitive]].nonzero()[0]
     mixed_factors = [
         rows.first_mixed + index
-        for index, atom_features in enumerate(rows.leaves)
+        for index, atom_features in enumerate(rows.mixed_features)
         if np.isin(atom_features, features).any()
     ]
     is_affected = np.isin(rows.feature, features) | np.isin(rows.factor, mixed_factors)

@@ -7,7 +7,7 @@ from ..core import Floats
 
 
 @dataclass(frozen=True)
-class Prices:
+class Duals:
     """The duals of a program's constraints, and the reduced costs of its first-stage variables.
 
     A row's dual is the rate at which the optimal cost rises as a constant is added to the row's function.

@@ -14,7 +14,7 @@ from typing import NamedTuple
 import numpy as np
 
 from ..core import Floats, Ints, tolerances as tol
-from ..core.arrays import sums
+from ..core.arrays import sum_by_label
 from .functions import Functions
 from .rows import Rows
 
@@ -27,7 +27,7 @@ def tolerances(functions: Functions, x: Floats) -> Floats:
     """Return, for each row, the largest violation at x that still counts as feasible."""
     rows, sizes = functions.coefficient_sizes
     variable_values = x[functions.linear.indices]
-    nonlinear_errors = [atom_errors(terms.atom_values, x) for terms in functions.terms]
+    nonlinear_errors = [atom_errors(terms.atom_values, x) for terms in functions.nonlinear_terms]
     errors = np.concatenate([variable_errors(variable_values), *nonlinear_errors])
     values = np.append(variable_values, np.full(len(errors) - len(variable_values), NOT_AN_INTEGER))
     scales = nearest_to_one(rows, sizes, len(functions))
@@ -90,7 +90,7 @@ def allowed_errors(rows: Ints, sizes: Floats, errors: Floats, values: Floats, sc
     """
     errors_if_exact = np.minimum(sizes, scales[rows]) * errors + tol.ROUNDING * sizes * np.abs(values)
     is_exact = values == np.floor(values)
-    return sums(rows, np.where(is_exact, errors_if_exact, sizes * errors), len(scales))
+    return sum_by_label(rows, np.where(is_exact, errors_if_exact, sizes * errors), len(scales))
 
 
 class TermSizes(NamedTuple):
@@ -118,7 +118,7 @@ def term_sizes(rows: Rows, feature_sizes: Floats) -> TermSizes:
 
     # An atom that contains data may be far larger where its row is tight than it typically is. Such a row
     # also gets the error of a value that is as large as its constants.
-    has_mixed_atom = sums(rows.row, rows.factor >= rows.first_mixed, len(rows)) > 0
+    has_mixed_atom = sum_by_label(rows.row, rows.factor >= rows.first_mixed, len(rows)) > 0
     constant_sizes = rounding / tol.ROUNDING
     mixed_allowance = has_mixed_atom * scales * relative_errors(constant_sizes / scales)
     return TermSizes(terms, sizes[terms], scales, rounding + mixed_allowance)

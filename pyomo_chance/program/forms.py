@@ -50,7 +50,7 @@ class Form:
         return any(factor.recourse for _, factor in self.terms)
 
     @property
-    def varies(self) -> bool:
+    def varies_by_scenario(self) -> bool:
         """Whether the form's value may differ between scenarios."""
         return self.random or self.recourse
 
@@ -60,7 +60,7 @@ class Form:
         return any(factor.degree for _, factor in self.terms)
 
 
-class Forms:
+class FormAlgebra:
     """Arithmetic on forms whose nodes belong to one `Graph`.
 
     Products are multiplied out only where that adds no terms. In `(d1 + d2) * (x + y)` the sum of data
@@ -88,13 +88,13 @@ class Forms:
             return Form({})
         return Form({self.unit: value})
 
-    def of(self, node: Node) -> Form:
+    def from_node(self, node: Node) -> Form:
         """Wrap a node in a form with one term: as the factor if it has variables, else as the feature."""
         if node.degree:
             return Form({(self.one, node): 1.0})
         return Form({(node, self.one): 1.0})
 
-    def number(self, form: Form) -> float | None:
+    def constant_value(self, form: Form) -> float | None:
         """Return the value of a constant form, or None if the form has variables or data."""
         if len(form.terms) > 1:
             return None
@@ -113,7 +113,7 @@ class Forms:
                     continue
                 total = terms[term] + coefficient
                 # A rounding error in place of a zero coefficient could make a free variable unbounded.
-                if abs(total) < tol.CANCELLED * abs(coefficient):
+                if abs(total) < tol.CANCELLATION * abs(coefficient):
                     total = 0.0
                 terms[term] = total
         if 0.0 in terms.values():
@@ -134,10 +134,10 @@ class Forms:
 
     def multiply(self, a: Form, b: Form) -> Form:
         """Return `a * b`, with no more terms than the longer operand has."""
-        number = self.number(a)
+        number = self.constant_value(a)
         if number is not None:
             return self.scale(b, number)
-        number = self.number(b)
+        number = self.constant_value(b)
         if number is not None:
             return self.scale(a, number)
 
@@ -162,7 +162,7 @@ class Forms:
 
     def power(self, base: Form, exponent: Form) -> Form:
         """Return `base ** exponent`."""
-        number = self.number(exponent)
+        number = self.constant_value(exponent)
         if number == 0:
             return self.constant(1.0)
         if number == 1:
@@ -175,20 +175,20 @@ class Forms:
 
     def apply(self, op: str, *args: Form) -> Form:
         """Apply the function named `op`. If all arguments are constants, the result is one too."""
-        numbers = [self.number(arg) for arg in args]
+        numbers = [self.constant_value(arg) for arg in args]
         if None in numbers:
-            return self.of(self.graph.node(op, tuple(self.node(arg) for arg in args)))
+            return self.from_node(self.graph.node(op, tuple(self.to_node(arg) for arg in args)))
         with np.errstate(all="ignore"):
             value = float(NUMPY[op](*np.array(numbers)))
         return self.constant(value)
 
-    def node(self, form: Form) -> Node:
+    def to_node(self, form: Form) -> Node:
         """Return the whole form as one node."""
         if form._node is None:
             form._node = self._sum_node(form)
         return form._node
 
-    def form(self, node: Node) -> Form:
+    def expand(self, node: Node) -> Form:
         """Expand a node into terms, which undoes `to_node`.
 
         Sums with variables and products with a feature are multiplied out. Any other node is one term.
@@ -197,11 +197,11 @@ class Forms:
             return self.constant(node.value)
         if node.op == "sum" and node.degree:
             offset, coefficients = node.value
-            return self._weighted_sum(offset, coefficients, [self.form(arg) for arg in node.args])
+            return self._weighted_sum(offset, coefficients, [self.expand(arg) for arg in node.args])
         if node.op == "mul" and node.degree and any(arg.is_feature for arg in node.args):
             left, right = node.args
-            return self.distribute(self.form(left), self.form(right))
-        return self.of(node)
+            return self.distribute(self.expand(left), self.expand(right))
+        return self.from_node(node)
 
     def substitute(self, form: Form, variable: Node, value: float) -> Form:
         """Return the form with one variable replaced by a number."""
@@ -221,8 +221,8 @@ class Forms:
                 if node is variable:
                     variable_forms[node.value] = self.constant(value)
                 else:
-                    variable_forms[node.value] = self.of(node)
-            feature_forms = [self.of(node) for node in tape.features]
+                    variable_forms[node.value] = self.from_node(node)
+            feature_forms = [self.from_node(node) for node in tape.features]
             new_factor = tape.run(algebra, variable_forms, feature_forms)[factor]
             parts.append(self.distribute(Form({(feature, self.one): coefficient}), new_factor))
         return self.add(parts)
@@ -259,4 +259,4 @@ class Forms:
     def _as_one_term(self, form: Form) -> Form:
         if len(form.terms) == 1:
             return form
-        return self.of(self.node(form))
+        return self.from_node(self.to_node(form))

@@ -11,10 +11,10 @@ import numpy as np
 import scipy.sparse as sp
 
 from ..core import Bools, Floats, Ints
-from ..core.arrays import spans
-from .atoms import Terms, merge_terms
+from ..core.arrays import concatenated_ranges
+from .atoms import NonlinearTerms, merge_terms
 from .graph import Algebra
-from .numeric import KINKED_FUNCTIONS
+from .numeric import NONSMOOTH_FUNCTIONS
 
 
 @dataclass(frozen=True)
@@ -38,7 +38,7 @@ class Functions:
 
     constant: Floats
     linear: sp.csr_array
-    terms: tuple[Terms, ...] = ()
+    nonlinear_terms: tuple[NonlinearTerms, ...] = ()
 
     @staticmethod
     def affine(matrix: Any, constant: Floats | float = 0.0) -> Functions:
@@ -61,10 +61,10 @@ class Functions:
         if len(nonempty) == 1:
             return nonempty[0].widen(width)
 
-        shifted_terms: list[Terms] = []
+        shifted_terms: list[NonlinearTerms] = []
         num_rows = 0
         for part in parts:
-            for terms in part.terms:
+            for terms in part.nonlinear_terms:
                 shifted_terms.append(replace(terms, row=terms.row + num_rows))
             num_rows += len(part)
         data = np.concatenate([part.linear.data for part in parts])
@@ -94,34 +94,34 @@ class Functions:
     @cached_property
     def coefficient_sizes(self) -> tuple[Ints, Floats]:
         """The rows and the absolute coefficients of all linear entries, followed by all nonlinear ones."""
-        rows = np.concatenate([self.entry_rows, *(terms.row for terms in self.terms)])
-        coefficients = np.concatenate([self.linear.data, *(terms.weight for terms in self.terms)])
+        rows = np.concatenate([self.entry_rows, *(terms.row for terms in self.nonlinear_terms)])
+        coefficients = np.concatenate([self.linear.data, *(terms.weight for terms in self.nonlinear_terms)])
         return rows, np.abs(coefficients)
 
     @property
     def nonlinear_rows(self) -> Bools:
         """A mask of the rows that have a nonlinear term."""
         mask = np.zeros(len(self), dtype=bool)
-        for terms in self.terms:
+        for terms in self.nonlinear_terms:
             mask[terms.row] = True
         return mask
 
     @property
     def is_quadratic(self) -> bool:
         """Whether every row is a polynomial of degree two or less."""
-        return all(terms.atoms.quadratic[terms.atom].all() for terms in self.terms)
+        return all(terms.atoms.is_quadratic[terms.atom].all() for terms in self.nonlinear_terms)
 
     @property
     def operations(self) -> frozenset[str]:
         """The names of the operations in the atoms, apart from plain products of two variables."""
-        return frozenset[str]().union(*(terms.atoms.operations for terms in self.terms))
+        return frozenset[str]().union(*(terms.atoms.operations for terms in self.nonlinear_terms))
 
     @property
-    def is_kinked(self) -> bool:
+    def is_nonsmooth(self) -> bool:
         """Whether some atom contains `abs`, `max` or `min`."""
-        return not self.operations.isdisjoint(KINKED_FUNCTIONS)
+        return not self.operations.isdisjoint(NONSMOOTH_FUNCTIONS)
 
-    def uses(self) -> Bools:
+    def used_columns(self) -> Bools:
         """Return a mask of the columns that appear in any row."""
         sparsity = self.jacobian(np.ones(self.width))
         return np.bincount(sparsity.indices, minlength=self.width) > 0
@@ -175,7 +175,9 @@ class Functions:
         """Multiply each row by its factor."""
         old = self.linear
         linear = sp.csr_array((old.data * factors[self.entry_rows], old.indices, old.indptr), old.shape)
-        new_terms = tuple(replace(terms, weight=terms.weight * factors[terms.row]) for terms in self.terms)
+        new_terms = tuple(
+            replace(terms, weight=terms.weight * factors[terms.row]) for terms in self.nonlinear_terms
+        )
         return Functions(self.constant * factors, linear, new_terms)
 
     def take(self, rows: Ints) -> Functions:
@@ -185,7 +187,7 @@ class Functions:
         new_position = np.full(len(self), -1)
         new_position[rows] = np.arange(len(rows))
         new_terms = []
-        for terms in self.terms:
+        for terms in self.nonlinear_terms:
             kept = terms.select(new_position[terms.row] >= 0)
             if len(kept.row):
                 new_terms.append(replace(kept, row=new_position[kept.row]))
@@ -195,24 +197,24 @@ class Functions:
         """Return the rows without their linear coefficients. The constants stay."""
         return replace(self, linear=sp.csr_array(self.linear.shape))
 
-    def total(self, weights: Floats) -> Functions:
+    def weighted_sum(self, weights: Floats) -> Functions:
         """Return the weighted sum of the rows, as one row."""
-        return self.grouped(np.zeros(len(self), dtype=np.intp), weights, count=1)
+        return self.group_sums(np.zeros(len(self), dtype=np.intp), weights, count=1)
 
-    def grouped(self, labels: Ints, weights: Floats, count: int) -> Functions:
+    def group_sums(self, labels: Ints, weights: Floats, count: int) -> Functions:
         """Return, for each of `count` labels, the weighted sum of the rows that have that label."""
         used = np.flatnonzero(weights)
         matrix = sp.csr_array((weights[used], (labels[used], used)), shape=(count, len(self)))
-        return self.combined(matrix)
+        return self.linear_combinations(matrix)
 
-    def combined(self, matrix: sp.csr_array) -> Functions:
+    def linear_combinations(self, matrix: sp.csr_array) -> Functions:
         """Return the linear combinations `matrix @ rows`, for a matrix of shape (new rows, rows)."""
         by_column = sp.csc_array(matrix)
         new_terms = []
-        for terms in self.terms:
+        for terms in self.nonlinear_terms:
             # A term of row r is copied once for each nonzero in column r of the matrix.
             num_copies = np.diff(by_column.indptr)[terms.row]
-            nonzeros = spans(by_column.indptr[terms.row], num_copies)
+            nonzeros = concatenated_ranges(by_column.indptr[terms.row], num_copies)
             if len(nonzeros):
                 copies = terms.select(np.repeat(np.arange(len(num_copies)), num_copies))
                 weight = copies.weight * by_column.data[nonzeros]
@@ -225,17 +227,17 @@ class Functions:
         """Return the value of each row, with NaN where it is undefined. `x` may have extra columns."""
         values: Floats = self.constant + self.linear @ x[: self.width]
         with np.errstate(all="ignore"):
-            for terms in self.terms:
+            for terms in self.nonlinear_terms:
                 values += np.bincount(terms.row, terms.weight * terms.atom_values(x), len(self))
         return values
 
     def jacobian(self, x: Floats) -> sp.csr_array:
         """Return the Jacobian at x, with shape (rows, width). For affine rows it is `linear`, not a copy."""
-        if not self.terms:
+        if not self.nonlinear_terms:
             return self.linear
         triples: list[tuple[Ints, Ints, Floats]] = []
         with np.errstate(all="ignore"):
-            for terms in self.terms:
+            for terms in self.nonlinear_terms:
                 triples.extend(terms.derivatives(x))
         triples.append((self.entry_rows, self.linear.indices, self.linear.data))
         rows, columns, values = zip(*triples, strict=True)
@@ -265,7 +267,7 @@ class Functions:
         products = [coefficient * x[column] for coefficient, column in entries]
         row_parts = zip(self.constant.tolist(), linear.indptr[:-1], linear.indptr[1:], strict=True)
         rows = [add([constant, *products[start:end]]) for constant, start, end in row_parts]
-        for terms in self.terms:
+        for terms in self.nonlinear_terms:
             for row, weight, atom in terms.symbolic(algebra, x):
                 rows[row] += weight * atom
         return rows

@@ -16,7 +16,7 @@ import numpy as np
 import scipy.sparse as sp
 
 from ..core import Floats, Ints
-from ..core.arrays import spans
+from ..core.arrays import concatenated_ranges
 from .scenarios import Scenarios
 
 
@@ -43,7 +43,7 @@ class Chain:
         return np.zeros_like(outcomes)
 
     @cached_property
-    def log_paths(self) -> float:
+    def log10_num_paths(self) -> float:
         """The decimal logarithm of the number of paths with a positive probability."""
         # The paths are counted by their last outcome. Normalising the counts in each stage avoids overflow.
         shares = np.ones(1)
@@ -64,7 +64,7 @@ class Chain:
         for stage, matrix in enumerate(self.probabilities):
             nodes = self.node_before(stage, outcomes)
             num_successors = np.diff(matrix.indptr)[nodes]
-            entries = spans(matrix.indptr[nodes], num_successors)
+            entries = concatenated_ranges(matrix.indptr[nodes], num_successors)
             outcomes = matrix.indices[entries].astype(np.intp)
             paths = np.column_stack([np.repeat(paths, num_successors, axis=0), outcomes])
             weights = np.repeat(weights, num_successors) * matrix.data[entries]
@@ -98,7 +98,7 @@ class Chain:
 
 
 @dataclass(frozen=True, eq=False)
-class Outcomes:
+class StageOutcomes:
     """The values of the random params in each outcome of their stages.
 
     Attributes:
@@ -109,7 +109,7 @@ class Outcomes:
     arrays: tuple[Floats, ...]
     stages: tuple[int, ...]
 
-    def along(self, paths: Ints, weights: Floats | None = None) -> Scenarios:
+    def scenarios_along(self, paths: Ints, weights: Floats | None = None) -> Scenarios:
         """Return the scenarios that have the data of some paths.
 
         Pass `weights` only with the result of `Chain.all_paths`. The scenarios then form a tree.
@@ -148,16 +148,16 @@ class Horizon:
 
     name: str
     chain: Chain
-    outcomes: Outcomes
+    outcomes: StageOutcomes
     variable_stages: Ints
     row_stages: Ints
-    is_whole: bool
+    has_all_paths: bool
     reliability: Mapping[str, float] = field(default_factory=dict)
 
 
-def described_paths(chain: Chain) -> str:
+def describe_num_paths(chain: Chain) -> str:
     """Return the number of paths for a message, such as "1,024 paths" or "about 1e40 paths"."""
-    exponent = chain.log_paths
+    exponent = chain.log10_num_paths
     if exponent < 12:
         return f"{round(10**exponent):,} paths"
     return f"about 1e{exponent:.0f} paths"

@@ -12,7 +12,7 @@ from .numeric import NUMPY
 Interval = tuple[Any, Any]
 
 
-def times(a: Any, b: Any) -> Any:
+def multiply_bounds(a: Any, b: Any) -> Any:
     """Multiply two bounds elementwise, with the convention that 0 * inf is 0."""
     with np.errstate(invalid="ignore"):
         return np.where((a == 0) | (b == 0), 0.0, a * b)
@@ -20,7 +20,12 @@ def times(a: Any, b: Any) -> Any:
 
 def interval_product(a: Interval, b: Interval) -> Interval:
     """Return the range of the product of two intervals."""
-    corners = np.broadcast_arrays(times(a[0], b[0]), times(a[0], b[1]), times(a[1], b[0]), times(a[1], b[1]))
+    corners = np.broadcast_arrays(
+        multiply_bounds(a[0], b[0]),
+        multiply_bounds(a[0], b[1]),
+        multiply_bounds(a[1], b[0]),
+        multiply_bounds(a[1], b[1]),
+    )
     return np.min(corners, axis=0), np.max(corners, axis=0)
 
 

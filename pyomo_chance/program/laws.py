@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 
 from ..core import Floats
-from ..core.arrays import slices
+from ..core.arrays import chunk_slices
 
 
 @dataclass(frozen=True)
@@ -60,7 +60,7 @@ class Independent(Law):
     def draw(self, size: int, rng: np.random.Generator) -> Floats:
         samples = np.empty((size, len(self.marginals)))
         # Writing sixteen columns at a time fills whole cache lines.
-        for columns in slices(len(self.marginals), 16):
+        for columns in chunk_slices(len(self.marginals), 16):
             samples[:, columns] = np.array(
                 [marginal.draw(size, rng) for marginal in self.marginals[columns]]
             ).T
@@ -84,7 +84,7 @@ class Multivariate(Law):
 
 
 @dataclass(frozen=True)
-class Param:
+class RandomParamInfo:
     """The description of the RandomParam that one of a program's sample arrays comes from.
 
     Attributes:

@@ -12,7 +12,7 @@ from ..core import Bools, Floats, Ints
 from ..core.arrays import NO_INDICES
 from .curvature import inner_point
 from .horizon import Horizon
-from .laws import Param
+from .laws import RandomParamInfo
 from .policy import Policy
 from .problem import Problem
 from .recourse import Recourse
@@ -95,11 +95,11 @@ class Program:
         recourse: The second stage, whose columns follow the core's in all rows that use them.
         auxiliary: The columns of x that are not the user's variables.
         start: The variables' current values; NaN where they have none.
-        earlier: The solution of the last solve, if only some of the model's numbers have changed since.
+        previous_x: The solution of the last solve, if only some of the model's numbers have changed since.
         anticipative: The wait-and-see model, in which every variable is recourse, if a method needs it.
         offset: See `sign`.
-        holding: For each chance constraint with recourse, by name, a second stage without a cost that is
-            feasible where the constraint can hold. It is compiled only for held-out samples.
+        feasibility_stages: For each chance constraint with recourse, by name, a second stage without a cost
+            that is feasible where the constraint can hold. It is compiled only for held-out samples.
         quantile_rows: The chance constraints that have become rows of the core, with the row of each.
         horizon: The stages, if the model has a StageBlock.
         policy: The cuts that an earlier solve of the same stages has found.
@@ -117,14 +117,14 @@ class Program:
     chances: tuple[RandomConstraint, ...] = ()
     robust: tuple[RandomConstraint, ...] = ()
     risks: tuple[Risk, ...] = ()
-    params: tuple[Param, ...] = ()
+    params: tuple[RandomParamInfo, ...] = ()
     recourse: Recourse | None = None
     auxiliary: tuple[int, ...] = ()
     start: Floats | None = None
-    earlier: Floats | None = None
+    previous_x: Floats | None = None
     anticipative: Program | None = None
     offset: float = 0.0
-    holding: Mapping[str, Recourse] = field(default_factory=dict)
+    feasibility_stages: Mapping[str, Recourse] = field(default_factory=dict)
     quantile_rows: Mapping[RandomConstraint, int] = field(default_factory=dict)
     horizon: Horizon | None = None
     policy: Policy | None = None
@@ -172,7 +172,7 @@ class Program:
     @property
     def is_only_in_linear_cost(self) -> Bools:
         """Which columns of x are in no row, and in no nonlinear term of the objective."""
-        is_used = self.core.rows.uses() | self.core.curved_columns
+        is_used = self.core.rows.used_columns() | self.core.nonlinear_columns
         for rows in self.random_rows:
             columns = rows.variables()
             is_used[columns[columns < self.core.width]] = True
@@ -198,7 +198,7 @@ class Program:
         if self.recourse is None or mode.rows.width <= first:
             return NO_INDICES
         in_other_rows = [rows.variables() - first for rows in self.random_rows if rows is not mode.rows]
-        in_nodes = [positions for _, positions, _ in self.recourse.nodes]
+        in_nodes = [positions for _, positions, _ in self.recourse.shared_variables]
         used = mode.rows.variables()
         return np.setdiff1d(used[used >= first] - first, np.concatenate(in_other_rows + in_nodes))
 
@@ -213,7 +213,9 @@ class Program:
         own = self.own_variables(mode)
         lower = stage.lower[own]
         upper = stage.upper[own]
-        may_be_undefined = np.isin(stage.first + own, mode.rows.variables(quadratic=False, linear=False))
+        may_be_undefined = np.isin(
+            stage.num_first_stage + own, mode.rows.variables(quadratic=False, linear=False)
+        )
         values = np.where(may_be_undefined, inner_point(lower, upper), np.clip(0.0, lower, upper))
         return np.where(stage.integer[own], np.round(values), values)
 
@@ -251,7 +253,7 @@ class Program:
     @property
     def uncertain_chances(self) -> list[RandomConstraint]:
         """The chance constraints whose probability lets at least one scenario fail."""
-        return [chance for chance in self.chances if self.scenarios.most_failures(chance.probability)]
+        return [chance for chance in self.chances if self.scenarios.max_failures(chance.probability)]
 
     @property
     def chances_with_recourse(self) -> list[RandomConstraint]:
@@ -260,7 +262,7 @@ class Program:
         return [chance for chance in self.chances if chance.switch is not None or chance.rows.width > first]
 
     @property
-    def has_wide_chances(self) -> bool:
+    def has_many_random_coefficients(self) -> bool:
         """Whether some chance constraint's rows each have random coefficients for very many variables."""
         return any(
             np.count_nonzero(chance.rows.feature) >= MANY_RANDOM_COEFFICIENTS * len(chance.rows)
@@ -286,7 +288,7 @@ class Program:
     @property
     def has_all_scenarios(self) -> bool:
         """False for stages with too many paths to list."""
-        return self.horizon is None or self.horizon.is_whole
+        return self.horizon is None or self.horizon.has_all_paths
 
     @property
     def terms_per_scenario(self) -> int:
@@ -308,18 +310,20 @@ class Program:
 
     # Variants of the program.
 
-    def on(self, scenarios: Scenarios) -> Program:
+    def with_scenarios(self, scenarios: Scenarios) -> Program:
         """Return the same model on other scenarios."""
-        anticipative = None if self.anticipative is None else self.anticipative.on(scenarios)
+        anticipative = None if self.anticipative is None else self.anticipative.with_scenarios(scenarios)
         return replace(self, scenarios=scenarios, anticipative=anticipative, _tables={})
 
     def subsample(self, scenarios: Ints) -> Program:
         """Return the same model on some of its scenarios."""
-        part = self.on(self.scenarios.take(scenarios))
-        if self.recourse is None or not self.recourse.nodes:
+        part = self.with_scenarios(self.scenarios.take(scenarios))
+        if self.recourse is None or not self.recourse.shared_variables:
             return part
-        nodes = tuple((name, positions, labels[scenarios]) for name, positions, labels in self.recourse.nodes)
-        return replace(part, recourse=replace(self.recourse, nodes=nodes))
+        nodes = tuple(
+            (name, positions, labels[scenarios]) for name, positions, labels in self.recourse.shared_variables
+        )
+        return replace(part, recourse=replace(self.recourse, shared_variables=nodes))
 
     def portable(self) -> Program:
         """Return a copy for a worker, without what that has no use for or can make for itself."""
@@ -338,11 +342,11 @@ class Program:
         elastic = replace(recourse.elastic, integer=np.zeros_like(recourse.elastic.integer))
         return replace(self, recourse=replace(recourse, stage=stage, elastic=elastic))
 
-    def decided(self, x: Floats) -> Program:
+    def with_first_stage_fixed(self, x: Floats) -> Program:
         """Return what is left to choose once the user's first-stage variables have these values."""
         core = self.core
         is_free = np.isin(np.arange(core.width), self.auxiliary)
-        fixed = core.within(np.where(is_free, core.lower, x), np.where(is_free, core.upper, x))
+        fixed = core.with_bounds(np.where(is_free, core.lower, x), np.where(is_free, core.upper, x))
         rows = np.flatnonzero(abs(fixed.rows.jacobian(x)) @ is_free)
         return replace(
             self,

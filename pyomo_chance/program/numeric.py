@@ -52,13 +52,13 @@ SMOOTH_DEFINITIONS = {
 SMOOTH_FUNCTIONS = tuple(SMOOTH_DEFINITIONS)
 
 # The names of the functions that are continuous but have a kink.
-KINKED_FUNCTIONS = ("abs", "max", "min")
+NONSMOOTH_FUNCTIONS = ("abs", "max", "min")
 
 # The part of an algebra that Python's operators provide.
 ARITHMETIC: Algebra = {"const": float, "sum": weighted_sum, "mul": operator.mul, "pow": operator.pow}
 
 # The nonsmooth functions, for a modelling library that has `abs` but no `max` or `min`.
-BY_ABS: Algebra = {
+NONSMOOTH_VIA_ABS: Algebra = {
     "abs": abs,
     "max": lambda a, b: (a + b + abs(a - b)) / 2,
     "min": lambda a, b: (a + b - abs(a - b)) / 2,

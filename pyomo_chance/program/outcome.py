@@ -6,7 +6,7 @@ import math
 from dataclasses import dataclass, replace
 
 from ..core import Floats, Report, Status
-from .duals import Prices
+from .duals import Duals
 from .policy import Policy
 
 
@@ -33,9 +33,9 @@ class Outcome:
     x: Floats | None = None
     bound: float = -math.inf
     y: Floats | None = None
-    prices: Prices | None = None
+    duals: Duals | None = None
     ray: Floats | None = None
-    is_cut_short: bool = False
+    gave_up_proof: bool = False
     policy: Policy | None = None
     estimate: float | None = None
 

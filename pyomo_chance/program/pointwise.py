@@ -7,7 +7,7 @@ import numpy as np
 import scipy.sparse as sp
 
 from ..core import Floats, Ints, tolerances as tol
-from ..core.arrays import groups_of
+from ..core.arrays import indices_by_label
 from .graph import Tape
 from .numeric import evaluate, gradient
 from .rows import Rows
@@ -42,7 +42,7 @@ class Pointwise:
 
     Args:
         rows: The functions.
-        first: The number of first-stage columns. All later columns are recourse.
+        num_first_stage: The number of first-stage columns. All later columns are recourse.
 
     Attributes:
         fixed_matrix: The coefficients of y that are the same in all scenarios, as a sparse matrix with
@@ -52,8 +52,8 @@ class Pointwise:
 
     def __init__(self, rows: Rows, first: int) -> None:
         self.rows = rows
-        self.first = first
-        self.count = rows.width - first
+        self.num_first_stage = first
+        self.num_recourse = rows.width - first
         factor = rows.factor
 
         # The first-stage terms are the constants, and the terms linear in x, which link the two stages.
@@ -62,29 +62,33 @@ class Pointwise:
         self._sum_linking_by_column = _summation_matrix(factor[self._linking_terms] - 1, first)
 
         is_linear_in_y = (factor > first) & (factor <= rows.width)
-        self.random: Ints = np.flatnonzero(is_linear_in_y & (rows.feature > 0))
-        self._sum_random_by_row = _summation_matrix(rows.row[self.random], len(rows))
+        self.random_terms: Ints = np.flatnonzero(is_linear_in_y & (rows.feature > 0))
+        self._sum_random_by_row = _summation_matrix(rows.row[self.random_terms], len(rows))
         fixed_terms = np.flatnonzero(is_linear_in_y & (rows.feature == 0))
         coordinates = (rows.row[fixed_terms], factor[fixed_terms] - 1 - first)
-        self.fixed = sp.csr_array((rows.coefficient[fixed_terms], coordinates), shape=(len(rows), self.count))
+        self.fixed_matrix = sp.csr_array(
+            (rows.coefficient[fixed_terms], coordinates), shape=(len(rows), self.num_recourse)
+        )
 
         nonlinear_terms = np.flatnonzero(factor > rows.width)
-        self._atoms = [_atom_of(rows, nonlinear_terms[group]) for group in groups_of(factor[nonlinear_terms])]
+        self._atoms = [
+            _atom_of(rows, nonlinear_terms[group]) for group in indices_by_label(factor[nonlinear_terms])
+        ]
 
     @property
     def is_linear(self) -> bool:
         """Whether the rows are linear in the recourse variables."""
-        return all(atom.columns.max() < self.first for atom in self._atoms)
+        return all(atom.columns.max() < self.num_first_stage for atom in self._atoms)
 
     def coefficients(self, features: Floats, terms: Ints) -> Floats:
         """Return `coefficient * feature` for some terms, with shape (terms, scenarios)."""
         return self.rows.coefficient[terms, None] * features[self.rows.feature[terms]]
 
-    def outer_values(self, features: Floats, x: Floats) -> Floats:
+    def first_stage_values(self, features: Floats, x: Floats) -> Floats:
         """Return the sum of the constants and of the terms linear in x, with shape (rows, scenarios)."""
         rows = self.rows
         terms = self._first_stage_terms
-        weights = rows.coefficient[terms] * np.append(1.0, x[: self.first])[rows.factor[terms]]
+        weights = rows.coefficient[terms] * np.append(1.0, x[: self.num_first_stage])[rows.factor[terms]]
         coordinates = (rows.row[terms], rows.feature[terms])
         by_feature = sp.csr_array((weights, coordinates), shape=(len(rows), len(features)))
         return np.asarray(by_feature @ features)
@@ -95,12 +99,14 @@ class Pointwise:
         A caller that tries many y for one x can compute `first_stage_values` once, and pass it as `outer`.
         """
         if outer is None:
-            values = self.outer_values(features, x) + self.fixed @ y
+            values = self.first_stage_values(features, x) + self.fixed_matrix @ y
         else:
-            values = outer + self.fixed @ y
-        if len(self.random):
-            variables = self.rows.factor[self.random] - 1 - self.first
-            values += self._sum_random_by_row @ (self.coefficients(features, self.random) * y[variables])
+            values = outer + self.fixed_matrix @ y
+        if len(self.random_terms):
+            variables = self.rows.factor[self.random_terms] - 1 - self.num_first_stage
+            values += self._sum_random_by_row @ (
+                self.coefficients(features, self.random_terms) * y[variables]
+            )
         with np.errstate(all="ignore"):
             for atom in self._atoms:
                 value = self._atom_value(atom, features, x, y)
@@ -110,10 +116,12 @@ class Pointwise:
     def term_values(self, features: Floats, x: Floats, y: Floats, terms: Ints) -> Floats:
         """Return the values of some single terms, with shape (terms, scenarios)."""
         factor = self.rows.factor[terms]
-        first_stage_values = np.append(1.0, x[: self.first])[np.where(factor <= self.first, factor, 0)]
+        first_stage_values = np.append(1.0, x[: self.num_first_stage])[
+            np.where(factor <= self.num_first_stage, factor, 0)
+        ]
         factor_values = np.outer(first_stage_values, np.ones(y.shape[1]))
-        is_linear_in_y = (factor > self.first) & (factor <= self.rows.width)
-        factor_values[is_linear_in_y] = y[factor[is_linear_in_y] - 1 - self.first]
+        is_linear_in_y = (factor > self.num_first_stage) & (factor <= self.rows.width)
+        factor_values[is_linear_in_y] = y[factor[is_linear_in_y] - 1 - self.num_first_stage]
         for atom in self._atoms:
             has_atom = factor == self.rows.factor[atom.terms[0]]
             if has_atom.any():
@@ -131,23 +139,23 @@ class Pointwise:
             columns.append(np.tile(atom.columns, len(atom.terms)))
         return np.concatenate(terms), np.concatenate(columns)
 
-    def slopes(self, features: Floats, x: Floats, y: Floats, multipliers: Floats) -> Floats:
+    def first_stage_gradients(self, features: Floats, x: Floats, y: Floats, multipliers: Floats) -> Floats:
         """Return each scenario's gradient in x of `multipliers @ rows`, with shape (len(x), scenarios)."""
         linking = self._linking_terms
         weighted = self.coefficients(features, linking) * multipliers[self.rows.row[linking]]
         slopes = np.asarray(self._sum_linking_by_column @ weighted)
         for atom in self._atoms:
-            if atom.columns.min() >= self.first:
+            if atom.columns.min() >= self.num_first_stage:
                 continue
             atom_multipliers = multipliers[self.rows.row[atom.terms]]
             weight = (self._atom_coefficients(atom, features) * atom_multipliers).sum(axis=0)
             _, partials = gradient(atom.tape, self._tape_inputs(atom, x, y), features[atom.features])
             for column, partial in zip(atom.columns, partials, strict=True):
-                if column < self.first:
+                if column < self.num_first_stage:
                     slopes[column] += weight * partial
         return slopes
 
-    def derivatives(
+    def recourse_derivatives(
         self, features: Floats, x: Floats, y: Floats, multipliers: Floats
     ) -> tuple[Floats, Floats]:
         """Return each scenario's dense Jacobian in y, and its Hessian in y of `multipliers @ rows`.
@@ -160,13 +168,15 @@ class Pointwise:
             (scenarios, recourse variables, recourse variables).
         """
         num_scenarios = y.shape[1]
-        jacobian = np.repeat(self.fixed.toarray()[None], num_scenarios, axis=0)
-        hessian = np.zeros((num_scenarios, self.count, self.count))
-        for term, values in zip(self.random, self.coefficients(features, self.random), strict=True):
-            jacobian[:, self.rows.row[term], self.rows.factor[term] - 1 - self.first] += values
+        jacobian = np.repeat(self.fixed_matrix.toarray()[None], num_scenarios, axis=0)
+        hessian = np.zeros((num_scenarios, self.num_recourse, self.num_recourse))
+        for term, values in zip(
+            self.random_terms, self.coefficients(features, self.random_terms), strict=True
+        ):
+            jacobian[:, self.rows.row[term], self.rows.factor[term] - 1 - self.num_first_stage] += values
 
         for atom in self._atoms:
-            if atom.columns.max() < self.first:
+            if atom.columns.max() < self.num_first_stage:
                 continue
             inputs = self._tape_inputs(atom, x, y)
             data = features[atom.features]
@@ -176,14 +186,16 @@ class Pointwise:
             weight = (coefficients * multipliers[rows]).sum(axis=0)
             # Each recourse variable of the atom, as (position in the tape, position in y).
             variables = [
-                (slot, column - self.first)
+                (slot, column - self.num_first_stage)
                 for slot, column in enumerate(atom.columns)
-                if column >= self.first
+                if column >= self.num_first_stage
             ]
             for slot, j in variables:
                 jacobian[:, rows, j] += (coefficients * partials[slot]).T
-                step = tol.DIFFERENCE / 10 * (np.abs(y[j]) + tol.SMALL_VALUE / 10)
-                _, shifted_partials = gradient(atom.tape, {**inputs, j + self.first: y[j] + step}, data)
+                step = tol.FINITE_DIFFERENCE_STEP / 10 * (np.abs(y[j]) + tol.SMALL_VALUE / 10)
+                _, shifted_partials = gradient(
+                    atom.tape, {**inputs, j + self.num_first_stage: y[j] + step}, data
+                )
                 for other_slot, k in variables:
                     hessian[:, j, k] += weight * (shifted_partials[other_slot] - partials[other_slot]) / step
         return jacobian, hessian
@@ -208,10 +220,10 @@ class Pointwise:
         """Return an atom's variables by column: a number from x, or an array over the scenarios from y."""
         inputs = {}
         for column in atom.columns.tolist():
-            if column < self.first:
+            if column < self.num_first_stage:
                 inputs[column] = x[column]
             else:
-                inputs[column] = y[column - self.first]
+                inputs[column] = y[column - self.num_first_stage]
         return inputs
 
 
@@ -219,8 +231,8 @@ def _atom_of(rows: Rows, terms: Ints) -> _Atom:
     """Describe the nonlinear factor that some terms share."""
     factor = int(rows.factor[terms[0]])
     if factor >= rows.first_mixed:
-        tape = rows.mixed[factor - rows.first_mixed].tapes[0]
-        features = rows.leaves[factor - rows.first_mixed]
+        tape = rows.mixed_atoms[factor - rows.first_mixed].tapes[0]
+        features = rows.mixed_features[factor - rows.first_mixed]
     else:
         tape = rows.atoms.tape(factor - 1 - rows.width)
         features = terms[:0]

@@ -44,7 +44,7 @@ class Policy:
     cuts: tuple[Cut, ...]
     first: Floats | None = None
 
-    def times(self, units: Floats, cost_unit: float) -> Policy:
+    def rescaled(self, units: Floats, cost_unit: float) -> Policy:
         """Return the same policy for the variables `units * x` and the objective `cost_unit * cost`."""
         state_units_by_stage = [units[columns] for columns in self.states]
         cuts = []

@@ -10,7 +10,7 @@ import scipy.sparse as sp
 
 from ..core import Bools, Floats, Ints, tolerances as tol
 from ..core.arrays import unit_vector
-from .curvature import Convexity, classify
+from .curvature import Convexity, classify_convexity
 from .feasibility import tolerances
 from .functions import Functions, no_rows
 
@@ -69,19 +69,19 @@ class Problem:
     @property
     def is_linear(self) -> bool:
         """Whether the objective and all rows are affine. There may be integer variables."""
-        return not (self.objective.terms or self.rows.terms)
+        return not (self.objective.nonlinear_terms or self.rows.nonlinear_terms)
 
     @property
-    def is_kinked(self) -> bool:
+    def is_nonsmooth(self) -> bool:
         """Whether the objective or some row contains `abs`, `max` or `min`."""
-        return self.objective.is_kinked or self.rows.is_kinked
+        return self.objective.is_nonsmooth or self.rows.is_nonsmooth
 
     @property
-    def curved_columns(self) -> Bools:
+    def nonlinear_columns(self) -> Bools:
         """A mask of the columns that appear in a nonlinear term of the objective or of a row."""
-        return Functions.stack([self.objective, self.rows]).nonlinear_part().uses()
+        return Functions.stack([self.objective, self.rows]).nonlinear_part().used_columns()
 
-    def sides(self, among: Bools | bool = True) -> tuple[Functions, Ints]:
+    def inequalities(self, among: Bools | bool = True) -> tuple[Functions, Ints]:
         """Write each finite bound of some rows as an inequality `g(x) <= 0`.
 
         Args:
@@ -99,17 +99,17 @@ class Problem:
         inequalities = replace(rows, constant=rows.constant - bounds).scaled(signs)
         return inequalities, np.append(with_upper, with_lower)
 
-    def curved_sides(self) -> tuple[Functions, Ints]:
+    def nonlinear_inequalities(self) -> tuple[Functions, Ints]:
         """Write the nonlinear rows as inequalities `g(x) <= 0`, and give the row that each comes from."""
-        return self.sides(self.rows.nonlinear_rows)
+        return self.inequalities(self.rows.nonlinear_rows)
 
     def convexity(self, probe: bool = True) -> Convexity:
         """Classify the continuous relaxation. With `probe`, random points may refute its convexity."""
         if self.is_linear:
             return Convexity.PROVEN
-        inequalities, _ = self.curved_sides()
+        inequalities, _ = self.nonlinear_inequalities()
         functions = Functions.stack([self.objective, inequalities])
-        return Convexity(classify(functions, self.lower, self.upper, probe).max())
+        return Convexity(classify_convexity(functions, self.lower, self.upper, probe).max())
 
     # Changed problems.
 
@@ -146,7 +146,7 @@ class Problem:
         """Drop the nonlinear rows. The objective stays as it is."""
         return self.keeping_rows(np.flatnonzero(~self.rows.nonlinear_rows))
 
-    def within(self, lower: Floats, upper: Floats) -> Problem:
+    def with_bounds(self, lower: Floats, upper: Floats) -> Problem:
         """Replace the bounds of the variables."""
         return replace(self, lower=lower, upper=upper)
 
@@ -161,7 +161,7 @@ class Problem:
         problem = problem.with_rows(self.objective.minus_columns(t_column))
         return problem.with_costs(unit_vector(problem.width, t_column))
 
-    def distance_from(self, target: Floats, weights: Floats | None) -> Problem:
+    def with_distance_objective(self, target: Floats, weights: Floats | None) -> Problem:
         """Replace the objective by the distance of the first `len(target)` columns from a target.
 
         The distance is `sum(weights * |x - target|)` or, without weights, `max(|x - target|)`. New columns
@@ -180,7 +180,7 @@ class Problem:
         """Return the continuous relaxation."""
         return replace(self, integer=np.zeros(self.width, dtype=bool))
 
-    def with_integers_at(self, x: Floats) -> Problem:
+    def with_integers_fixed(self, x: Floats) -> Problem:
         """Return the continuous problem in which the integer variables are fixed at their rounded values."""
         rounded = np.round(x)
         lower = np.where(self.integer, rounded, self.lower)
@@ -208,11 +208,11 @@ class Problem:
         multiples = np.clip(excess, 0, tol.HUGE * tolerance) / tolerance
         return np.where(np.isfinite(values), multiples, np.inf)
 
-    def holds(self, x: Floats, share: float = 1.0) -> bool:
+    def satisfies_rows(self, x: Floats, share: float = 1.0) -> bool:
         """Whether x satisfies all rows within `share` times their tolerances. Domains are not checked."""
         return bool(self.violations(x).max(initial=0) <= share)
 
-    def is_whole(self, x: Floats) -> bool:
+    def is_integral(self, x: Floats) -> bool:
         """Whether every integer variable has an integer value, within the integrality tolerance."""
         values = x[: self.width][self.integer]
         return bool(np.abs(values - np.round(values)).max(initial=0.0) <= tol.INTEGRALITY)

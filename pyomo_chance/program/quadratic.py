@@ -10,7 +10,7 @@ import scipy.sparse as sp
 
 from ..core import Floats, Ints, tolerances as tol
 from ..core.arrays import unit_vector
-from .atoms import Atoms, Terms, single_row_terms
+from .atoms import Atoms, NonlinearTerms, single_row_terms
 from .functions import Functions
 from .graph import Graph, Node, Tape
 from .numeric import gradient
@@ -21,7 +21,7 @@ def hessian(function: Functions) -> sp.csr_array:
     width = function.width
     # The second-order part of the function is `x @ half @ x`.
     half = sp.csr_array((width, width))
-    for terms in function.terms:
+    for terms in function.nonlinear_terms:
         is_pair = terms.atoms.is_pair[terms.atom]
         left, right = terms.atoms.pairs[terms.atom[is_pair]].T
         half = half + sp.csr_array((terms.weight[is_pair], (left, right)), shape=(width, width))
@@ -123,7 +123,7 @@ def quadratic_form(matrix: Floats, columns: Ints, centre: Floats) -> Functions:
     terms = single_row_terms(_upper_triangle_atoms(tuple(columns.tolist())), weights)
     slope = np.zeros(len(centre))
     slope[columns] = -matrix @ centre[columns]
-    return replace(Functions.affine(slope, -slope @ centre / 2), terms=(terms,))
+    return replace(Functions.affine(slope, -slope @ centre / 2), nonlinear_terms=(terms,))
 
 
 @lru_cache(maxsize=2)
@@ -137,7 +137,7 @@ def _upper_triangle_atoms(columns: tuple[int, ...]) -> Atoms:
     return Atoms(products)
 
 
-def products_row(first: Ints, second: Ints, weights: Floats) -> Terms:
+def bilinear_terms(first: Ints, second: Ints, weights: Floats) -> NonlinearTerms:
     """Return the terms `weights[i] * x[first[i]] * x[second[i]]`, all in row 0."""
     pairs = tuple(zip(first.tolist(), second.tolist(), strict=True))
     return single_row_terms(_pair_atoms(pairs), weights)

@@ -11,8 +11,8 @@ import numpy as np
 import scipy.sparse as sp
 
 from ..core import Bools, Floats, Ints
-from ..core.arrays import NO_INDICES, groups_of
-from .atoms import Atoms, Terms, merge_terms
+from ..core.arrays import NO_INDICES, indices_by_label
+from .atoms import Atoms, NonlinearTerms, merge_terms
 from .functions import Functions
 from .graph import Graph, Node
 from .problem import Problem
@@ -35,14 +35,14 @@ class Stage:
     """
 
     rows: Rows
-    equal: Bools
-    first: int
+    is_equality: Bools
+    num_first_stage: int
     lower: Floats
     upper: Floats
     integer: Bools
 
     @property
-    def count(self) -> int:
+    def num_recourse(self) -> int:
         """The number of recourse variables."""
         return len(self.lower)
 
@@ -74,13 +74,13 @@ class Recourse:
     stage: Stage
     elastic: Stage
     names: tuple[str, ...]
-    nodes: tuple[tuple[str, Ints, Ints], ...] = ()
+    shared_variables: tuple[tuple[str, Ints, Ints], ...] = ()
     coupling: str | None = None
     links: tuple[Ints, Rows] | None = None
     factors: Floats | float = 1.0
 
 
-class Copies:
+class RecourseCopies:
     """An assignment of columns to the recourse variables of several scenarios.
 
     With two first-stage columns, two recourse variables and three scenarios, `columns` is
@@ -107,8 +107,8 @@ class Copies:
             self._stage = recourse
         else:
             self._stage = recourse.stage
-            shared_blocks = recourse.nodes
-        num_variables = self._stage.count
+            shared_blocks = recourse.shared_variables
+        num_variables = self._stage.num_recourse
 
         # Each (scenario, variable) gets a number, and a shared variable that of its node's first scenario.
         ids = np.arange(len(scenarios) * num_variables).reshape(len(scenarios), num_variables)
@@ -140,14 +140,14 @@ class Copies:
         problem = self.with_columns(problem)
         scenario, constraint = np.indices((len(self.columns), len(stage.constraints))).reshape(2, -1)
         rows = self.place(stage.rows.instantiate(features, scenario, 1 + constraint), scenario)
-        return problem.with_rows(rows, lower=np.where(stage.equal[1 + constraint], 0.0, -np.inf))
+        return problem.with_rows(rows, lower=np.where(stage.is_equality[1 + constraint], 0.0, -np.inf))
 
     def place(self, functions: Functions, scenarios: Ints) -> Functions:
         """Rewrite functions of `[x, y]` so that row i uses the copy of y of position `scenarios[i]`."""
-        return placed(functions, self.columns, scenarios, self.width, self._stage.first)
+        return move_columns(functions, self.columns, scenarios, self.width, self._stage.num_first_stage)
 
 
-def placed(functions: Functions, columns: Ints, at: Ints, width: int, first: int = 0) -> Functions:
+def move_columns(functions: Functions, columns: Ints, at: Ints, width: int, first: int = 0) -> Functions:
     """Move the variables of each row to other columns.
 
     In row i, each variable `j >= first` moves to the column `columns[at[i], j - first]`.
@@ -171,9 +171,9 @@ def placed(functions: Functions, columns: Ints, at: Ints, width: int, first: int
     linear = sp.csr_array((old.data.copy(), indices, old.indptr), (len(functions), width))
     linear.sort_indices()
 
-    new_terms: list[Terms] = []
-    for terms in functions.terms:
-        for entries in groups_of(terms.atom):
+    new_terms: list[NonlinearTerms] = []
+    for terms in functions.nonlinear_terms:
+        for entries in indices_by_label(terms.atom):
             part = terms.select(entries)
             atom = int(terms.atom[entries[0]])
             node = terms.atoms.nodes[atom]
@@ -184,7 +184,9 @@ def placed(functions: Functions, columns: Ints, at: Ints, width: int, first: int
                 if data is None:
                     data = np.zeros((0, num_entries))
                 moved = new_columns(part.columns_of(terms.atoms.tape(atom), num_entries), part.row)
-                part = Terms(_template(node), part.row, np.zeros_like(part.atom), part.weight, data, moved)
+                part = NonlinearTerms(
+                    _template(node), part.row, np.zeros_like(part.atom), part.weight, data, moved
+                )
             new_terms.append(part)
     return Functions(functions.constant, linear, merge_terms(new_terms))
 

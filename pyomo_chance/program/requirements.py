@@ -1,7 +1,7 @@
 """Shapes of a program that several methods need. Each check raises a `Refusal` that names what differs."""
 
 from ..core import Refusal
-from .horizon import described_paths
+from .horizon import describe_num_paths
 from .model import Program
 
 
@@ -16,9 +16,9 @@ def require_single_stage(program: Program) -> None:
 
 def require_all_scenarios(program: Program) -> None:
     """Refuse a StageBlock that has too many paths to list."""
-    if program.horizon is not None and not program.horizon.is_whole:
+    if program.horizon is not None and not program.horizon.has_all_paths:
         name = program.horizon.name
-        paths = described_paths(program.horizon.chain)
+        paths = describe_num_paths(program.horizon.chain)
         raise Refusal(f"would need the whole tree of StageBlock '{name}', and with {paths} that is too large")
 
 

@@ -12,7 +12,7 @@ import numpy as np
 import scipy.sparse as sp
 
 from ..core import Floats, Ints, Refusal, tolerances as tol
-from ..core.arrays import sums
+from ..core.arrays import sum_by_label
 from .functions import Functions, no_rows
 from .rows import Rows
 from .scenarios import Scenarios
@@ -77,9 +77,9 @@ class RiskMeasure(ABC):
         """Write the measure as constraints on new columns.
 
         Args:
-            scenarios: Only `scenarios.counted`, those with a positive probability, have a loss.
+            scenarios: Only `scenarios.possible`, those with a positive probability, have a loss.
             losses: Functions of the old columns. A scenario's loss is the largest of its functions.
-            owners: For each function, the position of its scenario in `scenarios.counted`.
+            owners: For each function, the position of its scenario in `scenarios.possible`.
             first: The index of the first new column.
         """
 
@@ -106,10 +106,12 @@ class Expectation(RiskMeasure):
     splits_by_stage = True
 
     def weights(self, scenarios: Scenarios, losses: Floats) -> tuple[Ints, Floats]:
-        return scenarios.counted, counted_probabilities(scenarios)
+        return scenarios.possible, positive_probabilities(scenarios)
 
     def epigraph(self, scenarios: Scenarios, losses: Functions, owners: Ints, first: int) -> RiskEpigraph:
-        return RiskEpigraph(np.zeros(0), no_rows(first), losses.total(counted_probabilities(scenarios)))
+        return RiskEpigraph(
+            np.zeros(0), no_rows(first), losses.weighted_sum(positive_probabilities(scenarios))
+        )
 
     def stage_weights(self, parents: Ints, probabilities: Floats, values: Floats) -> Floats:
         return probabilities
@@ -128,13 +130,13 @@ class CVaR(RiskMeasure):
 
     def weights(self, scenarios: Scenarios, losses: Floats) -> tuple[Ints, Floats]:
         tail_mass = scenarios.size * (1 - self.level)
-        worst = scenarios.worst(losses, tail_mass)
+        worst = scenarios.upper_tail(losses, tail_mass)
         weights = np.diff(np.minimum(np.cumsum(scenarios.mass[worst]), tail_mass), prepend=0.0)
         used = weights > tol.NOISE * tail_mass
         return worst[used], weights[used] / weights[used].sum()
 
     def epigraph(self, scenarios: Scenarios, losses: Functions, owners: Ints, first: int) -> RiskEpigraph:
-        return cvar_epigraph(self.level, counted_probabilities(scenarios), losses, owners, first)
+        return cvar_epigraph(self.level, positive_probabilities(scenarios), losses, owners, first)
 
 
 @dataclass(frozen=True)
@@ -166,15 +168,15 @@ class NestedCVaR(RiskMeasure):
 
     def weights(self, scenarios: Scenarios, losses: Floats) -> tuple[Ints, Floats]:
         # A scenario's weight is the product of the stage weights on its path, found from the leaves up.
-        values = losses[scenarios.counted]
+        values = losses[scenarios.possible]
         path_weights = np.ones(len(values))
         ancestors: Ints = np.arange(len(values))
         for parents, probabilities in reversed(scenarios.branches()):
             weights = self.stage_weights(parents, probabilities, values)
-            values = sums(parents, weights * values)
+            values = sum_by_label(parents, weights * values)
             path_weights = path_weights * weights[ancestors]
             ancestors = parents[ancestors]
-        return scenarios.counted, path_weights
+        return scenarios.possible, path_weights
 
     def epigraph(self, scenarios: Scenarios, losses: Functions, owners: Ints, first: int) -> RiskEpigraph:
         """Write Rockafellar and Uryasev's constraints at each node, from the leaves up."""
@@ -221,9 +223,9 @@ class NestedCVaR(RiskMeasure):
         return RiskEpigraph(lower, Functions.stack([value_rows, excess_rows]), bound)
 
 
-def counted_probabilities(scenarios: Scenarios) -> Floats:
-    """Return the probabilities of `scenarios.counted`."""
-    return scenarios.mass[scenarios.counted] / scenarios.size
+def positive_probabilities(scenarios: Scenarios) -> Floats:
+    """Return the probabilities of `scenarios.possible`."""
+    return scenarios.mass[scenarios.possible] / scenarios.size
 
 
 def cvar_epigraph(

@@ -30,8 +30,8 @@ import numpy as np
 import scipy.sparse as sp
 
 from ..core import Bools, Floats, Ints
-from ..core.arrays import DENSE_CELLS, dense_if_small, spans, sums
-from .atoms import Atoms, Terms
+from ..core.arrays import MAX_DENSE_CELLS, concatenated_ranges, dense_if_small, sum_by_label
+from .atoms import Atoms, NonlinearTerms
 from .forms import Form
 from .functions import Functions
 from .graph import Node, Tape
@@ -102,7 +102,7 @@ class Rows:
         without_data = [node for node in nonlinear if not node.random]
         with_data = [node for node in nonlinear if node.random]
         self.atoms = Atoms(without_data)
-        self.mixed = [Atoms([node]) for node in with_data]
+        self.mixed_atoms = [Atoms([node]) for node in with_data]
         self.first_mixed = 1 + self.width + len(without_data)
 
         numbers = dict.fromkeys(distinct, 0)
@@ -117,9 +117,9 @@ class Rows:
         # Looking up a new feature gives it the next free number.
         numbers.default_factory = numbers.__len__
         self.feature = np.array([numbers[node] if node.random else 0 for node in term_features], np.intp)
-        self.leaves: list[Ints] = []
-        for atoms in self.mixed:
-            self.leaves.append(np.array([numbers[node] for node in atoms.tapes[0].features], np.intp))
+        self.mixed_features: list[Ints] = []
+        for atoms in self.mixed_atoms:
+            self.mixed_features.append(np.array([numbers[node] for node in atoms.tapes[0].features], np.intp))
         return list(numbers)
 
     def _lay_out_primitives(self, features: list[Node], array_widths: Sequence[int]) -> None:
@@ -143,10 +143,10 @@ class Rows:
         positions.update({node: num_in_place + i for i, node in enumerate(self.derived.roots)})
         self.primitive_count = num_in_place + len(self.derived.roots)
 
-        self.offsets = np.array(offsets)
+        self.feature_offsets = np.array(offsets)
         coordinates = (entry_features, [positions[node] for node in entry_nodes])
         matrix = sp.csr_array((entry_values, coordinates), shape=(len(features), self.primitive_count))
-        self.mixing: Any = dense_if_small(matrix)
+        self.feature_matrix: Any = dense_if_small(matrix)
 
     def _choose_in_place_arrays(
         self, data_nodes: list[Node], array_widths: Sequence[int]
@@ -163,7 +163,7 @@ class Rows:
             if num_used[param] and 3 * num_used[param] >= width:
                 starts[param] = total_width
                 total_width += width
-        self.whole = list(starts)
+        self.in_place_arrays = list(starts)
 
         positions = {}
         for node in data_nodes:
@@ -174,13 +174,13 @@ class Rows:
 
     def _lay_out_weights(self) -> None:
         """Find the cell of a (rows, features) matrix to which each term without a mixed atom adds."""
-        num_features = len(self.offsets)
+        num_features = len(self.feature_offsets)
         self._separable_terms = np.flatnonzero(self.factor < self.first_mixed)
         flat_indices = (self.row * num_features + self.feature)[self._separable_terms]
         self._nonzero_cells, self._cell_of_term = np.unique(flat_indices, return_inverse=True)
         num_cells = len(self) * num_features
         is_mostly_zero = MIN_CELLS_PER_NONZERO * len(self._nonzero_cells) < num_cells
-        self._has_sparse_weights = num_cells > DENSE_CELLS and is_mostly_zero
+        self._has_sparse_weights = num_cells > MAX_DENSE_CELLS and is_mostly_zero
 
     def __len__(self) -> int:
         return len(self.names)
@@ -188,12 +188,12 @@ class Rows:
     @property
     def is_linear(self) -> bool:
         """Whether every row is affine in the variables, for any fixed scenario."""
-        return not (self.atoms.nodes or self.mixed)
+        return not (self.atoms.nodes or self.mixed_atoms)
 
     @property
     def is_affine_in_data(self) -> bool:
         """Whether every row is affine in the random data, for any fixed x."""
-        return not self.mixed and all(node.op == "data" for node in self.derived.roots)
+        return not self.mixed_atoms and all(node.op == "data" for node in self.derived.roots)
 
     def scaled(self, factors: Floats) -> "Rows":
         """Return a copy in which each row is multiplied by its entry of `factors`."""
@@ -208,8 +208,8 @@ class Rows:
         rows.coefficient = self.coefficient * is_linear
         rows.factor = self.factor * is_linear
         rows.atoms = Atoms([])
-        rows.mixed = []
-        rows.leaves = []
+        rows.mixed_atoms = []
+        rows.mixed_features = []
         rows.first_mixed = 1 + self.width
         rows._lay_out_weights()
         return rows
@@ -231,7 +231,7 @@ class Rows:
             linear: Whether an appearance in a linear term counts.
         """
         nodes: list[Node] = []
-        for atoms in (self.atoms, *self.mixed):
+        for atoms in (self.atoms, *self.mixed_atoms):
             nodes.extend(node for node in atoms.nodes if quadratic or node.degree > 2)
         in_atoms = np.array([node.value for node in Tape(nodes).variables], dtype=np.intp)
         in_linear_terms = self.factor[self._is_linear_term() & linear] - 1
@@ -240,29 +240,29 @@ class Rows:
     def _is_linear_term(self) -> Bools:
         return (self.factor > 0) & (self.factor <= self.width)
 
-    def factors(self, x: Floats) -> Floats:
+    def factor_values(self, x: Floats) -> Floats:
         """Return the values at x of the factors before `first_mixed`, which contain no data."""
         return np.concatenate([[1.0], x[: self.width], self.atoms.values(x)])
 
-    def weights(self, x: Floats) -> tuple[Floats, Any]:
+    def affine_in_primitives(self, x: Floats) -> tuple[Floats, Any]:
         """Return (b, W) such that the rows at x, without their mixed atoms, are `b + W @ primitives`.
 
         W has the shape (rows, primitives), and is dense or sparse.
         """
         terms = self._separable_terms
-        term_weights = self.coefficient[terms] * self.factors(x)[self.factor[terms]]
-        cell_weights = sums(self._cell_of_term, term_weights, len(self._nonzero_cells))
-        shape = (len(self), len(self.offsets))
+        term_weights = self.coefficient[terms] * self.factor_values(x)[self.factor[terms]]
+        cell_weights = sum_by_label(self._cell_of_term, term_weights, len(self._nonzero_cells))
+        shape = (len(self), len(self.feature_offsets))
         if self._has_sparse_weights:
             by_feature = sp.csr_array((cell_weights, np.divmod(self._nonzero_cells, shape[1])), shape=shape)
         else:
             by_feature = np.zeros(shape)
             by_feature.ravel()[self._nonzero_cells] = cell_weights
-        return by_feature @ self.offsets, by_feature @ self.mixing
+        return by_feature @ self.feature_offsets, by_feature @ self.feature_matrix
 
     def features(self, primitives: Floats) -> Floats:
         """Compute the (features, scenarios) array from a (scenarios, primitives) array."""
-        return np.asarray(self.mixing @ primitives.T) + self.offsets[:, None]
+        return np.asarray(self.feature_matrix @ primitives.T) + self.feature_offsets[:, None]
 
     def instantiate(self, features: Floats, scenarios: Ints, rows: Ints) -> Functions:
         """Substitute data into some rows, which makes them deterministic.
@@ -273,13 +273,13 @@ class Rows:
         """
         # An entry is one term of one row of the result.
         lengths = self.starts[rows + 1] - self.starts[rows]
-        terms = spans(self.starts[rows], lengths)
+        terms = concatenated_ranges(self.starts[rows], lengths)
         new_row = np.repeat(np.arange(len(rows)), lengths)
         values = self.coefficient[terms] * features[self.feature[terms], scenarios[new_row]]
         factor = self.factor[terms]
 
         is_constant = factor == 0
-        constant = sums(new_row[is_constant], values[is_constant], len(rows))
+        constant = sum_by_label(new_row[is_constant], values[is_constant], len(rows))
 
         has_variable = ~is_constant & (values != 0)
         is_linear = has_variable & (factor <= self.width)
@@ -290,12 +290,16 @@ class Rows:
             return Functions(constant, linear)
 
         entries = np.flatnonzero(has_variable & ~is_linear & (factor < self.first_mixed))
-        nonlinear = [Terms(self.atoms, new_row[entries], factor[entries] - 1 - self.width, values[entries])]
+        nonlinear = [
+            NonlinearTerms(self.atoms, new_row[entries], factor[entries] - 1 - self.width, values[entries])
+        ]
         for index in np.unique(factor[has_variable & (factor >= self.first_mixed)]) - self.first_mixed:
             entries = np.flatnonzero(has_variable & (factor == self.first_mixed + index))
-            data = features[np.ix_(self.leaves[index], scenarios[new_row[entries]])]
+            data = features[np.ix_(self.mixed_features[index], scenarios[new_row[entries]])]
             atom = np.zeros_like(entries)
-            nonlinear.append(Terms(self.mixed[index], new_row[entries], atom, values[entries], data))
+            nonlinear.append(
+                NonlinearTerms(self.mixed_atoms[index], new_row[entries], atom, values[entries], data)
+            )
         return Functions(constant, linear, tuple(part for part in nonlinear if len(part.row)))
 
     def deterministic(self) -> Functions:

@@ -9,7 +9,7 @@ from functools import cached_property
 import numpy as np
 
 from ..core import Bools, Floats, Ints, tolerances as tol
-from ..core.arrays import descending, slices, sums
+from ..core.arrays import chunk_slices, largest_indices_sorted, sum_by_label
 
 # The number of values in a temporary array: few enough to stay in the processor's cache.
 CHUNK_SIZE = 2**18
@@ -45,7 +45,7 @@ class Scenarios:
         return self.weights * self.size
 
     @cached_property
-    def counted(self) -> Ints:
+    def possible(self) -> Ints:
         """The scenarios with a positive probability."""
         return np.flatnonzero(self.mass)
 
@@ -55,51 +55,51 @@ class Scenarios:
             return float(np.count_nonzero(mask))
         return float(self.mass[mask].sum())
 
-    def budget(self, probability: float) -> float:
+    def discard_budget(self, probability: float) -> float:
         """Return the discard budget: the mass that may fail if the rest must have this probability."""
         mass = self.size * (1 - probability + tol.PROBABILITY)
         if self.weights is None:
             return math.floor(mass)
         return mass
 
-    def most_failures(self, probability: float) -> int:
+    def max_failures(self, probability: float) -> int:
         """Return the largest number of scenarios that fit in the discard budget of this probability."""
-        budget = self.budget(probability)
+        budget = self.discard_budget(probability)
         if self.weights is None:
             return int(budget)
         return int(np.searchsorted(np.cumsum(np.sort(self.mass)), budget, side="right"))
 
-    def lightest(self, count: float) -> float:
+    def mass_of_lightest(self, count: float) -> float:
         """Return the mass of the `count` least likely scenarios: a budget in which no more than those fit.
 
         Scenarios of probability zero are ignored, and at least one scenario is always left out of the sum.
         """
-        count = int(min(count, len(self.counted) - 1))
-        return float(np.sort(self.mass[self.counted])[:count].sum())
+        count = int(min(count, len(self.possible) - 1))
+        return float(np.sort(self.mass[self.possible])[:count].sum())
 
     def quantile(self, values: Floats, probability: float) -> float:
         """Return the smallest q for which `values <= q` has at least this probability."""
-        return self.level(values, self.budget(probability))
+        return self.tail_threshold(values, self.discard_budget(probability))
 
-    def level(self, values: Floats, mass: float) -> float:
+    def tail_threshold(self, values: Floats, mass: float) -> float:
         """Return the smallest of the values that is exceeded only in scenarios of at most this total mass."""
         if self.weights is None:
             rank = max(self.size - 1 - int(mass), 0)
             return float(np.partition(values, rank)[rank])
-        tail = self.worst(values, mass + 1)
+        tail = self.upper_tail(values, mass + 1)
         num_above = int(np.searchsorted(np.cumsum(self.mass[tail]), mass, side="right"))
         return float(values[tail[min(num_above, len(tail) - 1)]])
 
-    def worst(self, values: Floats, mass: float) -> Ints:
+    def upper_tail(self, values: Floats, mass: float) -> Ints:
         """Return the scenarios with the highest values, highest first, with at least this total mass.
 
         There may be more of them than that needs. Scenarios of probability zero are left out.
         """
         count = int(mass) + 1
-        tail = descending(values, count)
+        tail = largest_indices_sorted(values, count)
         while self.mass[tail].sum() < mass and count < self.size:
             count *= 2
-            tail = descending(values, count)
+            tail = largest_indices_sorted(values, count)
         return tail[self.mass[tail] > 0]
 
     def branches(self) -> list[tuple[Ints, Floats]]:
@@ -110,19 +110,21 @@ class Scenarios:
             its probability given that parent. The nodes of the first stage all have the parent 0. The nodes
             of the last stage are the scenarios with a positive probability, in order.
         """
-        mass = self.mass[self.counted]
+        mass = self.mass[self.possible]
         # A stage in which each scenario has a node of its own adds nothing to the leaves.
         inner_stages = [labels for labels in self.nodes if len(np.unique(labels)) < self.size]
-        parent_of_scenario = np.zeros(len(self.counted), dtype=np.intp)
+        parent_of_scenario = np.zeros(len(self.possible), dtype=np.intp)
         stages: list[tuple[Ints, Floats]] = []
         for labels in (*inner_stages, None):
             if labels is None:
-                keys = self.counted
+                keys = self.possible
             else:
-                keys = parent_of_scenario * (labels.max() + 1) + labels[self.counted]
+                keys = parent_of_scenario * (labels.max() + 1) + labels[self.possible]
             _, first_scenario, node_of_scenario = np.unique(keys, return_index=True, return_inverse=True)
             parents = parent_of_scenario[first_scenario]
-            probabilities = sums(node_of_scenario, mass) / sums(parent_of_scenario, mass)[parents]
+            probabilities = (
+                sum_by_label(node_of_scenario, mass) / sum_by_label(parent_of_scenario, mass)[parents]
+            )
             stages.append((parents, probabilities))
             parent_of_scenario = node_of_scenario
         return stages
@@ -133,7 +135,7 @@ class Scenarios:
         for array in self.arrays:
             total = np.zeros((1, array.shape[1]))
             chunk_length = max(CHUNK_SIZE // max(array.shape[1], 1), 1)
-            for chunk in slices(self.size, chunk_length):
+            for chunk in chunk_slices(self.size, chunk_length):
                 total += np.ascontiguousarray(self.mass[chunk]) @ array[chunk]
             means.append(total / self.size)
         return Scenarios(1, tuple(means))

@@ -19,7 +19,7 @@ NO_SWITCH = -1
 
 
 @dataclass(frozen=True)
-class Pairs:
+class SemicontinuousPairs:
     """The semicontinuous variables of a problem, each with its switch.
 
     Attributes:
@@ -57,7 +57,7 @@ def binaries(problem: Problem) -> Bools:
     return problem.integer & (problem.lower >= 0) & (problem.upper <= 1)
 
 
-def narrowed(
+def tightened_bounds(
     lower: Floats, upper: Floats, columns: Ints, factors: Floats, least: Floats, most: Floats
 ) -> tuple[Floats, Floats]:
     """Return copies of the bounds, tightened by the rows `least <= factors * x[columns] <= most`."""
@@ -68,7 +68,7 @@ def narrowed(
     return lower, upper
 
 
-def find_pairs(problem: Problem, hessian: sp.csr_array) -> Pairs:
+def find_semicontinuous(problem: Problem, hessian: sp.csr_array) -> SemicontinuousPairs:
     """Find the semicontinuous variables that have a square of their own in the objective.
 
     Args:
@@ -90,13 +90,15 @@ def find_pairs(problem: Problem, hessian: sp.csr_array) -> Pairs:
     def variable_range(switch_terms: Floats | float) -> tuple[Floats, Floats]:
         row_lower = short.lower[used] - switch_terms
         row_upper = short.upper[used] - switch_terms
-        return narrowed(problem.lower, problem.upper, columns, short.coefficient[used], row_lower, row_upper)
+        return tightened_bounds(
+            problem.lower, problem.upper, columns, short.coefficient[used], row_lower, row_upper
+        )
 
     off_low, off_high = variable_range(0.0)
     on_low, on_high = variable_range(short.switch_coefficient[used])
     is_semicontinuous = (switch_of != NO_SWITCH) & (off_low == 0) & (off_high == 0) & (on_low <= on_high)
     variables = np.flatnonzero(is_semicontinuous)
-    return Pairs(
+    return SemicontinuousPairs(
         columns=variables,
         switches=switch_of[variables],
         low=on_low[variables],

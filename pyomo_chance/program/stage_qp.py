@@ -10,14 +10,14 @@ from ..core.arrays import NO_INDICES
 from .functions import Functions
 from .problem import Problem
 from .quadratic import hessian
-from .recourse import Copies, Stage, placed
+from .recourse import RecourseCopies, Stage, move_columns
 
 
-def curved_rows(stage: Stage) -> Ints:
+def non_qp_rows(stage: Stage) -> Ints:
     """Return the rows that keep a stage from being a QP: nonlinear constraints, and a non-quadratic cost."""
     rows = stage.rows
     factor_degrees = [1] * (1 + rows.width)
-    for atoms in (rows.atoms, *rows.mixed):
+    for atoms in (rows.atoms, *rows.mixed_atoms):
         factor_degrees.extend(node.degree for node in atoms.nodes)
     max_degree = np.where(rows.row == 0, 2, 1)
     return np.unique(rows.row[np.array(factor_degrees)[rows.factor] > max_degree])
@@ -49,15 +49,15 @@ class StageQP:
 
     def __init__(self, stage: Stage, core: Problem, features: Floats) -> None:
         self.size = features.shape[1]
-        self.first = stage.first
+        self.num_first_stage = stage.num_first_stage
         self.width = stage.rows.width
         scenarios = np.arange(self.size)
 
-        copies = Copies(stage, scenarios, start=stage.first)
+        copies = RecourseCopies(stage, scenarios, start=stage.num_first_stage)
         self.problem = copies.added_to(core.keeping_rows(NO_INDICES), features)
-        first_stage_columns = np.tile(np.arange(stage.first), (self.size, 1))
+        first_stage_columns = np.tile(np.arange(stage.num_first_stage), (self.size, 1))
         columns = np.hstack([first_stage_columns, copies.columns]).ravel()
-        self.spread = sp.csr_array((np.ones(len(columns)), columns, np.arange(len(columns) + 1)))
+        self.copy_matrix = sp.csr_array((np.ones(len(columns)), columns, np.arange(len(columns) + 1)))
 
         costs = stage.rows.instantiate(features, scenarios, rows=np.zeros_like(scenarios))
         origin = np.zeros(self.width)
@@ -67,15 +67,15 @@ class StageQP:
 
     def costs(self, point: Floats) -> Floats:
         """Return each scenario's cost at a point of the problem."""
-        z = self.spread @ point
+        z = self.copy_matrix @ point
         by_entry = z * (self.slopes + self.hessian @ z / 2)
         return self.constants + by_entry.reshape(self.size, -1).sum(axis=1)
 
     def weighted(self, weights: Floats) -> tuple[Functions, sp.csr_array]:
         """Return the affine part and the Hessian of `weights @ costs`, over the problem's variables."""
-        weighted_sum = sp.csr_array(self.spread.T * np.repeat(weights, self.width))
+        weighted_sum = sp.csr_array(self.copy_matrix.T * np.repeat(weights, self.width))
         affine = Functions.affine(weighted_sum @ self.slopes, float(weights @ self.constants))
-        return affine, sp.csr_array(weighted_sum @ self.hessian @ self.spread)
+        return affine, sp.csr_array(weighted_sum @ self.hessian @ self.copy_matrix)
 
 
 def _block_diagonal_hessian(costs: Functions) -> sp.csr_array:
@@ -83,13 +83,13 @@ def _block_diagonal_hessian(costs: Functions) -> sp.csr_array:
     num_rows = len(costs)
     total_width = num_rows * costs.width
     matrix = sp.csr_array((total_width, total_width))
-    for terms in costs.terms:
+    for terms in costs.nonlinear_terms:
         is_pair = terms.atoms.is_pair[terms.atom]
         left, right = terms.row[is_pair] * costs.width + terms.atoms.pairs[terms.atom[is_pair]].T
         half = sp.csr_array((terms.weight[is_pair], (left, right)), matrix.shape)
         matrix += half + half.T
         if not is_pair.all():
-            other_terms = replace(costs, terms=(terms.select(~is_pair),))
+            other_terms = replace(costs, nonlinear_terms=(terms.select(~is_pair),))
             block_columns = np.arange(total_width).reshape(num_rows, costs.width)
-            matrix += hessian(placed(other_terms, block_columns, np.arange(num_rows), total_width))
+            matrix += hessian(move_columns(other_terms, block_columns, np.arange(num_rows), total_width))
     return matrix

@@ -10,7 +10,7 @@ import numpy as np
 import scipy.sparse as sp
 
 from ..core import Bools, Floats, Ints, tolerances as tol
-from ..core.arrays import slices, spans, spread_sample, sums
+from ..core.arrays import chunk_slices, concatenated_ranges, stratified_indices, sum_by_label
 from .derived import derived_columns
 from .feasibility import NOT_AN_INTEGER, TermSizes, allowed_errors, atom_errors, term_sizes, variable_errors
 from .functions import Functions
@@ -20,10 +20,10 @@ from .rows import Rows
 from .scenarios import Scenarios
 
 # The number of values in a temporary array: few enough to stay in the processor's cache.
-_CHUNK = 1 << 18
+CHUNK_SIZE = 1 << 18
 
 # Derived primitives are stored if they fit in this many bytes. Otherwise each chunk computes its own.
-_KEPT_BYTES = 1 << 28
+MAX_STORED_BYTES = 1 << 28
 
 # The number of scenarios in the pilot sample, from which the typical sizes of the data are read.
 PILOT_SIZE = 500
@@ -64,11 +64,11 @@ class Table:
     @staticmethod
     def bind(rows: Rows, scenarios: Scenarios, store: bool = True) -> Table:
         """Bind rows to scenarios. Pass `store=False` for a table that is read once, to store nothing."""
-        blocks = [scenarios.arrays[param] for param in rows.whole]
+        blocks = [scenarios.arrays[param] for param in rows.in_place_arrays]
         num_derived = len(rows.derived.roots)
         if not num_derived:
             return Table(rows, scenarios.size, blocks)
-        if not store or 8 * num_derived * scenarios.size > _KEPT_BYTES:
+        if not store or 8 * num_derived * scenarios.size > MAX_STORED_BYTES:
             return Table(rows, scenarios.size, blocks, source=scenarios)
         derived = np.empty((scenarios.size, num_derived))
         for chunk in _chunk_slices(scenarios.size, num_derived, min_length=2048):
@@ -91,7 +91,7 @@ class Table:
     @cached_property
     def pilot(self) -> Table:
         """A small fixed sample of the scenarios, from which typical sizes are read."""
-        return self.take(spread_sample(self.size, PILOT_SIZE))
+        return self.take(stratified_indices(self.size, PILOT_SIZE))
 
     @cached_property
     def _pilot_features(self) -> Floats:
@@ -149,7 +149,9 @@ class Table:
     def _chunks_with_recourse(self, x: Floats, y: Floats, undefined: float) -> Iterator[tuple[slice, Floats]]:
         rows = self.rows
         pointwise = Pointwise(rows, len(x))
-        for chunk in _chunk_slices(self.size, len(rows) + rows.width + len(rows.offsets), min_length=16):
+        for chunk in _chunk_slices(
+            self.size, len(rows) + rows.width + len(rows.feature_offsets), min_length=16
+        ):
             values = pointwise.values(self.features(chunk), x, y[chunk].T)
             yield chunk, np.where(np.isnan(values), undefined, values)
 
@@ -157,21 +159,21 @@ class Table:
         """Yield `b + W @ primitives` plus the mixed atoms, for one chunk after another."""
         rows = self.rows
         with np.errstate(all="ignore"):
-            constant, weights = rows.weights(x)
+            constant, weights = rows.affine_in_primitives(x)
 
         # The result is the only temporary array, unless the primitives must be copied or computed.
-        needs_copy = self._source is not None or bool(rows.mixed) or sp.issparse(weights)
+        needs_copy = self._source is not None or bool(rows.mixed_atoms) or sp.issparse(weights)
         if needs_copy or any(block.dtype != np.float64 for block in self._blocks):
-            values_per_scenario = max(len(rows), rows.primitive_count + len(rows.offsets))
+            values_per_scenario = max(len(rows), rows.primitive_count + len(rows.feature_offsets))
         else:
             values_per_scenario = max(len(rows), 1)
-        min_length = 2048 if rows.mixed else 256
+        min_length = 2048 if rows.mixed_atoms else 256
 
         for chunk in _chunk_slices(self.size, values_per_scenario, min_length):
             with np.errstate(all="ignore"):
                 values = self._times_primitives(weights, chunk)
                 values += constant[:, None]
-                if rows.mixed:
+                if rows.mixed_atoms:
                     self._add_mixed_terms(values, x, chunk)
             if not rows.is_linear:
                 values[np.isnan(values)] = undefined
@@ -206,7 +208,7 @@ class Table:
 
     def _mixed_atom_values(self, x: Floats, features: Floats) -> list[Floats]:
         values = []
-        for atoms, atom_features in zip(self.rows.mixed, self.rows.leaves, strict=True):
+        for atoms, atom_features in zip(self.rows.mixed_atoms, self.rows.mixed_features, strict=True):
             values.append(evaluate(atoms.tapes[0], x, [features[number] for number in atom_features])[0])
         return values
 
@@ -214,13 +216,13 @@ class Table:
     def constants(self) -> Floats:
         """The sum of each row's terms without variables, with shape (rows, scenarios)."""
         rows = self.rows
-        num_features = len(rows.offsets)
+        num_features = len(rows.feature_offsets)
         cells = rows.row * num_features + rows.feature
-        weights = sums(cells, rows.coefficient * (rows.factor == 0), len(rows) * num_features)
+        weights = sum_by_label(cells, rows.coefficient * (rows.factor == 0), len(rows) * num_features)
         by_feature = weights.reshape(-1, num_features)
         return np.hstack([by_feature @ self.features(chunk) for chunk in self.slices(self.size)])
 
-    def worst_rows(self, x: Floats, y: Floats | None = None) -> tuple[Floats, Ints]:
+    def max_over_rows(self, x: Floats, y: Floats | None = None) -> tuple[Floats, Ints]:
         """Return each scenario's maximum over the rows, and the row that attains it."""
         maxima = np.empty(self.size)
         argmax_rows = np.zeros(self.size, dtype=np.int32)
@@ -234,7 +236,7 @@ class Table:
 
     # Feasibility.
 
-    def failures(self, x: Floats, y: Floats | None = None) -> Bools:
+    def violated_scenarios(self, x: Floats, y: Floats | None = None) -> Bools:
         """Return a mask of the scenarios in which some row exceeds its tolerance."""
         tolerance = self.tolerances(x, y)[:, None]
         return np.concatenate([(values > tolerance).any(axis=0) for _, values in self.chunks(x, y=y)])
@@ -262,7 +264,7 @@ class Table:
         errors = [np.zeros(1), variable_errors(x)]
         if self.rows.atoms.nodes:
             errors.append(atom_errors(self.rows.atoms.values, x))
-        if self.rows.mixed:
+        if self.rows.mixed_atoms:
             features = self._pilot_features[:, :: 1 + self.pilot.size // 50]
             by_scenario = atom_errors(lambda point: np.array(self._mixed_atom_values(point, features)), x)
             errors.append(np.median(by_scenario, axis=1))
@@ -287,7 +289,9 @@ class Table:
             rows = np.arange(len(self.rows))
         return self.functions(np.repeat(np.arange(self.size), len(rows)), np.tile(rows, self.size))
 
-    def means(self, scenarios: Ints, labels: Ints, weights: Floats, pairs: tuple[Ints, Ints]) -> Functions:
+    def group_means(
+        self, scenarios: Ints, labels: Ints, weights: Floats, pairs: tuple[Ints, Ints]
+    ) -> Functions:
         """Return weighted means of rows over groups of scenarios.
 
         Without mixed atoms, such a mean is the row at the mean features, so it is no larger than one copy.
@@ -297,15 +301,17 @@ class Table:
             pairs: Two arrays (groups, rows). Row i of the result is the mean of `rows[i]` over `groups[i]`.
         """
         groups, rows = pairs
-        group_weights = sums(labels, weights)
+        group_weights = sum_by_label(labels, weights)
         shares = weights / group_weights[labels]
-        if self.rows.mixed:
+        if self.rows.mixed_atoms:
             group_sizes = np.bincount(labels)
             group_starts = np.cumsum(group_sizes) - group_sizes
-            members = np.argsort(labels, kind="stable")[spans(group_starts[groups], group_sizes[groups])]
+            members = np.argsort(labels, kind="stable")[
+                concatenated_ranges(group_starts[groups], group_sizes[groups])
+            ]
             pair_of_member = np.repeat(np.arange(len(groups)), group_sizes[groups])
             copies = self.functions(scenarios[members], rows[pair_of_member])
-            return copies.grouped(pair_of_member, shares[members], len(groups))
+            return copies.group_sums(pair_of_member, shares[members], len(groups))
 
         num_groups = len(group_weights)
         mean_primitives = np.zeros((num_groups, self.rows.primitive_count))
@@ -319,13 +325,13 @@ class Table:
 
     def slices(self, size: int) -> Iterator[slice]:
         """Split `size` scenarios into ranges that are short enough to copy their features."""
-        return _chunk_slices(size, self.rows.primitive_count + len(self.rows.offsets), min_length=256)
+        return _chunk_slices(size, self.rows.primitive_count + len(self.rows.feature_offsets), min_length=256)
 
     def batches(self, count: int) -> Iterator[slice]:
         """Split `count` (scenario, row) pairs into one or more ranges that `functions` converts quickly."""
         num_terms = max(len(self.rows.row), 1)
-        batch_size = max(2 * _CHUNK * len(self.rows) // num_terms, 1)
-        return slices(max(count, 1), batch_size)
+        batch_size = max(2 * CHUNK_SIZE * len(self.rows) // num_terms, 1)
+        return chunk_slices(max(count, 1), batch_size)
 
     def features(self, scenarios: Selection) -> Floats:
         """Return the features of some scenarios, with shape (features, scenarios)."""
@@ -349,4 +355,4 @@ class Table:
 
 def _chunk_slices(num_scenarios: int, values_per_scenario: int, min_length: int) -> Iterator[slice]:
     """Split scenarios into ranges whose temporary arrays fit in the cache, but no shorter than a minimum."""
-    return slices(num_scenarios, max(_CHUNK // values_per_scenario, min_length))
+    return chunk_slices(num_scenarios, max(CHUNK_SIZE // values_per_scenario, min_length))

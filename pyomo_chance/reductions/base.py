@@ -22,7 +22,7 @@ class Reduced:
 Reduction = Callable[[Program], Reduced]
 
 
-def cut_back(program: Program, outcome: Outcome) -> Outcome:
+def without_added_columns(program: Program, outcome: Outcome) -> Outcome:
     """Return an outcome without the columns that a reduction has added after those of the program."""
     width = program.core.width
     if outcome.x is not None:

@@ -10,9 +10,9 @@ import numpy as np
 
 from ..core import tolerances as tol
 from ..core.arrays import unit_vector
-from ..core.errors import listed
+from ..core.errors import format_names
 from ..program import CVaR, Functions, Outcome, Program, RandomConstraint, Risk, Rows
-from .base import Reduced, cut_back
+from .base import Reduced, without_added_columns
 
 
 def approximate_chances(program: Program) -> Reduced:
@@ -32,9 +32,9 @@ def approximate_chances(program: Program) -> Reduced:
     names = [chance.name for chance in program.chances]
 
     def invert(outcome: Outcome) -> Outcome:
-        note = f"This solves the CVaR approximation of {listed(names)}, which is safe but conservative."
+        note = f"This solves the CVaR approximation of {format_names(names)}, which is safe but conservative."
         outcome.report.notes.append(note)
-        return cut_back(program, outcome).without_proof()
+        return without_added_columns(program, outcome).without_proof()
 
     row_names = (*program.row_names, *names)
     return Reduced(replace(program, core=core, row_names=row_names, chances=(), risks=tuple(risks)), invert)

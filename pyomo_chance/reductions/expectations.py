@@ -6,14 +6,14 @@ from functools import partial
 import numpy as np
 
 from ..program import Program, Scenarios, Table
-from ..program.risk import counted_probabilities
-from .base import Reduced, cut_back
+from ..program.risk import positive_probabilities
+from .base import Reduced, without_added_columns
 from .risk_rows import mean_row
 
 
 def write_expectations(program: Program) -> Reduced:
     """The reduction that applies `with_expectations`."""
-    return Reduced(program.derived(with_expectations), partial(cut_back, program))
+    return Reduced(program.derived(with_expectations), partial(without_added_columns, program))
 
 
 def with_expectations(program: Program, scenarios: Scenarios | None = None) -> Program:
@@ -29,10 +29,10 @@ def with_expectations(program: Program, scenarios: Scenarios | None = None) -> P
         scenarios = program.scenarios
     core = program.core
     for risk in written:
-        first_rows = np.zeros_like(scenarios.counted)
-        losses = Table.bind(risk.rows, scenarios).functions(scenarios.counted, first_rows)
+        first_rows = np.zeros_like(scenarios.possible)
+        losses = Table.bind(risk.rows, scenarios).functions(scenarios.possible, first_rows)
         row_lower = -np.inf if risk.direction else 0.0
-        core = core.with_rows(mean_row(risk, losses, counted_probabilities(scenarios)), row_lower)
+        core = core.with_rows(mean_row(risk, losses, positive_probabilities(scenarios)), row_lower)
     row_names = (*program.row_names, *(risk.name for risk in written))
     risks = tuple(risk for risk in program.risks if risk not in written)
     return replace(program, core=core, row_names=row_names, risks=risks)

@@ -9,8 +9,8 @@ from dataclasses import dataclass, field, replace
 import numpy as np
 
 from ..core import Bools, Ints, Refusal
-from ..core.arrays import NO_INDICES, sums, unit_vector
-from ..program import Copies, Functions, Problem, Program, RandomConstraint, Recourse, Risk, Rows
+from ..core.arrays import NO_INDICES, sum_by_label, unit_vector
+from ..program import Functions, Problem, Program, RandomConstraint, Recourse, RecourseCopies, Risk, Rows
 from .risk_rows import defining_row
 
 # Beyond either of these sizes, the extensive form is built only if the user insists.
@@ -66,7 +66,7 @@ class ExtensiveForm:
         self.program = program
         self.problem = program.core
         self.sections: list[Section] = []
-        self.copies: Copies | None = None
+        self.copies: RecourseCopies | None = None
         self.risk_columns: dict[Risk, range] = {}
         self.switches: dict[RandomConstraint, Ints] = {}
 
@@ -118,15 +118,17 @@ class ExtensiveForm:
 
     def _add_recourse(self, recourse: Recourse, without: Ints) -> None:
         stage = recourse.stage
-        self.copies = Copies(recourse, np.arange(self.program.scenarios.size), self.problem.width, without)
+        self.copies = RecourseCopies(
+            recourse, np.arange(self.program.scenarios.size), self.problem.width, without
+        )
         self.problem = self.copies.with_columns(self.problem)
         scenario, row = _distinct_rows(self.program, stage.constraints)
         functions = self._copied(stage.rows, scenario, row)
-        self.add(Section(recourse, "rows", functions, scenario, row, stage.equal[row]))
+        self.add(Section(recourse, "rows", functions, scenario, row, stage.is_equality[row]))
 
     def _add_constraint(self, constraint: RandomConstraint) -> None:
         """Add rows that may not fail. An ordinary constraint also holds in scenarios of probability zero."""
-        scenarios = self.program.scenarios.counted
+        scenarios = self.program.scenarios.possible
         if constraint in self.program.robust:
             scenarios = np.arange(self.program.scenarios.size)
         self.add(Section(constraint, "rows", *self.instances(constraint.rows, scenarios)))
@@ -136,10 +138,10 @@ class ExtensiveForm:
     def _add_risk(self, risk: Risk) -> None:
         """Add the epigraph of a risk measure, and the row that ties it to the risk's column."""
         scenarios = self.program.scenarios
-        losses, scenario, row = self.instances(risk.rows, scenarios.counted)
+        losses, scenario, row = self.instances(risk.rows, scenarios.possible)
         first = self.problem.width
         epigraph = risk.measure.epigraph(
-            scenarios, losses, np.searchsorted(scenarios.counted, scenario), first
+            scenarios, losses, np.searchsorted(scenarios.possible, scenario), first
         )
         if len(epigraph.lower):
             self.problem = self.problem.with_columns(len(epigraph.lower), epigraph.lower, np.inf)
@@ -162,14 +164,14 @@ def with_costs_in_the_objective(program: Program, problem: Problem) -> Problem:
             continue
         unit = unit_vector(problem.width, risk.column)
         used_in = np.flatnonzero(problem.rows.linear @ unit)
-        if len(used_in) != 1 or problem.curved_columns[risk.column]:
+        if len(used_in) != 1 or problem.nonlinear_columns[risk.column]:
             continue
         definition = problem.rows.take(used_in)
         if not definition.is_quadratic:
             continue
         # Adding this multiple of the defining row cancels the column, which is then fixed at zero.
         multiple = abs(float((problem.objective.linear @ unit)[0]))
-        objective = Functions.stack([problem.objective, definition]).total(np.array([1.0, multiple]))
+        objective = Functions.stack([problem.objective, definition]).weighted_sum(np.array([1.0, multiple]))
         problem = replace(
             problem.keeping_rows(np.delete(np.arange(len(problem.rows)), used_in)),
             objective=objective,
@@ -198,8 +200,8 @@ def budget_row(program: Program, chance: RandomConstraint, on: Ints, width: int)
         on: For each scenario, the binary column that is 1 if the constraint holds in it.
     """
     scenarios = program.scenarios
-    required_mass = scenarios.size - scenarios.budget(chance.probability)
-    return Functions.affine(-sums(on, scenarios.mass, width), required_mass)
+    required_mass = scenarios.size - scenarios.discard_budget(chance.probability)
+    return Functions.affine(-sum_by_label(on, scenarios.mass, width), required_mass)
 
 
 def require_small(program: Program) -> None:

@@ -17,7 +17,7 @@ HUGE_PENALTY = 1e5
 LOWERED_PENALTY = 1e3
 
 
-def price_factors(program: Program) -> Floats:
+def penalty_factors(program: Program) -> Floats:
     """Return what each variable's unit cost in a scaled program may be multiplied by. That is mostly one."""
     lower = program.columns.lower
     padding = (0, len(lower) - program.core.width)
@@ -45,7 +45,7 @@ def price_factors(program: Program) -> Floats:
     return np.where(is_huge, LOWERED_PENALTY * median / np.maximum(unit_costs, median), 1.0)
 
 
-def with_lower_prices(program: Program, factors: Floats) -> Program:
+def with_lower_penalties(program: Program, factors: Floats) -> Program:
     """Multiply each variable's cost by its factor: in the objective, the losses and the recourse cost."""
     core = replace(program.core, objective=program.core.objective.in_units(factors[: program.core.width]))
     risks = []

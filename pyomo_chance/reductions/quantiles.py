@@ -8,14 +8,14 @@ import numpy as np
 
 from ..core.arrays import unit_vector
 from ..program import Functions, Program, RandomConstraint, Rows
-from .base import Reduced, cut_back
+from .base import Reduced, without_added_columns
 
 
 def write_quantiles(program: Program) -> Reduced:
     """Replace each chance constraint of that shape by an ordinary row of the core."""
     if not any(_is_quantile(program, chance) for chance in program.chances):
         return Reduced(program)
-    return Reduced(program.derived(_with_quantiles), partial(cut_back, program))
+    return Reduced(program.derived(_with_quantiles), partial(without_added_columns, program))
 
 
 def at_levels(program: Program, levels: Mapping[RandomConstraint, float]) -> Program:
@@ -55,6 +55,6 @@ def _with_quantiles(program: Program) -> Program:
 
 def _left_side(rows: Rows) -> Functions:
     """Return h: the row with all its random features at zero. The first feature is the constant one."""
-    features = unit_vector(len(rows.offsets), 0)[:, None]
+    features = unit_vector(len(rows.feature_offsets), 0)[:, None]
     first = np.zeros(1, dtype=np.intp)
     return rows.instantiate(features, first, first)

@@ -24,7 +24,7 @@ def recession(program: Program) -> Program:
     Variables of nonlinear terms stay where they are, and integer variables are relaxed.
     """
     lower, upper, _ = program.columns
-    may_move = ~np.pad(program.core.curved_columns, (0, len(lower) - program.core.width))
+    may_move = ~np.pad(program.core.nonlinear_columns, (0, len(lower) - program.core.width))
     for rows in program.random_rows:
         may_move[rows.variables(linear=False)] = False
 
@@ -38,7 +38,7 @@ def recession(program: Program) -> Program:
     ]
     robust = [replace(constraint, rows=constraint.rows.linear_terms()) for constraint in program.robust]
     directions = replace(
-        program.on(program.scenarios),
+        program.with_scenarios(program.scenarios),
         core=_cone(program.core),
         chances=tuple(chances),
         robust=tuple(robust),
@@ -61,7 +61,7 @@ def _cone(core: Problem) -> Problem:
 
 
 def _linear_stage(stage: Stage) -> Stage:
-    return replace(stage, rows=stage.rows.linear_terms(), integer=np.zeros(stage.count, dtype=bool))
+    return replace(stage, rows=stage.rows.linear_terms(), integer=np.zeros(stage.num_recourse, dtype=bool))
 
 
 def _linear_risk(risk: Risk) -> Risk:
@@ -82,4 +82,4 @@ def _with_bounds(program: Program, lower: Floats, upper: Floats) -> Program:
         elastic_upper = np.append(upper[width:], np.inf)
         elastic = replace(recourse.elastic, lower=elastic_lower, upper=elastic_upper)
         recourse = replace(recourse, stage=stage, elastic=elastic)
-    return replace(program, core=program.core.within(first_lower, first_upper), recourse=recourse)
+    return replace(program, core=program.core.with_bounds(first_lower, first_upper), recourse=recourse)

@@ -4,7 +4,7 @@ import numpy as np
 import scipy.sparse as sp
 
 from ..core import Floats, Ints
-from ..core.arrays import sums
+from ..core.arrays import sum_by_label
 from ..program import Functions, Problem, Risk, Table
 from ..program.risk import cvar_epigraph
 
@@ -28,7 +28,7 @@ def defining_row(risk: Risk, bound: Functions) -> Functions:
 
 def mean_row(risk: Risk, losses: Functions, shares: Floats) -> Functions:
     """Return the defining row of an expectation, from the losses and their probabilities."""
-    return defining_row(risk, losses.total(shares))
+    return defining_row(risk, losses.weighted_sum(shares))
 
 
 def with_tail(problem: Problem, risk: Risk, losses: Functions, groups: Ints, shares: Floats) -> Problem:
@@ -50,5 +50,5 @@ def tail_mean(table: Table, tail: Ints, weights: Floats, rows: Ints) -> Function
     labels = rows
     if len(table.rows) > 1:
         used_rows, labels = np.unique(rows, return_inverse=True)
-    means = table.means(tail, labels, weights, (np.arange(len(used_rows)), used_rows))
-    return means.total(sums(labels, weights))
+    means = table.group_means(tail, labels, weights, (np.arange(len(used_rows)), used_rows))
+    return means.weighted_sum(sum_by_label(labels, weights))

@@ -13,7 +13,7 @@ import numpy as np
 import scipy.sparse as sp
 
 from ..core import Bools, Floats, tolerances as tol
-from ..program import Functions, Problem, Terms, power_atom
+from ..program import Functions, NonlinearTerms, Problem, power_atom
 from ..program.quadratic import hessian
 
 # The new rows are dense, so a problem with more such quadratics than this is left as it is. So is a
@@ -48,7 +48,7 @@ def as_squares(problem: Problem) -> Problem:
 
     count = len(owners)
     columns = problem.width + np.arange(count)
-    squares = Terms(
+    squares = NonlinearTerms(
         power_atom(2.0),
         np.array(owners),
         np.zeros_like(columns),
@@ -69,11 +69,11 @@ def _has_cross_terms(functions: Functions) -> Bools:
     """Return which functions are quadratic, and multiply two different expressions."""
     has_product = np.zeros(len(functions), dtype=bool)
     is_quadratic = np.ones(len(functions), dtype=bool)
-    for terms in functions.terms:
+    for terms in functions.nonlinear_terms:
         products = [node.op == "mul" and all(arg.degree for arg in node.args) for node in terms.atoms.nodes]
         is_product = np.array(products, dtype=bool)
         has_product[terms.row[is_product[terms.atom]]] = True
-        is_quadratic[terms.row[~terms.atoms.quadratic[terms.atom]]] = False
+        is_quadratic[terms.row[~terms.atoms.is_quadratic[terms.atom]]] = False
     return has_product & is_quadratic
 
 
@@ -91,17 +91,17 @@ def _eigenpairs(quadratic: Functions) -> tuple[Floats, sp.csr_array] | None:
     return values[is_nonzero], sp.csr_array(vectors.T[is_nonzero]) @ to_all_columns
 
 
-def _with_squares(functions: Functions, squares: Terms, width: int) -> Functions:
+def _with_squares(functions: Functions, squares: NonlinearTerms, width: int) -> Functions:
     """Replace the second-order part of the functions that have some of the squares by these."""
     is_rewritten = np.isin(np.arange(len(functions)), squares.row)
     rewritten = []
     kept = []
-    for terms in functions.terms:
+    for terms in functions.nonlinear_terms:
         is_replaced = is_rewritten[terms.row]
         if is_replaced.any():
             rewritten.append(terms.select(is_replaced))
         if not is_replaced.all():
             kept.append(terms.select(~is_replaced))
     # A term such as (x + 1) * (y + 2) also has a constant and a linear part, which are its tangent at zero.
-    affine_parts = replace(functions, terms=tuple(rewritten)).tangents(np.zeros(width))
-    return replace(affine_parts, terms=(*kept, squares))
+    affine_parts = replace(functions, nonlinear_terms=tuple(rewritten)).tangents(np.zeros(width))
+    return replace(affine_parts, nonlinear_terms=(*kept, squares))

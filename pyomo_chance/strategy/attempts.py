@@ -34,7 +34,7 @@ def solve_certified(
     planner = Planner(method, task, log)
     for plan in planner.plans():
         try:
-            with settings.clock.at_most(plan.seconds):
+            with settings.clock.limited_to(plan.seconds):
                 planner.add(plan, _attempt(method, task, plan, log))
         except Refusal:
             if plan.is_required:
@@ -64,7 +64,7 @@ def _attempt(method: Method, task: Task, plan: Plan, log: AttemptLog) -> Checked
         failure = failure_of(error)
 
     if outcome.status is Status.UNBOUNDED and not plan.scaled.is_relaxed:
-        with clock.aside("looking for a ray"):
+        with clock.side_task("looking for a ray"):
             outcome = with_ray(scaled_task.program, outcome, lambda other: _solve_aside(other, task))
         if outcome.status is not Status.UNBOUNDED:
             failure = NO_RAY

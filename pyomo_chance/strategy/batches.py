@@ -11,7 +11,7 @@ from ..core import Clock, Floats, Status
 from ..engines import Settings
 from ..methods.base import Method, Options
 from ..program import Outcome, Program, Scenarios
-from ..program.check import recheck, with_risks
+from ..program.check import check_solution, with_exact_risks
 from .attempts import solve_certified
 from .choice import CHANCE
 from .ranking import ChoiceOptions
@@ -40,7 +40,7 @@ class Batch:
     is_proven: bool
 
 
-def at_sure_levels(program: Program, size: int) -> tuple[Program, float]:
+def with_lowered_probabilities(program: Program, size: int) -> tuple[Program, float]:
     """Lower the probabilities until the true optimum is often feasible in a batch of this size.
 
     Returns:
@@ -96,7 +96,7 @@ class Batches:
             }
 
     def solve(self, batches: Iterable[Scenarios]) -> list[Batch]:
-        return [self._solve_batch(self._program.on(scenarios)) for scenarios in batches]
+        return [self._solve_batch(self._program.with_scenarios(scenarios)) for scenarios in batches]
 
     def _solve_batch(self, program: Program) -> Batch:
         outcome = _solve(SOLVERS[self._solver], program, self._options)
@@ -131,12 +131,14 @@ class Batches:
         x = self._x
         y = None
         if program.recourse is not None and (program.risks or not program.chances):
-            y = _solve(CHANCE, program.decided(x), ChoiceOptions(workers=self._options.workers)).y
+            y = _solve(
+                CHANCE, program.with_first_stage_fixed(x), ChoiceOptions(workers=self._options.workers)
+            ).y
             if y is None:
                 return None
-        if recheck(replace(program, chances=()), with_risks(program, x, y), y).broken:
+        if check_solution(replace(program, chances=()), with_exact_risks(program, x, y), y).violated:
             return None
-        return {risk.column: program.table(risk.rows).worst_rows(x, y)[0] for risk in program.risks}
+        return {risk.column: program.table(risk.rows).max_over_rows(x, y)[0] for risk in program.risks}
 
 
 def _solve(method: Method, program: Program, options: Options) -> Outcome:

@@ -7,11 +7,11 @@ from dataclasses import dataclass, field, replace
 import numpy as np
 
 from ..core import Floats, Progress, Status, tolerances as tol
-from ..core.errors import listed
-from ..engines.scaling import TYPICAL
+from ..core.errors import format_names
+from ..engines.scaling import TYPICAL_VARIABLE_SIZE
 from ..program import Outcome, Program
-from ..program.check import Check, clean_answer, recheck
-from ..reductions.scaling.program import Scaled
+from ..program.check import SolutionCheck, check_solution, clean_solution
+from ..reductions.scaling.program import ScaledProgram
 
 # For a variable with a smaller unit than this, the tolerances of the user's own program are too loose.
 MIN_UNIT_FOR_USER_TOLERANCES = 2.0**-10
@@ -33,7 +33,7 @@ class CheckedRun:
         history: Its objective and bound over time.
     """
 
-    scaled: Scaled
+    scaled: ScaledProgram
     raw: Outcome
     outcome: Outcome
     cost: float = math.inf
@@ -49,7 +49,9 @@ class CheckedRun:
             return 0.0
         objective = self.scaled.program.core.objective
         linear = np.abs(objective.linear.data) @ np.abs(x[objective.linear.indices])
-        nonlinear = sum(np.abs(terms.weight * terms.atom_values(x)).sum() for terms in objective.terms)
+        nonlinear = sum(
+            np.abs(terms.weight * terms.atom_values(x)).sum() for terms in objective.nonlinear_terms
+        )
         return float(linear + nonlinear)
 
     @property
@@ -67,7 +69,7 @@ class CheckedRun:
 
     def absolute_gap(self, gap: float) -> float:
         """Return how far below this cost a bound may be, and still prove it to a relative gap."""
-        finest = tol.RESOLUTION * max(self.size_of_terms, TYPICAL) * self.scaled.cost_unit
+        finest = tol.RESOLUTION * max(self.size_of_terms, TYPICAL_VARIABLE_SIZE) * self.scaled.cost_unit
         return max(gap * abs(self.cost), finest + tol.NOISE * abs(self.scaled.offset))
 
     def refutes(self, bound: float, cost: float) -> bool:
@@ -75,7 +77,7 @@ class CheckedRun:
         return bound - cost > tol.TREE_GAP / tol.RESOLUTION * self.absolute_gap(0.0)
 
 
-def check_run(program: Program, scaled: Scaled, raw: Outcome, is_validated: bool) -> CheckedRun:
+def check_run(program: Program, scaled: ScaledProgram, raw: Outcome, is_validated: bool) -> CheckedRun:
     """Check a method's outcome against every constraint. A solution that violates one is withheld.
 
     Args:
@@ -103,19 +105,19 @@ def check_run(program: Program, scaled: Scaled, raw: Outcome, is_validated: bool
 
     for x, y in _cleaned_solutions(program, scaled, raw):
         check = _recheck_in_both_units(program, scaled, x, y)
-        violated = list(check.broken)
+        violated = list(check.violated)
         if not is_validated:
-            violated += _probabilities_of(check.missed)
+            violated += _probabilities_of(check.missed_chances)
         if violated:
             continue
-        raw.report.notes += missed_in_sample(check.missed)
+        raw.report.notes += missed_in_sample(check.missed_chances)
         failure = _reason_to_doubt_optimality(program, scaled, outcome)
         outcome = replace(outcome, x=x, y=y)
         if failure:
             outcome = outcome.without_proof()
         return CheckedRun(scaled, raw, outcome, check.cost, check.reliability, failure)
 
-    failure = f"The solution failed the recheck and was withheld: it violates {listed(violated)}."
+    failure = f"The solution failed the recheck and was withheld: it violates {format_names(violated)}."
     return CheckedRun(scaled, raw, Outcome(Status.FAILED, raw.report), failure=failure)
 
 
@@ -123,7 +125,7 @@ def missed_in_sample(chances: Sequence[str]) -> list[str]:
     """Return the note for a validated solution that misses these chance constraints in sample, if any."""
     if not chances:
         return []
-    missed = listed(_probabilities_of(chances))
+    missed = format_names(_probabilities_of(chances))
     return [f"The solution holds on the held-out samples, but misses {missed} in sample."]
 
 
@@ -132,22 +134,22 @@ def _probabilities_of(chances: Sequence[str]) -> list[str]:
 
 
 def _cleaned_solutions(
-    program: Program, scaled: Scaled, raw: Outcome
+    program: Program, scaled: ScaledProgram, raw: Outcome
 ) -> Iterator[tuple[Floats, Floats | None]]:
     """Yield the solution in the user's units: as it is, and with its tiny values set to zero.
 
     An engine leaves tiny values in place of zeros, and a large unit inflates them. So does a huge penalty,
     so with one of these the version with exact zeros comes first.
     """
-    thresholds = [0.0, tol.TREE]
-    if len(scaled.lowered):
+    thresholds = [0.0, tol.MIP_FEASIBILITY]
+    if len(scaled.lowered_penalties):
         thresholds.reverse()
     for threshold in thresholds:
         x = _without_tiny_values(raw.x, threshold)
         y = _without_tiny_values(raw.y, threshold)
         outcome = scaled.invert(replace(raw, x=x, y=y))
         assert outcome.x is not None
-        yield clean_answer(program, outcome.x, outcome.y)
+        yield clean_solution(program, outcome.x, outcome.y)
 
 
 def _without_tiny_values(values: Floats | None, threshold: float) -> Floats | None:
@@ -156,18 +158,20 @@ def _without_tiny_values(values: Floats | None, threshold: float) -> Floats | No
     return values * (np.abs(values) > threshold)
 
 
-def _recheck_in_both_units(program: Program, scaled: Scaled, x: Floats, y: Floats | None) -> Check:
+def _recheck_in_both_units(
+    program: Program, scaled: ScaledProgram, x: Floats, y: Floats | None
+) -> SolutionCheck:
     """Recheck in the user's units, and also in the scaled ones if some variable is tiny in the former."""
-    check = recheck(program, x, y)
+    check = check_solution(program, x, y)
     x_units, y_units = np.split(scaled.units, [len(x)])
     smallest_unit = np.append(x_units[~program.is_risk], y_units).min(initial=1.0)
-    if not check.holds or smallest_unit >= MIN_UNIT_FOR_USER_TOLERANCES:
+    if not check.is_feasible or smallest_unit >= MIN_UNIT_FOR_USER_TOLERANCES:
         return check
     scaled_y = None if y is None else y / y_units
-    return replace(recheck(scaled.program, x / x_units, scaled_y), cost=check.cost)
+    return replace(check_solution(scaled.program, x / x_units, scaled_y), cost=check.cost)
 
 
-def _reason_to_doubt_optimality(program: Program, scaled: Scaled, outcome: Outcome) -> str:
+def _reason_to_doubt_optimality(program: Program, scaled: ScaledProgram, outcome: Outcome) -> str:
     """Say why a feasible solution cannot be trusted to be optimal, or return "".
 
     It may exploit the relaxation that the method was given, or be so large that the model may be unbounded.
@@ -182,12 +186,14 @@ def _reason_to_doubt_optimality(program: Program, scaled: Scaled, outcome: Outco
         largest = np.append(x, outcome.y.max(axis=0))
     if scaled.is_relaxed and ((smallest < lower - scaled.units) | (largest > upper + scaled.units)).any():
         return "The solution is for the model without its loosest bounds, moved back inside them."
-    if (largest[scaled.lowered] > tol.TREE * scaled.units[scaled.lowered]).any():
+    if (
+        largest[scaled.lowered_penalties] > tol.MIP_FEASIBILITY * scaled.units[scaled.lowered_penalties]
+    ).any():
         return "The solution is for the model with lower penalties, and pays some of them."
 
     width = program.core.width
     has_no_bound = np.isinf(np.where(x > 0, upper[:width], lower[:width]))
-    is_far = has_no_bound & (np.abs(x) > tol.FAR * np.maximum(scaled.units[:width], 1.0))
+    is_far = has_no_bound & (np.abs(x) > tol.UNBOUNDED_SIZE * np.maximum(scaled.units[:width], 1.0))
     is_far[list(program.auxiliary)] = False
     if is_far.any() and outcome.status in (Status.OPTIMAL, Status.LOCAL):
         column = is_far.argmax()

@@ -75,7 +75,7 @@ def run_candidates(task: Task, log: AttemptLog) -> Outcome:
 def _run_candidate(candidate: Candidate, task: Task, log: AttemptLog) -> Outcome:
     method = METHODS[candidate.name]
     task.settings.clock.log(f"trying '{candidate.name}', because {candidate.reason}")
-    with task.settings.clock.at_most(candidate.seconds):
+    with task.settings.clock.limited_to(candidate.seconds):
         outcome = log.run(method, replace(task, options=task.options.converted(method.options)))
     outcome.report.method = candidate.name
     outcome.report.reason = candidate.reason
@@ -97,8 +97,8 @@ def _best_outcome(program: Program, outcomes: list[Outcome], is_out_of_time: boo
             # It has met only the limit that we gave it, and not the user's.
             status = Status.FAILED if best.x is None else Status.FEASIBLE
             best = replace(best, status=status)
-    is_cut_short = best.is_cut_short or any(outcome.status is Status.STOPPED for outcome in outcomes)
-    return replace(best, bound=max(outcome.bound for outcome in outcomes), is_cut_short=is_cut_short)
+    is_cut_short = best.gave_up_proof or any(outcome.status is Status.STOPPED for outcome in outcomes)
+    return replace(best, bound=max(outcome.bound for outcome in outcomes), gave_up_proof=is_cut_short)
 
 
 def _nothing_fits(refusals: Mapping[str, Refusal]) -> Refusal:

@@ -5,7 +5,7 @@ from dataclasses import dataclass, replace
 
 from ..core import Status
 from ..program import Outcome, Program
-from ..program.check import clean_decision, recheck
+from ..program.check import check_solution, clean_first_stage
 from .certification import CheckedRun
 
 
@@ -68,10 +68,10 @@ def _unrefuted(program: Program, best: CheckedRun, bounds: list[float]) -> list[
     """Return the bounds that neither the best solution nor the variables' values before the solve refute."""
     cost = best.cost
     if bounds and program.recourse is None and program.given_decision is not None:
-        x = clean_decision(program, program.given_decision)
+        x = clean_first_stage(program, program.given_decision)
         given_cost = program.core.cost(x)
         # The check of all scenarios is expensive, so it is made only if these values would matter.
-        if best.refutes(max(bounds), given_cost) and recheck(program, x).holds:
+        if best.refutes(max(bounds), given_cost) and check_solution(program, x).is_feasible:
             cost = min(cost, given_cost)
     return [bound for bound in bounds if not best.refutes(bound, cost)]
 

@@ -6,29 +6,29 @@ from dataclasses import replace
 
 import numpy as np
 
-from ..algorithms.duals.multipliers import is_large, prices_at, prices_of_policy
+from ..algorithms.duals.multipliers import duals_at, duals_of_policy, is_too_large_to_write_out
 from ..algorithms.duals.reliability import has_marginal_cost
 from ..core import (
-    Ended,
     EngineError,
     Floats,
     NotConvexError,
     Refusal,
+    SearchEnded,
     Status,
-    Stop,
+    StopSolve,
     gap_closed,
     tolerances as tol,
 )
 from ..engines import Settings
 from ..program import Outcome, Program
-from ..program.duals import Prices
+from ..program.duals import Duals
 from ..reductions.scaling.program import scale
 
 # Up to this many variables, the marginal cost of reliability is cheap enough to find unasked.
 MAX_VARIABLES_FOR_MARGINAL_COSTS = 200
 
 
-def with_prices(program: Program, outcome: Outcome, settings: Settings, wanted: bool) -> Outcome:
+def with_duals(program: Program, outcome: Outcome, settings: Settings, wanted: bool) -> Outcome:
     """Add the duals to a certified outcome, and the marginal costs of reliability to its report.
 
     Args:
@@ -44,7 +44,7 @@ def with_prices(program: Program, outcome: Outcome, settings: Settings, wanted: 
     duals = None
     with _ignoring_failures(settings):
         if outcome.policy is not None and (
-            not is_optimum or not program.has_all_scenarios or is_large(program)
+            not is_optimum or not program.has_all_scenarios or is_too_large_to_write_out(program)
         ):
             duals = _duals_of_policy(program, outcome, settings)
         elif is_optimum:
@@ -62,12 +62,12 @@ def with_prices(program: Program, outcome: Outcome, settings: Settings, wanted: 
         )
     if not wanted:
         duals = None
-    return replace(outcome, prices=duals)
+    return replace(outcome, duals=duals)
 
 
-def prices_of_decision(
+def duals_of_decision(
     program: Program, x: Floats, y: Floats | None, may_be_best: bool
-) -> tuple[Program, Prices | None]:
+) -> tuple[Program, Duals | None]:
     """Find the duals of the whole model if x is its optimum, and otherwise those with x fixed.
 
     Args:
@@ -77,7 +77,7 @@ def prices_of_decision(
         The program that the duals belong to, whose random constraints may be fewer, and the duals or None.
     """
     settings = Settings()
-    fixed = program.decided(x)
+    fixed = program.with_first_stage_fixed(x)
     if may_be_best:
         with _ignoring_failures(settings):
             duals, is_optimum = _duals_at(program, x, y, settings)
@@ -98,34 +98,35 @@ def _has_cheap_marginal_costs(program: Program, outcome: Outcome) -> bool:
     return any(has_marginal_cost(program, chance) for chance in program.chances)
 
 
-def _duals_of_policy(program: Program, outcome: Outcome, settings: Settings) -> Prices | None:
+def _duals_of_policy(program: Program, outcome: Outcome, settings: Settings) -> Duals | None:
     """Return the duals of the first stage, with the policy's cuts in place of the later stages."""
     assert outcome.x is not None and outcome.policy is not None
     scaled = scale(program)
-    policy = outcome.policy.times(1 / scaled.units, 1 / scaled.cost_unit)
-    duals = prices_of_policy(scaled.program, outcome.x / scaled.units[: len(outcome.x)], policy, settings)
+    policy = outcome.policy.rescaled(1 / scaled.units, 1 / scaled.cost_unit)
+    duals = duals_of_policy(scaled.program, outcome.x / scaled.units[: len(outcome.x)], policy, settings)
     if duals is None:
         return None
-    return scaled.invert_prices(duals)
+    return scaled.invert_duals(duals)
 
 
-def _duals_at(
-    program: Program, x: Floats, y: Floats | None, settings: Settings
-) -> tuple[Prices | None, bool]:
+def _duals_at(program: Program, x: Floats, y: Floats | None, settings: Settings) -> tuple[Duals | None, bool]:
     """Return the duals near a solution, and whether the solution is the optimum that they belong to."""
     scaled = scale(program)
     x_units, y_units = np.split(scaled.units, [len(x)])
     scaled_x = x / x_units
     scaled_y = None if y is None else y / y_units
-    result = prices_at(scaled.program, scaled_x, scaled_y, settings)
+    result = duals_at(scaled.program, scaled_x, scaled_y, settings)
     if result is None:
         return None, False
     duals, optimum = result
-    return scaled.invert_prices(duals), gap_closed(scaled.program.core.cost(scaled_x), optimum, tol.TREE_GAP)
+    return scaled.invert_duals(duals), gap_closed(scaled.program.core.cost(scaled_x), optimum, tol.TREE_GAP)
 
 
 @contextmanager
 def _ignoring_failures(settings: Settings) -> Iterator[None]:
     """Let a solution stand even if its duals cannot be found."""
-    with suppress(Stop, Ended, EngineError, NotConvexError, Refusal), settings.clock.aside("duals"):
+    with (
+        suppress(StopSolve, SearchEnded, EngineError, NotConvexError, Refusal),
+        settings.clock.side_task("duals"),
+    ):
         yield

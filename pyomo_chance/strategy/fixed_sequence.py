@@ -17,7 +17,7 @@ from dataclasses import replace
 import numpy as np
 
 from ..algorithms.sampling.guarantees import sample_size
-from ..core import Floats, ModelError, Progress, Report, Status, Stop, gap_closed, tolerances as tol
+from ..core import Floats, ModelError, Progress, Report, Status, StopSolve, gap_closed, tolerances as tol
 from ..engines import Settings
 from ..methods.base import GuaranteeOptions, Method
 from ..methods.pnd.report import PathPoint, PoolAndDiscardReport
@@ -39,7 +39,7 @@ STEP_IN_STANDARD_ERRORS = 1 / 3
 GROWTH_BEYOND_WINDOW = 1.3
 
 
-def require_enough(program: Program, held_out: int, confidence: float, share: float | None) -> None:
+def require_enough_held_out(program: Program, held_out: int, confidence: float, share: float | None) -> None:
     """Raise a `ModelError` if no solution could pass its test on this many held-out scenarios.
 
     Args:
@@ -99,12 +99,12 @@ class _FixedSequence:
         """Solve at one risk after another, until a solution fails its test."""
         outcome = Outcome(Status.FAILED, Report())
         for risks in self._risks():
-            with self._settings.clock.aside(f"probability {1 - risks.max():.6g}"):
+            with self._settings.clock.side_task(f"probability {1 - risks.max():.6g}"):
                 outcome = self._solve_at(risks)
             try:
                 if outcome.x is not None and self._fails_test(outcome):
                     break
-            except Stop:
+            except StopSolve:
                 outcome = replace(outcome, status=Status.STOPPED)
             if outcome.status in (Status.STOPPED, Status.UNBOUNDED):
                 break
@@ -140,17 +140,17 @@ class _FixedSequence:
         scenarios = self._program.scenarios
         if self._options.max_discards is None:
             return float(scenarios.size - 1)
-        return scenarios.lightest(self._options.max_discards)
+        return scenarios.mass_of_lightest(self._options.max_discards)
 
     def _solve_at(self, risks: Floats) -> Outcome:
         """Solve from the best solution so far, and spend no effort on fitting these scenarios closely."""
         program = self._program
         pairs = zip(program.chances, risks.tolist(), strict=True)
         chances = tuple(replace(chance, probability=1 - risk) for chance, risk in pairs)
-        program = replace(program, chances=chances, earlier=None)
+        program = replace(program, chances=chances, previous_x=None)
         if self._best is not None:
             earlier = self._best.x if len(self._path) > 1 else None
-            program = replace(program, start=self._best.x, earlier=earlier)
+            program = replace(program, start=self._best.x, previous_x=earlier)
 
         options = replace(self._options.in_sample(), warmstart=False)
         if self._method is CHANCE:

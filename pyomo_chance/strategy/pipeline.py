@@ -4,7 +4,7 @@ from collections.abc import Sequence
 from dataclasses import replace
 from typing import Any
 
-from ..core import Report, Status, Stop
+from ..core import Report, Status, StopSolve
 from ..methods.base import Method, Retry, RunOther, Task
 from ..program import Outcome
 from ..reductions.base import Reduction
@@ -45,11 +45,11 @@ def _start_and_run(method: Method, task: Task) -> Outcome:
     """Run the method with the start and the held-out scenarios that it asks for."""
     start = None
     try:
-        with task.settings.clock.aside("start"):
+        with task.settings.clock.side_task("start"):
             start = method.start(task, _other_methods(task))
         holdout = holdout_for(task.program, task.options, task.settings)
         return method.run(replace(task, start=start, holdout=holdout))
-    except Stop:
+    except StopSolve:
         # Time was up before the method had anything to report. The start will do, unless it needs validating.
         if start is None or task.options.held_out is not None:
             return Outcome(Status.STOPPED, Report())

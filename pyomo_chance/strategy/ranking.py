@@ -115,14 +115,14 @@ def _why_a_proof_is_cheap(program: Program) -> str:
             return f"only right-hand sides are random, so a proof is cheap for {size:,} scenarios"
         if program.chances_with_recourse:
             return f"its cuts stand for the recourse, so a proof is cheap for {size:,} scenarios"
-    failures = sum(program.scenarios.most_failures(chance.probability) for chance in program.chances)
+    failures = sum(program.scenarios.max_failures(chance.probability) for chance in program.chances)
     if size <= MAX_SCENARIOS_FOR_PROOF and failures <= MAX_FAILURES_FOR_PROOF:
         return f"a proof is cheap where only {failures} of {size} scenarios may fail"
     return ""
 
 
 def _has_many_stages(program: Program) -> bool:
-    is_tree = program.recourse is not None and bool(program.recourse.nodes)
+    is_tree = program.recourse is not None and bool(program.recourse.shared_variables)
     return is_tree or not program.has_all_scenarios or any(risk.is_nested for risk in program.risks)
 
 

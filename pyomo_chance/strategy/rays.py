@@ -8,7 +8,7 @@ import numpy as np
 
 from ..core import Floats, Status, tolerances as tol
 from ..program import Outcome, Program
-from ..program.check import clean_answer, recheck, with_risks
+from ..program.check import check_solution, clean_solution, with_exact_risks
 from ..program.feasibility import tolerances
 from ..reductions.recession import in_box, recession
 
@@ -16,10 +16,10 @@ NO_RAY = "The objective kept improving, so the model may be unbounded, but no ra
 
 # A feasible point is looked for in boxes of these radii, in turn.
 BOX_RADII = (1e3, 1e6, 1e9)
-# A ray is checked at these lengths. The last is beyond `tol.FAR`.
+# A ray is checked at these lengths. The last is beyond `tol.UNBOUNDED_SIZE`.
 RAY_LENGTHS = 100.0 ** np.arange(8)
 # A variable that moves by less than such a share of the largest move may only be settling down.
-NEGLIGIBLE_MOVES = (tol.INTERIOR, 1e-5, 0.05)
+NEGLIGIBLE_MOVES = (tol.INTERIOR_POINT, 1e-5, 0.05)
 
 Solve = Callable[[Program], Outcome]
 
@@ -55,7 +55,7 @@ def _optimum_in_box(program: Program, radius: float, solve: Solve) -> Vector | N
     outcome = solve(in_box(program, radius))
     if outcome.x is None:
         return None
-    return Vector(*clean_answer(program, outcome.x, outcome.y))
+    return Vector(*clean_solution(program, outcome.x, outcome.y))
 
 
 def _directions(program: Program, point: Vector, radius: float, solve: Solve) -> Iterator[Vector]:
@@ -100,25 +100,25 @@ def _is_ray(program: Program, point: Vector, direction: Vector) -> bool:
     recourse = program.recourse
     if recourse is not None:
         # Rational data let an integer point lie along any ray of the relaxation.
-        continuous = replace(recourse.stage, integer=np.zeros(recourse.stage.count, dtype=bool))
+        continuous = replace(recourse.stage, integer=np.zeros(recourse.stage.num_recourse, dtype=bool))
         program = replace(program, recourse=replace(recourse, stage=continuous))
     last_cost = np.inf
     last_gain = 0.0
     for length in (0.0, *RAY_LENGTHS):
         with np.errstate(all="ignore"):
             y = None if point.y is None or direction.y is None else point.y + length * direction.y
-            x = with_risks(program, point.x + length * direction.x, y)
+            x = with_exact_risks(program, point.x + length * direction.x, y)
             if program.core.cost(x) < -tol.HUGE:
                 return True
-            check = recheck(program, x, y)
+            check = check_solution(program, x, y)
         gain = last_cost - check.cost
         min_gain = 0.0
         if length > 1:
             # A gain must be more than what the tolerances of the cost's own terms could explain.
-            noise = tol.LENIENT * tolerances(program.core.objective, x)[0]
+            noise = tol.LENIENT_FACTOR * tolerances(program.core.objective, x)[0]
             min_gain = max(0.9 * last_gain, noise)
             last_gain = gain
-        if not check.holds or gain <= min_gain:
+        if not check.is_feasible or gain <= min_gain:
             return False
         last_cost = check.cost
     return True

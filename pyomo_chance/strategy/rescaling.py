@@ -8,9 +8,9 @@ import numpy as np
 
 from ..core import Floats, Status, tolerances as tol
 from ..engines import Settings
-from ..engines.scaling import TYPICAL
+from ..engines.scaling import TYPICAL_VARIABLE_SIZE
 from ..methods.base import Method, Promise, Task
-from ..reductions.scaling.program import Scaled, estimated_sizes, scale
+from ..reductions.scaling.program import ScaledProgram, estimated_sizes, scale
 from .attempt_log import AttemptLog
 from .certification import CheckedRun
 from .conclusion import Conclusion, conclude
@@ -39,7 +39,7 @@ class Plan:
         is_tentative: Whether a result that fails is forgotten, as it is not for the model as stated.
     """
 
-    scaled: Scaled
+    scaled: ScaledProgram
     settings: Settings
     units: str
     seconds: float = math.inf
@@ -107,7 +107,7 @@ class Planner:
         clock = self._task.settings.clock
         fallbacks = [
             ("smaller units", self._sizes / UNIT_STEP),
-            ("the model's own units", np.full(len(self._sizes), TYPICAL)),
+            ("the model's own units", np.full(len(self._sizes), TYPICAL_VARIABLE_SIZE)),
         ]
         for _ in range(MAX_RESCALINGS):
             reason = self._reason_to_retry()
@@ -141,7 +141,7 @@ class Planner:
             if source.needs_finer_units(conclusion.outcome.bound, self._gap):
                 return "The units were too coarse for the size of the objective at this solution."
             return ""
-        if status not in (Status.FEASIBLE, Status.FAILED) or source.raw.is_cut_short:
+        if status not in (Status.FEASIBLE, Status.FAILED) or source.raw.gave_up_proof:
             return ""
         if conclusion.doubt:
             return conclusion.doubt
@@ -160,14 +160,14 @@ class Planner:
             magnitudes = np.append(magnitudes, np.abs(run.raw.y).max(axis=0))
         magnitudes = np.nan_to_num(magnitudes)
         is_integer = self._program.columns.is_integer
-        ratios = np.where(is_integer | (magnitudes < tol.NOISE), 0.0, magnitudes / TYPICAL)
+        ratios = np.where(is_integer | (magnitudes < tol.NOISE), 0.0, magnitudes / TYPICAL_VARIABLE_SIZE)
         if not (ratios > 0).any():
             return None
         if 1 / UNIT_STEP < ratios.max() < UNIT_STEP and not run.is_out_of_scale:
             return None
         # A variable at zero says nothing of its size, so it follows the one that has shrunk least.
         ratios = np.where(ratios > 0, ratios, min(ratios.max(), 1.0))
-        return np.where(is_integer, self._sizes, ratios * TYPICAL * run.scaled.units)
+        return np.where(is_integer, self._sizes, ratios * TYPICAL_VARIABLE_SIZE * run.scaled.units)
 
     def _retry_settings(self) -> Settings:
         """Return the engines' settings for a further attempt, which differ from those that have failed."""

@@ -4,7 +4,7 @@ import math
 from collections.abc import Callable
 from dataclasses import replace
 
-from ..algorithms.heuristics.first_solution import first_answer, own_answer
+from ..algorithms.heuristics.first_solution import quick_feasible_solution, warm_start_solution
 from ..core import Status, gap_closed, tolerances as tol
 from ..methods.base import Method, Task
 from ..program import Incumbent, Outcome, Program
@@ -30,7 +30,7 @@ def with_safety_net(method: Method, task: Task, run: Callable[[], Outcome]) -> O
 
     fallback = None
     if task.options.warmstart:
-        fallback = own_answer(program, settings)
+        fallback = warm_start_solution(program, settings)
     may_use_heuristic = fallback is None and bool(task.options.time_limit)
     if may_use_heuristic and program.total_terms > MAX_TERMS_WITHOUT_HEURISTIC and method.is_late(task):
         fallback = _heuristic_before_method(task)
@@ -40,7 +40,7 @@ def with_safety_net(method: Method, task: Task, run: Callable[[], Outcome]) -> O
         outcome.x is None and outcome.status is Status.STOPPED and not settings.clock.interrupted
     )
     if may_use_heuristic and fallback is None and is_empty_at_limit:
-        fallback = first_answer(program, settings.in_overtime())
+        fallback = quick_feasible_solution(program, settings.in_overtime())
     if fallback is None:
         return outcome
     return _with_better_solution(program, outcome, fallback)
@@ -49,8 +49,8 @@ def with_safety_net(method: Method, task: Task, run: Callable[[], Outcome]) -> O
 def _heuristic_before_method(task: Task) -> Incumbent | None:
     clock = task.settings.clock
     share = HEURISTIC_TIME_SHARE_WITH_CHANCES if task.program.chances else HEURISTIC_TIME_SHARE
-    with clock.aside("a first solution"), clock.at_most(clock.remaining, share):
-        return first_answer(task.program, task.settings)
+    with clock.side_task("a first solution"), clock.limited_to(clock.remaining, share):
+        return quick_feasible_solution(task.program, task.settings)
 
 
 def _with_better_solution(program: Program, outcome: Outcome, fallback: Incumbent) -> Outcome:

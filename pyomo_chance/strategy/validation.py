@@ -5,8 +5,8 @@ from dataclasses import replace
 import numpy as np
 
 from ..algorithms.recourse.evaluator import RecourseEvaluator
-from ..algorithms.recourse.local import RecourseChoices
-from ..algorithms.sampling.guarantees import sure_successes
+from ..algorithms.recourse.local import RecourseOptions
+from ..algorithms.sampling.guarantees import guaranteed_successes
 from ..core import Bools, Floats
 from ..engines import Settings
 from ..methods.base import FreshDraws, Options
@@ -32,20 +32,20 @@ class Holdout:
     def __init__(
         self, program: Program, scenarios: Scenarios, settings: Settings, confidence: float | None = None
     ) -> None:
-        self.program = program.on(scenarios)
+        self.program = program.with_scenarios(scenarios)
         self._confidence = confidence
         # A chance constraint with recourse holds in a scenario if some recourse satisfies it there.
         self._evaluators = {}
-        for name, stage in program.holding.items():
+        for name, stage in program.feasibility_stages.items():
             feasibility = replace(self.program, recourse=stage, chances=(), risks=())
-            self._evaluators[name] = RecourseEvaluator(feasibility, settings, RecourseChoices(convex=True))
+            self._evaluators[name] = RecourseEvaluator(feasibility, settings, RecourseOptions(convex=True))
 
     def budget(self, chance: RandomConstraint) -> float:
         """Return how many held-out scenarios may fail, counted by `Scenarios.mass`."""
         scenarios = self.program.scenarios
         if self._confidence is None:
-            return scenarios.budget(chance.probability)
-        return sure_successes(scenarios.size, 1 - chance.probability, self._confidence) - 1
+            return scenarios.discard_budget(chance.probability)
+        return guaranteed_successes(scenarios.size, 1 - chance.probability, self._confidence) - 1
 
     def measure(self, x: Floats) -> tuple[dict[str, float], tuple[bool, ...]]:
         """Return for each chance constraint the share of scenarios that hold, and whether that is enough."""
@@ -60,7 +60,7 @@ class Holdout:
 
     def _failures(self, chance: RandomConstraint, x: Floats) -> Bools:
         if chance.name not in self._evaluators:
-            return self.program.table(chance.rows).failures(x)
+            return self.program.table(chance.rows).violated_scenarios(x)
         solved = self._evaluators[chance.name].solve(x[: self.program.core.width], complete=True)
         has_recourse = solved.costs < np.inf  # A scenario that could not be solved has NaN, and fails too.
         return ~has_recourse
@@ -79,7 +79,7 @@ def _draw_scenarios(program: Program, request: FreshDraws) -> Scenarios:
     """Draw new values of the RandomParams that the chance constraints use, from their distributions."""
     used: set[int] = set()
     for chance in program.chances:
-        used.update(chance.rows.whole)
+        used.update(chance.rows.in_place_arrays)
         used.update(node.value[0] for node in chance.rows.derived.features)
 
     if request.size:

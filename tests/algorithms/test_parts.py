@@ -44,7 +44,7 @@ def test_a_pool_drops_slack_rows_but_neither_binding_nor_lasting_ones():
     pool.add(at_least(range(40)), keys=np.arange(40))
     for _ in range(3):
         assert not len(pool.purge())
-        pool.observe(session.solve())
+        pool.age_by_duals(session.solve())
     assert len(pool.purge()) == 39
     assert pool.keys.tolist() == [100, 39]
     assert pool.missing(np.array([39, 7, 100])).tolist() == [1]

@@ -9,7 +9,7 @@ from scipy.optimize import linprog
 from pyomo_chance import RandomParam, ScenarioBlock, evaluate, expectation
 from pyomo_chance.algorithms.heuristics.kernel_search import kernel_search, suits_kernel_search
 from pyomo_chance.algorithms.recourse.evaluator import RecourseEvaluator
-from pyomo_chance.algorithms.recourse.local import RecourseChoices
+from pyomo_chance.algorithms.recourse.local import RecourseOptions
 from pyomo_chance.compiler.model import compile_model
 from pyomo_chance.engines import Settings
 
@@ -29,7 +29,7 @@ def evaluator(**choices):
     y = m.later.y
     m.later.met = pyo.Constraint(range(20), rule=lambda _, i: m.x[i] + W[i] @ list(y.values()) >= m.need[i])
     m.cost = pyo.Objective(expr=sum(m.x.values()) + expectation(PRICE @ list(y.values())))
-    return RecourseEvaluator(compile_model(m).program, Settings(), RecourseChoices(convex=True, **choices))
+    return RecourseEvaluator(compile_model(m).program, Settings(), RecourseOptions(convex=True, **choices))
 
 
 def costs(x, scenarios):

@@ -116,7 +116,9 @@ def test_recourse_that_is_too_large_to_write_out_has_the_same_prices(kind, monke
     suffixes = {}
     by_scenario = {}
     for is_large in (False, True):
-        monkeypatch.setattr("pyomo_chance.algorithms.duals.multipliers.is_large", lambda _, a=is_large: a)
+        monkeypatch.setattr(
+            "pyomo_chance.algorithms.duals.multipliers.is_too_large_to_write_out", lambda _, a=is_large: a
+        )
         solve(m, "gbd")
         suffixes[is_large] = [*m.dual.values(), *m.rc.values()]
         by_scenario[is_large] = scenario_duals(m.day.met)
@@ -190,7 +192,7 @@ def test_prices_of_many_stages(is_listed, monkeypatch):
     m.cap = pyo.Constraint(expr=m.capacity <= m.most)
     expected = slope(m, "extensive", m.most)
     if not is_listed:
-        monkeypatch.setattr("pyomo_chance.compiler.timeline._MOST_PATHS", 1)
+        monkeypatch.setattr("pyomo_chance.compiler.timeline.MAX_LISTED_PATHS", 1)
     solve(m, "sddp")
     assert m.dual[m.cap] == pytest.approx(expected, rel=1e-4) != 0
     if is_listed:  # A unit of capacity is worth what it earns in all stages.

@@ -12,7 +12,7 @@ from pyomo_chance import ChanceConstraint, ModelError, RandomParam, UnsupportedM
 from pyomo_chance.compiler.model import compile_model
 from pyomo_chance.program import table
 from pyomo_chance.program.bounds import Bounds
-from pyomo_chance.program.forms import Forms
+from pyomo_chance.program.forms import FormAlgebra
 from pyomo_chance.program.quadratic import hessian
 
 SIZE = 6
@@ -81,7 +81,7 @@ def test_values_gradients_and_ranges_of_random_expressions(tree):
     body = expression(m, tree)
     assert scenario_values(body + 0 * m.r[0]) == pytest.approx(by_pyomo(m, body), rel=1e-9, abs=1e-9)
     rows, compiled = compiled_row(m, body)
-    x = compiled.compiler.point()
+    x = compiled.compiler.current_first_stage()
     assert rows.values(x) == pytest.approx(by_pyomo(m, m.c.rows[0].body), rel=1e-9, abs=1e-9)
     slopes = np.array([rows.values(x + d) - rows.values(x - d) for d in 1e-6 * np.eye(len(x))]).T / 2e-6
     assert rows.jacobian(x).toarray() == pytest.approx(slopes, rel=1e-4, abs=1e-5)
@@ -108,13 +108,13 @@ def test_separable_rows_need_no_fallback_and_no_copy():
         expr=[(1 + m.r[0]) * m.x[0] / 2 <= m.r[1], total * (m.x[1] + m.x[2] ** 2) <= 1], probability=0.5
     )
     rows = compile_model(m).program.chances[0].rows
-    assert (len(rows.mixed), len(rows.derived.roots), len(rows.row)) == (0, 0, 5)
+    assert (len(rows.mixed_atoms), len(rows.derived.roots), len(rows.row)) == (0, 0, 5)
 
 
 @pytest.mark.parametrize("stored", [True, False])
 def test_chunks_and_many_sparse_rows(monkeypatch, stored):
-    monkeypatch.setattr(table, "_CHUNK", 1)
-    monkeypatch.setattr(table, "_KEPT_BYTES", 1 << 30 if stored else 0)
+    monkeypatch.setattr(table, "CHUNK_SIZE", 1)
+    monkeypatch.setattr(table, "MAX_STORED_BYTES", 1 << 30 if stored else 0)
     data = np.random.default_rng(0).normal(size=(5000, 200))
     m = pyo.ConcreteModel()
     m.x = pyo.Var(range(200), initialize=2)
@@ -194,7 +194,7 @@ def test_a_long_sum_of_params_is_translated_as_one(leftwards, monkeypatch):
     total = 0
     for k in m.r:
         total = k * m.r[k] + total if leftwards else total + k * m.r[k]
-    add = Forms.add
-    monkeypatch.setattr(Forms, "add", lambda *a: sizes.append(len((form := add(*a)).terms)) or form)
+    add = FormAlgebra.add
+    monkeypatch.setattr(FormAlgebra, "add", lambda *a: sizes.append(len((form := add(*a)).terms)) or form)
     assert scenario_values(total) == pytest.approx(m.r.samples @ np.arange(3000))
     assert sum(sizes) < 10_000

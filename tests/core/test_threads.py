@@ -9,7 +9,7 @@ import waste_transfer
 from helpers import solve
 
 from pyomo_chance.algorithms.recourse.local import LocalEvaluator
-from pyomo_chance.core.workers.threads import PayingThreads, in_threads, usable_cores
+from pyomo_chance.core.workers.threads import AdaptiveThreads, run_in_threads, usable_cores
 
 
 def test_results_keep_their_order_and_errors_reach_the_caller():
@@ -17,9 +17,14 @@ def test_results_keep_their_order_and_errors_reach_the_caller():
         time.sleep(0.01 * (3 - number))
         return number
 
-    assert in_threads([partial(finish_in_reverse_order, number) for number in range(4)], 4) == [0, 1, 2, 3]
+    assert run_in_threads([partial(finish_in_reverse_order, number) for number in range(4)], 4) == [
+        0,
+        1,
+        2,
+        3,
+    ]
     with pytest.raises(ZeroDivisionError):
-        in_threads([lambda: 1, lambda: 1 / 0], 2)
+        run_in_threads([lambda: 1, lambda: 1 / 0], 2)
     assert not [thread for thread in threading.enumerate() if thread.name.startswith("scenarios")]
 
 
@@ -28,7 +33,7 @@ def test_threads_that_only_wait_are_used_ever_less_often():
         time.sleep(0.02)
         return threading.current_thread().name.startswith("scenarios")
 
-    threads = PayingThreads()
+    threads = AdaptiveThreads()
     assert [k for k in range(8) if threads.run([is_threaded] * 2)[0]] == [0, 2, 6]
 
 

@@ -99,7 +99,9 @@ def test_what_casadi_raises_becomes_an_engine_error():
 def test_a_search_gives_no_duals_and_no_bound_at_scips_infinity():
     problem = replace(packing(2)[0], integer=np.ones(3, dtype=bool))
     assert not HighsSession(problem, Settings()).solve().has_duals
-    loose = problem.with_rows(Functions.affine(np.ones(3)), -1e30, 1e30).within(np.zeros(3), np.full(3, 1e25))
+    loose = problem.with_rows(Functions.affine(np.ones(3)), -1e30, 1e30).with_bounds(
+        np.zeros(3), np.full(3, 1e25)
+    )
     solution = ScipEngine().solve_minlp(loose, Settings(), convex=False)
     assert (solution.cost, solution.has_duals) == (pytest.approx(solve(problem, Settings()).cost), False)
     assert scip_model.dual_bound(type("Unsolved", (), {"getDualbound": lambda: -1e20})) == -np.inf

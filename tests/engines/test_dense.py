@@ -35,7 +35,7 @@ def test_the_optimum_its_bound_and_its_duals(seed):
     simplex = HighsSession(problem, Settings()).solve()
     assert (solution.cost, solution.bound) == pytest.approx((simplex.cost, simplex.cost), rel=1e-8)
     assert solution.duals == pytest.approx(simplex.duals, abs=1e-5)
-    assert problem.holds(solution.x)
+    assert problem.satisfies_rows(solution.x)
 
 
 def test_what_it_cannot_solve_goes_to_the_simplex_method():

@@ -223,7 +223,7 @@ def test_the_choice_follows_the_declarations(toys):
 def test_settings_bring_their_engines_to_a_process_that_has_not_registered_them():
     registry.register(ToyLp())
     try:
-        pickled = pickle.dumps(Settings(lp_solver="toy").unlimited())
+        pickled = pickle.dumps(Settings(lp_solver="toy").for_worker())
     finally:
         registry.unregister("toy")
     settings = replace(pickle.loads(pickled), rel_gap=0.1)

@@ -75,7 +75,7 @@ def test_a_model_keeps_its_samples_and_its_distribution(release):
 
 
 def test_a_model_keeps_the_recourse_of_its_last_solve(release, monkeypatch):
-    monkeypatch.setattr("pyomo_chance.analysis.recourse.solved_anew", None)
+    monkeypatch.setattr("pyomo_chance.analysis.recourse.solve_recourse", None)
     assert scenario_values(load(release, "models")["recourse"].day.sold) == pytest.approx([10, 20, 30, 30])
 
 

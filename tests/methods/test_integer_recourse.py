@@ -13,7 +13,7 @@ from staged import TwoStage
 from pyomo_chance import RandomParam, ScenarioBlock, evaluate, expectation, scenario_values, stochastic_value
 from pyomo_chance.algorithms.benders.enumeration import Enumeration
 from pyomo_chance.algorithms.hedging import search
-from pyomo_chance.core import Stop
+from pyomo_chance.core import StopSolve
 
 
 def check(case, **options):
@@ -97,7 +97,7 @@ def test_the_table_has_a_valid_bound_whenever_it_is_stopped(steps, monkeypatch):
 
     def stopping(*arguments):
         if next(count) == steps:
-            raise Stop
+            raise StopSolve
         step(*arguments)
 
     monkeypatch.setattr(Enumeration, "_solve_next_batch", stopping)

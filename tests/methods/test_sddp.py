@@ -41,7 +41,7 @@ from pyomo_chance.methods.sddp.stopping import (
 
 def sampled(monkeypatch):
     """Make every tree count as too large to list."""
-    monkeypatch.setattr(timeline, "_MOST_PATHS", 0.5)
+    monkeypatch.setattr(timeline, "MAX_LISTED_PATHS", 0.5)
 
 
 @given(seed=st.integers(0, 10**6))

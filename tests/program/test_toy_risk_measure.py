@@ -31,7 +31,7 @@ class Maximum(RiskMeasure):
     splits_by_stage = True
 
     def weights(self, scenarios, losses):
-        worst = scenarios.counted[losses[scenarios.counted].argmax()]
+        worst = scenarios.possible[losses[scenarios.possible].argmax()]
         return np.array([worst]), np.ones(1)
 
     def epigraph(self, scenarios, losses, owners, first):

@@ -44,7 +44,9 @@ def test_every_function_keeps_its_values_and_gets_moderate_ones(atom, logs):
     (before,) = program.chances
     (after,) = scaled.program.chances
     assert scaled.program.objective(scaled.program.core.cost(z)) == pytest.approx(program.core.cost(x))
-    assert scaled.program.core.rows.values(z) == pytest.approx(scaled.rows * program.core.rows.values(x))
+    assert scaled.program.core.rows.values(z) == pytest.approx(
+        scaled.row_factors * program.core.rows.values(x)
+    )
     values = scaled.program.table(after.rows).values(z)
     assert values == pytest.approx(after.factors[:, None] * program.table(before.rows).values(x))
     assert 1e-2 < np.abs(values).max() < 1e5

@@ -12,9 +12,9 @@ from problems import SUITE, case
 from staged import TwoStage
 
 from pyomo_chance import RandomParam, ScenarioBlock, expectation
-from pyomo_chance.algorithms.heuristics.first_solution import first_answer
+from pyomo_chance.algorithms.heuristics.first_solution import quick_feasible_solution
 from pyomo_chance.compiler.model import compile_model
-from pyomo_chance.core import Clock, Report, Status, Stop, clock
+from pyomo_chance.core import Clock, Report, Status, StopSolve, clock
 from pyomo_chance.engines import Settings, highs, ipopt
 from pyomo_chance.engines.linear import LinearSession
 from pyomo_chance.engines.watching import watched
@@ -22,7 +22,7 @@ from pyomo_chance.program import Outcome
 
 
 def test_time_may_be_up_before_the_model_is_read(monkeypatch):
-    monkeypatch.setattr(clock, "_GRACE_SECONDS", 0.0)
+    monkeypatch.setattr(clock, "GRACE_SECONDS", 0.0)
     m = cover(np.arange(10.0), 0.8)
     m.obj.sense = pyo.maximize
     results = solve(m, time_limit=0)
@@ -33,7 +33,7 @@ def test_time_may_be_up_before_the_model_is_read(monkeypatch):
 @pytest.mark.parametrize("name", [name for name in SUITE if name != "not all scenarios fit"])
 def test_a_first_answer_is_feasible(name):
     program = compile_model(case(name).model()).program
-    x = first_answer(program, Settings()).x
+    x = quick_feasible_solution(program, Settings()).x
     assert case(name).is_feasible(x[np.argsort(program.variable_names)])
 
 
@@ -72,13 +72,13 @@ def test_a_first_answer_rounds_its_recourse_at_once_if_it_can(need, dives, monke
     m.obj = pyo.Objective(expr=m.x + expectation(sum(m.s.crates.values())))
     solves, original = [], LinearSession.solve
     monkeypatch.setattr(LinearSession, "solve", lambda *a, **k: solves.append(1) or original(*a, **k))
-    assert first_answer(compile_model(m).program, Settings()).cost == pytest.approx(20 * 3)
+    assert quick_feasible_solution(compile_model(m).program, Settings()).cost == pytest.approx(20 * 3)
     assert (len(solves) > 20) == dives
 
 
 def test_an_engine_that_ignores_the_clock_is_left_behind():
     done, asked = threading.Event(), []
-    with pytest.raises(Stop):
+    with pytest.raises(StopSolve):
         watched(done.wait, Clock(0.0), lambda: asked.append(True))
     assert asked
     assert watched(lambda: 7, Clock(), done.set) == 7
@@ -89,7 +89,7 @@ def test_ipopt_is_left_behind_in_a_long_iteration(monkeypatch):
     m = pyo.ConcreteModel()
     m.x = pyo.Var(bounds=(0, 5))
     m.obj = pyo.Objective(expr=pyo.exp(m.x) - 2 * m.x)
-    monkeypatch.setattr(ipopt, "_LONG_ITERATION", 0)
+    monkeypatch.setattr(ipopt, "MAX_UNWATCHED_TERMS", 0)
     assert solve(m, "extensive", time_limit=600).report.objective == pytest.approx(2 - 2 * np.log(2))
     done, ended = threading.Event(), []
     monkeypatch.setattr("casadi.nlpsol", lambda *_: lambda **_: ended.append(done.wait(60)))
@@ -101,10 +101,10 @@ def test_ipopt_is_left_behind_in_a_long_iteration(monkeypatch):
 def test_a_search_that_is_left_behind_keeps_its_last_answer(monkeypatch):
     def overrun(call, *_):
         call()
-        raise Stop
+        raise StopSolve
 
     monkeypatch.setattr(highs, "watched", overrun)
-    monkeypatch.setattr(highs, "_LONG_SEARCH", 0)
+    monkeypatch.setattr(highs, "MAX_UNWATCHED_MIP_NONZEROS", 0)
     report = solve(case("integer").model(), "extensive").report
     assert (report.status, report.objective) == ("maxTimeLimit", pytest.approx(case("integer").optimum()))
 

@@ -12,10 +12,10 @@ from enum import IntEnum
 
 import numpy as np
 
-from ...core import Ended, Floats, Ints, Status, gap_closed, tolerances as tol
+from ...core import Floats, Ints, SearchEnded, Status, gap_closed, tolerances as tol
 from ...engines import Settings
 from ...program import Program
-from ...program.check import clean_answer
+from ...program.check import clean_solution
 from ..recourse.evaluator import RecourseEvaluator
 from .integer import IntegerOracle
 
@@ -52,7 +52,7 @@ def is_enumerable(program: Program) -> bool:
     is_decision = ~program.is_risk
     num_values = (core.upper - core.lower + 1)[is_decision]
     recourse_weight = risk.multiple * core.objective.gradient(core.lower)[risk.column]
-    if core.rows.uses()[risk.column] or recourse_weight <= 0 or not (num_values >= 1).all():
+    if core.rows.used_columns()[risk.column] or recourse_weight <= 0 or not (num_values >= 1).all():
         return False
     max_points = min(MAX_POINTS, MAX_TABLE_ENTRIES / program.scenarios.size)
     fits_table = np.log2(num_values).sum() <= math.log2(max_points)
@@ -105,9 +105,9 @@ class Enumeration:
             lower_bound = float(lower_bounds[point])
             if lower_bound == math.inf:
                 return Status.INFEASIBLE
-            if lower_bound > -tol.FARTHEST:
+            if lower_bound > -tol.DIVERGED_SIZE:
                 incumbent.raise_bound(lower_bound)
-            clock.step(incumbent.cost, incumbent.bound, f"{len(self._offsets):,} points tried")
+            clock.record_progress(incumbent.cost, incumbent.bound, f"{len(self._offsets):,} points tried")
             is_gap_closed = gap_closed(incumbent.cost, incumbent.bound, self._settings.rel_gap)
             if is_gap_closed or self._current_pass(point) is Pass.DONE:
                 return Status.OPTIMAL
@@ -155,7 +155,7 @@ class Enumeration:
     def _estimate_cost(self, point: int, solved: Ints) -> None:
         """Extrapolate the cost of a point from the scenarios that have been solved there."""
         weights = self._weights[solved]
-        solved_share = max(weights.sum() / self._weights.sum(), tol.MASS)
+        solved_share = max(weights.sum() / self._weights.sum(), tol.SCENARIO_COUNT)
         recourse_cost = weights @ self._recourse_bounds[solved, point] / solved_share
         self._estimated_costs[point] = self._first_stage_costs[point] + recourse_cost
 
@@ -165,13 +165,13 @@ class Enumeration:
         x = self._points[point]
         recourse = self._oracle.evaluator.solve(x, complete=True, among=batch)
         if not (recourse.costs[batch] > -math.inf).all():
-            raise Ended(Status.FAILED)
+            raise SearchEnded(Status.FAILED)
 
         infeasible = np.flatnonzero(recourse.infeasible)
         if len(infeasible):
             slopes = recourse.slopes[infeasible]
             violations = recourse.violations[infeasible, None] + slopes @ (self._points - x).T
-            is_cut_off = (violations > tol.LENIENT * tol.VIOLATED).any(axis=0)
+            is_cut_off = (violations > tol.LENIENT_FACTOR * tol.CUT_VIOLATION).any(axis=0)
             self._first_stage_costs[is_cut_off] = math.inf
             self._first_stage_costs[point] = math.inf
 
@@ -192,14 +192,14 @@ class Enumeration:
             self._first_stage_costs[point] = math.inf
             return
         if not np.isfinite(recourse.costs[unproven]).all():
-            raise Ended(Status.FAILED)
+            raise SearchEnded(Status.FAILED)
 
         gaps[unproven] = recourse.gaps[unproven]
         self._recourse_bounds[unproven, point] = recourse.costs[unproven] - recourse.gaps[unproven]
         values = self._recourse_values.setdefault(point, np.zeros(recourse.y.shape))
         values[unproven] = recourse.y[unproven]
         if self._current_pass(point) >= Pass.EXACT:
-            x, y = clean_answer(self._program, self._points[point], values.copy())
+            x, y = clean_solution(self._program, self._points[point], values.copy())
             self._incumbent.offer(self._program.core.cost(x), x, y)
 
 

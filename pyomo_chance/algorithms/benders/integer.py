@@ -17,7 +17,7 @@ from ...program import Functions, Incumbent, Program, no_rows
 from ...program.check import cost_with_recourse
 from ..cutting_planes.convexity import ConvexityGuard
 from ..recourse.evaluator import RecourseEvaluator
-from ..recourse.local import RecourseChoices, RecourseValues
+from ..recourse.local import RecourseOptions, RecourseValues
 from .oracle import BendersOracle
 
 # A point's integer programs are solved in batches, as the point may be rejected after each. There is one
@@ -62,7 +62,7 @@ class IntegerOracle(BendersOracle):
         num_groups: int,
     ) -> None:
         assert program.recourse is not None
-        choices = RecourseChoices(convex=True, estimates=True)
+        choices = RecourseOptions(convex=True, bound_unsolved=True)
         relaxed = program.with_continuous_recourse()
         super().__init__(relaxed, settings, guard, incumbent, num_groups, choices=choices)
         self._is_integer_recourse = program.recourse.stage.integer

@@ -41,7 +41,7 @@ class Refinement:
     @staticmethod
     def at(completed: Floats | None, within: Problem, changed: bool) -> "Refinement":
         """Return the result for a point that the subproblems have completed, or None if they could not."""
-        if completed is None or not within.holds(completed):
+        if completed is None or not within.satisfies_rows(completed):
             return Refinement(changed)
         return Refinement(changed, completed, within.cost(completed))
 
@@ -158,12 +158,12 @@ class BendersLoop:
         return self.relaxation.solve(within, box)
 
     def _solve_in_box(self, within: Problem, lower: Floats, upper: Floats) -> Solution:
-        return self.relaxation.solve(within.within(lower, upper), SearchBox())
+        return self.relaxation.solve(within.with_bounds(lower, upper), SearchBox())
 
     def _log_and_test_gaps(self, upper_bound: float, lower_bound: float, gap: float) -> bool:
         """Log an iteration, and say whether the incumbent's gap or that between these bounds is closed."""
         incumbent = self.incumbent
-        self.clock.step(incumbent.cost, incumbent.bound, self.relaxation.describe())
+        self.clock.record_progress(incumbent.cost, incumbent.bound, self.relaxation.describe())
         is_incumbent_proven = gap_closed(incumbent.cost, max(lower_bound, incumbent.bound), self.gap)
         return is_incumbent_proven or gap_closed(upper_bound, lower_bound, gap)
 

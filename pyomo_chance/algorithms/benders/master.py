@@ -59,7 +59,9 @@ class BendersMaster:
         self._is_bound_tentative = not is_bound_proven and objective_bound > -math.inf
 
         problem = _with_bounding_cut(self.problem, objective_bound)
-        self._session = open_session(problem.relaxed(), settings, problem.is_linear, cuts=problem.is_kinked)
+        self._session = open_session(
+            problem.relaxed(), settings, problem.is_linear, cuts=problem.is_nonsmooth
+        )
 
         # An integer master keeps all of its cuts, for the integer programs that `with_cuts` builds.
         self._is_integer = self.problem.integer.any()
@@ -77,7 +79,7 @@ class BendersMaster:
         """Solve the continuous master within the bounds of `within`."""
         self._pool.purge()
         set_first_bounds(self._session, within.lower, within.upper)
-        solution = self._pool.observe(box.solve(self._session).unless_stopped())
+        solution = self._pool.age_by_duals(box.solve(self._session).raise_if_stopped())
         lower_bound = solution.bound
         if self._reaches_tentative_bound(lower_bound):
             lower_bound = -math.inf
@@ -89,7 +91,7 @@ class BendersMaster:
         separation = self._oracle(point)
         cuts = separation.cuts
         if self._every_estimate_has_a_cut:
-            is_violated = cuts.values(point) > tol.STRICT * tolerances(cuts, point)
+            is_violated = cuts.values(point) > tol.STRICT_FACTOR * tolerances(cuts, point)
             cuts = cuts.take(np.flatnonzero(is_violated))
         self.add_cuts(cuts)
         if separation.completed is not None:
@@ -145,5 +147,5 @@ def _with_bounding_cut(problem: Problem, objective_bound: float) -> Problem:
     if objective_bound > -math.inf:
         epigraph = problem.epigraph()
         loosened_bound = objective_bound - tol.RELATIVE * abs(objective_bound)
-        return epigraph.within(np.append(epigraph.lower[:-1], loosened_bound), epigraph.upper)
+        return epigraph.with_bounds(np.append(epigraph.lower[:-1], loosened_bound), epigraph.upper)
     return problem

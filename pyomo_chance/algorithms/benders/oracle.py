@@ -12,19 +12,19 @@ from typing import NoReturn
 import numpy as np
 import scipy.sparse as sp
 
-from ...core import Bools, Ended, Floats, Status, tolerances as tol
-from ...core.arrays import descending, unit_vector
+from ...core import Bools, Floats, SearchEnded, Status, tolerances as tol
+from ...core.arrays import largest_indices_sorted, unit_vector
 from ...engines import Settings
 from ...engines.tree import Separation
 from ...program import Functions, Incumbent, Program, Risk, no_rows
 from ...program.curvature import inner_point
 from ...reductions.risk_rows import tail_mean
 from ..cutting_planes.convexity import ConvexityGuard
-from ..cutting_planes.lazy_rows import holds_everywhere, violated_rows
+from ..cutting_planes.lazy_rows import robust_rows_hold, violated_robust_rows
 from ..cutting_planes.outer_approximation import safe_tangents
 from ..deterministic.solving import solve
-from ..recourse.evaluator import RecourseEvaluator, unbounded_recourse
-from ..recourse.local import RecourseChoices, RecourseValues
+from ..recourse.evaluator import RecourseEvaluator, unbounded_recourse_refusal
+from ..recourse.local import RecourseOptions, RecourseValues
 from ..recourse.parts import Parts
 from .strengthening import BIG_M_SLOPE, CutStrengthener
 
@@ -55,9 +55,9 @@ class BendersOracle:
 
     Attributes:
         master: The master problem without cuts. Its last columns are the estimates.
-        shares: The number of estimates, which is zero without an expectation of recourse.
+        num_estimates: The number of estimates, which is zero without an expectation of recourse.
         group_weights: The probability of each scenario in its group's row, of shape (groups, scenarios).
-        decisions: Which of the master's columns are variables of the user's.
+        is_decision: Which of the master's columns are variables of the user's.
         evaluator: Solves the recourse. None if the program has none.
         num_evaluations: At how many points the subproblems have been solved.
         keeps_tangents: Set this if the cuts must be exact tangents, and so not be strengthened at a big-M.
@@ -71,7 +71,7 @@ class BendersOracle:
         incumbent: Incumbent,
         num_groups: int = 1,
         parts: Parts | None = None,
-        choices: RecourseChoices | None = None,
+        choices: RecourseOptions | None = None,
     ) -> None:
         self._program = program
         self._settings = settings
@@ -88,19 +88,19 @@ class BendersOracle:
         self.evaluator: RecourseEvaluator | None = None
         if program.recourse is not None:
             if choices is None:
-                choices = RecourseChoices(convex=True, perspective=True)
+                choices = RecourseOptions(convex=True, perspective=True)
             self.evaluator = RecourseEvaluator(program, settings, choices, parts, groups)
 
-        self.shares = 0
+        self.num_estimates = 0
         if program.has_expected_recourse:
             estimates_per_group = 1 if parts is None else parts.count
-            self.shares = num_groups * estimates_per_group
-        self.master = program.core.with_columns(self.shares, -np.inf, np.inf)
-        self.decisions = np.arange(self.master.width) < program.core.width
-        self.decisions[list(program.auxiliary)] = False
+            self.num_estimates = num_groups * estimates_per_group
+        self.master = program.core.with_columns(self.num_estimates, -np.inf, np.inf)
+        self.is_decision = np.arange(self.master.width) < program.core.width
+        self.is_decision[list(program.auxiliary)] = False
 
         estimate_weights = None
-        if self.shares and parts is None:
+        if self.num_estimates and parts is None:
             estimate_weights = self.group_weights
         self._strengthener = CutStrengthener(program, self.master, estimate_weights)
         self.keeps_tangents = False
@@ -124,7 +124,7 @@ class BendersOracle:
         self._settings.clock.check()
         core = self._program.core
         x = point[: core.width]
-        is_integral = core.is_whole(point)
+        is_integral = core.is_integral(point)
         x = np.where(core.integer & is_integral, np.round(x), x)
         key = (x[self._is_cache_key] + 0.0).tobytes()  # Adding zero turns -0.0 into 0.0.
         if key in self._cache:
@@ -147,11 +147,11 @@ class BendersOracle:
 
         # Constraints that have random data but no recourse enter the master only where they are violated.
         anchor = inner_point(program.core.lower, program.core.upper)
-        cuts = [safe_tangents(rows, x, anchor) for rows in violated_rows(program, self._guard, x)]
-        random_rows_hold = not cuts or holds_everywhere(program, x)
+        cuts = [safe_tangents(rows, x, anchor) for rows in violated_robust_rows(program, self._guard, x)]
+        random_rows_hold = not cuts or robust_rows_hold(program, x)
 
         recourse, are_costs_exact = self._solve_recourse(x, is_candidate=is_integral and random_rows_hold)
-        point = np.pad(x, (0, self.shares))
+        point = np.pad(x, (0, self.num_estimates))
         if recourse is not None:
             _require_slopes(recourse)
             # Step 2A: some subproblem is infeasible.
@@ -165,7 +165,7 @@ class BendersOracle:
 
         cost = master.cost(point)
         is_candidate = random_rows_hold and is_integral and are_costs_exact
-        if is_candidate and cost < self.incumbent.cost and master.holds(point):
+        if is_candidate and cost < self.incumbent.cost and master.satisfies_rows(point):
             y = None if recourse is None else recourse.y
             self.incumbent.offer(cost, point, y)
         completed = point if random_rows_hold else None
@@ -189,21 +189,21 @@ class BendersOracle:
         """
         width = self._program.core.width
         if np.isnan(recourse.costs).any():
-            raise Ended(Status.FAILED)
+            raise SearchEnded(Status.FAILED)
         is_unbounded = recourse.costs == -np.inf
         if is_unbounded.any():
             self._end_with_unbounded_recourse(is_unbounded)
-        if not self.shares:
+        if not self.num_estimates:
             return no_rows(width)
 
         if self._has_parts:
-            point[width:] = recourse.parts[:, 0]
-            slopes = recourse.parts[:, 1:]
+            point[width:] = recourse.part_totals[:, 0]
+            slopes = recourse.part_totals[:, 1:]
         else:
             point[width:] = self.group_weights @ recourse.costs
             slopes = self.group_weights @ recourse.slopes
         tangents = _tangents(point[:width], point[width:], slopes)
-        return tangents.minus_columns(width + np.arange(self.shares))
+        return tangents.minus_columns(width + np.arange(self.num_estimates))
 
     def _end_with_unbounded_recourse(self, is_unbounded: Bools) -> NoReturn:
         """End the search, as the recourse cost of some scenarios falls without limit.
@@ -218,23 +218,23 @@ class BendersOracle:
         assert self.evaluator is not None
         program = self._program
         problem = program.core.with_costs(0.0)
-        is_in_expectation = self.shares > 0 and program.scenarios.mass[is_unbounded].any()
+        is_in_expectation = self.num_estimates > 0 and program.scenarios.mass[is_unbounded].any()
         does_objective_fall = is_unbounded.all() or is_in_expectation
-        if not does_objective_fall or (problem.rows.uses() & program.is_risk).any():
-            raise unbounded_recourse(is_unbounded)
+        if not does_objective_fall or (problem.rows.used_columns() & program.is_risk).any():
+            raise unbounded_recourse_refusal(is_unbounded)
 
         while True:
             solution = solve(problem, self._settings)
             if not solution.has_point:
-                raise Ended(solution.status)
+                raise SearchEnded(solution.status)
             recourse = self.evaluator.solve(solution.x)
             cuts: list[Functions] = []
-            if not holds_everywhere(program, solution.x):
-                cuts.extend(violated_rows(program, self._guard, solution.x))
+            if not robust_rows_hold(program, solution.x):
+                cuts.extend(violated_robust_rows(program, self._guard, solution.x))
             if recourse.infeasible.any():
                 cuts.append(_feasibility_cuts(solution.x, recourse))
             if not cuts:
-                raise Ended(Status.UNBOUNDED)
+                raise SearchEnded(Status.UNBOUNDED)
             problem = problem.with_rows(Functions.stack(cuts))
 
     def _risk_cut(self, risk: Risk, point: Floats, recourse: RecourseValues | None) -> Functions:
@@ -245,7 +245,7 @@ class BendersOracle:
         """
         x = point[: self._program.core.width]
         table = self._program.table(risk.rest or risk.rows)
-        losses, worst_rows = table.worst_rows(x)
+        losses, worst_rows = table.max_over_rows(x)
         if recourse is not None and risk.multiple:
             losses = losses + risk.multiple * recourse.costs
         tail, weights = risk.measure.weights(self._program.scenarios, losses)
@@ -262,7 +262,7 @@ class BendersOracle:
             # The expected recourse cost is the sum of the estimates, which have cuts of their own.
             slope[len(x) :] = risk.multiple
         elif risk.multiple and recourse is not None:
-            recourse_slope = risk.multiple * significant(weights @ recourse.slopes[tail])
+            recourse_slope = risk.multiple * without_rounding_noise(weights @ recourse.slopes[tail])
             slope[: len(x)] += recourse_slope
             constant += risk.multiple * weights @ recourse.costs[tail] - recourse_slope @ x
         return Functions.affine(risk.direction * slope, risk.direction * constant)
@@ -272,7 +272,7 @@ def _require_slopes(recourse: RecourseValues) -> None:
     """End the search as FAILED if a scenario that was solved has an undefined slope."""
     # The sum is a quick test that spares copying the slopes.
     if np.isnan(recourse.slopes.sum()) and np.isnan(recourse.slopes[~np.isnan(recourse.costs)]).any():
-        raise Ended(Status.FAILED)
+        raise SearchEnded(Status.FAILED)
 
 
 def _feasibility_cuts(x: Floats, recourse: RecourseValues) -> Functions:
@@ -284,10 +284,12 @@ def _feasibility_cuts(x: Floats, recourse: RecourseValues) -> Functions:
         Ended: As INFEASIBLE, if a violation is infinite, so that no first stage can remove it.
     """
     num_candidates = min(int(recourse.infeasible.sum()), MAX_FEASIBILITY_CANDIDATES)
-    candidates = descending(np.where(recourse.infeasible, recourse.violations, -np.inf), num_candidates)
+    candidates = largest_indices_sorted(
+        np.where(recourse.infeasible, recourse.violations, -np.inf), num_candidates
+    )
     if not np.isfinite(recourse.violations[candidates]).all():
-        raise Ended(Status.INFEASIBLE)
-    rounded_slopes = np.round(recourse.slopes[candidates] / tol.INTERIOR)
+        raise SearchEnded(Status.INFEASIBLE)
+    rounded_slopes = np.round(recourse.slopes[candidates] / tol.INTERIOR_POINT)
     _, first_with_slope = np.unique(rounded_slopes, axis=0, return_index=True)
     chosen = candidates[np.sort(first_with_slope)[:MAX_FEASIBILITY_CUTS]]
     return _tangents(x, recourse.violations[chosen], recourse.slopes[chosen])
@@ -295,12 +297,12 @@ def _feasibility_cuts(x: Floats, recourse: RecourseValues) -> Functions:
 
 def _tangents(x: Floats, values: Floats, slopes: Floats) -> Functions:
     """Return the affine functions that have these values and slopes at x."""
-    slopes = significant(slopes)
+    slopes = without_rounding_noise(slopes)
     return Functions.affine(slopes, values - slopes @ x)
 
 
-def significant(slopes: Floats) -> Floats:
+def without_rounding_noise(slopes: Floats) -> Floats:
     """Return the slopes with zeros for those that are negligible beside the largest of their row."""
     largest = np.abs(slopes).max(axis=-1, keepdims=True, initial=0.0)
-    noise = tol.INTERIOR * np.minimum(largest, BIG_M_SLOPE)
+    noise = tol.INTERIOR_POINT * np.minimum(largest, BIG_M_SLOPE)
     return np.where(np.abs(slopes) > noise, slopes, 0.0)

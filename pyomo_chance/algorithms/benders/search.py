@@ -14,7 +14,7 @@ from ...core import Floats, Status, gap_closed, tolerances as tol, tree_gap_clos
 from ...engines import Settings
 from ...engines.tree import TreeOptions
 from ...program import Problem
-from ..deterministic.lazy_tree import has_lazy_tree, solve_lazily
+from ..deterministic.lazy_tree import can_use_lazy_cuts, solve_with_lazy_cuts
 from ..deterministic.solving import solve
 from .loop import BendersLoop
 from .master import BendersMaster
@@ -97,19 +97,19 @@ class BendersSearch:
             start = solution.x
         trust_region = None
         if self._stabilize:
-            trust_region = TrustRegion(within, self._oracle.decisions, radius)
+            trust_region = TrustRegion(within, self._oracle.is_decision, radius)
         return self._loop.converge(within, gap, start, trust_region, is_subproblem=is_subproblem).status
 
     def _unbounded_if_feasible(self) -> Status:
         """Return the status of an integer model whose continuous relaxation is unbounded."""
-        solution = solve(self._master.with_cuts().with_costs(0.0), self._settings).unless_stopped()
+        solution = solve(self._master.with_cuts().with_costs(0.0), self._settings).raise_if_stopped()
         return Status.UNBOUNDED if solution.has_point else solution.status
 
     def _solve_integer(self) -> Status:
         """Solve the integer master in rounds with new cuts in between, then in one tree if possible."""
         incumbent = self._incumbent
         gap = self._settings.rel_gap
-        has_tree = has_lazy_tree(self._master.problem, self._settings)
+        has_tree = can_use_lazy_cuts(self._master.problem, self._settings)
         num_rounds = 0
         has_stalled = False
         while not gap_closed(incumbent.cost, incumbent.bound, gap):
@@ -138,7 +138,7 @@ class BendersSearch:
     def _search_tree(self) -> Status:
         """Solve the integer master in one branch-and-bound tree, with lazy cuts from the oracle."""
         options = TreeOptions(start=self._incumbent.x)
-        solution = solve_lazily(self._master.with_cuts(), self._oracle, self._settings, options)
+        solution = solve_with_lazy_cuts(self._master.with_cuts(), self._oracle, self._settings, options)
         self._incumbent.raise_bound(solution.bound)
         if solution.status is not Status.OPTIMAL:
             return solution.status
@@ -154,10 +154,12 @@ class BendersSearch:
         """Evaluate an integer point and optimise its continuous variables. Say whether it was cut off."""
         problem = self._master.problem
         was_cut_off = self._master.refine(point, problem).changed
-        has_continuous_decisions = (self._oracle.decisions & ~problem.integer).any()
+        has_continuous_decisions = (self._oracle.is_decision & ~problem.integer).any()
         if has_continuous_decisions:
-            fixed = problem.with_integers_at(point)
+            fixed = problem.with_integers_fixed(point)
             gap = self._settings.rel_gap / 2
             self._solve_continuous(fixed, point, RADIUS_WITH_FIXED_INTEGERS, gap, is_subproblem=True)
-        self._settings.clock.step(self._incumbent.cost, self._incumbent.bound, self._master.describe())
+        self._settings.clock.record_progress(
+            self._incumbent.cost, self._incumbent.bound, self._master.describe()
+        )
         return was_cut_off

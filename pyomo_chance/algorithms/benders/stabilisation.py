@@ -147,13 +147,13 @@ class TrustRegion:
         largest_size = float(np.abs(self._centre[self._is_decision]).max(initial=0.0))
         if largest_size == 0:
             largest_size = 1.0
-        has_diverged = optimum.status is Status.UNBOUNDED and largest_size > tol.FAR
+        has_diverged = optimum.status is Status.UNBOUNDED and largest_size > tol.UNBOUNDED_SIZE
         if optimum.status is Status.INFEASIBLE or has_diverged:
             return optimum
 
         if not was_cut_off:
             self._radius *= 4.0
-        while self._radius * largest_size < 100 * tol.FAR:
+        while self._radius * largest_size < 100 * tol.UNBOUNDED_SIZE:
             if optimum.has_point and self._radius >= MAX_RADIUS**2:
                 break
             solution = solve(*self._box(largest_size))

@@ -12,7 +12,7 @@ import scipy.sparse as sp
 from ...core import Floats
 from ...program import Functions, Problem, Program, Rows
 from ...program.bounds import Bounds
-from ..bounds.big_m import with_least_slopes
+from ..bounds.big_m import tighten_binary_coefficients
 
 # In a scaled program, a slope above this comes from a big-M.
 BIG_M_SLOPE = 1e4
@@ -38,7 +38,7 @@ class CutStrengthener:
         is_big_m = self._master.integer[cuts.linear.indices] & (np.abs(cuts.linear.data) > BIG_M_SLOPE)
         if not is_big_m.any():
             return cuts
-        return with_least_slopes(cuts, self._bounds.lower, self._bounds.upper, self._master.integer)
+        return tighten_binary_coefficients(cuts, self._bounds.lower, self._bounds.upper, self._master.integer)
 
     @cached_property
     def _bounds(self) -> Bounds:

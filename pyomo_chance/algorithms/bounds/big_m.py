@@ -14,13 +14,13 @@ import numpy as np
 import scipy.sparse as sp
 
 from ...core import Bools, Floats, Ints, Refusal, Status, tolerances as tol
-from ...core.arrays import sums
+from ...core.arrays import sum_by_label
 from ...engines import Settings
 from ...engines.linear import LinearSession
 from ...engines.lp import open_linear
 from ...program import Functions, Program, RandomConstraint
-from ...program.bounds import Bounds, Reducer, tightest
-from ...program.intervals import times
+from ...program.bounds import Bounds, Reducer, tightest_limit
+from ...program.intervals import multiply_bounds
 from ...reductions.extensive import ExtensiveForm, Section
 from .variables import ScenarioBounds, column_name
 
@@ -50,7 +50,7 @@ def big_m_rows(rows: Functions, limits: Floats, switches: Ints, on: bool) -> Fun
     return replace(rows, constant=constant).plus(switch_terms)
 
 
-def with_least_slopes(rows: Functions, lower: Floats, upper: Floats, binary: Bools) -> Functions:
+def tighten_binary_coefficients(rows: Functions, lower: Floats, upper: Floats, binary: Bools) -> Functions:
     """Tighten the coefficients of the binary variables in linear rows `<= 0`.
 
     No such coefficient need exceed the largest violation of its row within the bounds. The new rows allow
@@ -65,14 +65,18 @@ def with_least_slopes(rows: Functions, lower: Floats, upper: Floats, binary: Boo
     matrix = rows.linear
     entry_rows = rows.entry_rows
     coefficients = matrix.data
-    max_terms = times(coefficients, np.where(coefficients > 0, upper[matrix.indices], lower[matrix.indices]))
-    max_violations = np.maximum(rows.constant + sums(entry_rows, max_terms, len(rows)), 0.0)[entry_rows]
+    max_terms = multiply_bounds(
+        coefficients, np.where(coefficients > 0, upper[matrix.indices], lower[matrix.indices])
+    )
+    max_violations = np.maximum(rows.constant + sum_by_label(entry_rows, max_terms, len(rows)), 0.0)[
+        entry_rows
+    ]
     is_unfixed_binary = (binary & (lower == 0) & (upper == 1))[matrix.indices]
     clipped = np.where(
         is_unfixed_binary, np.clip(coefficients, -max_violations, max_violations), coefficients
     )
     # What a positive coefficient loses goes to the constant, so the row stays the same where its binary is 1.
-    constant = rows.constant + sums(entry_rows, np.maximum(coefficients - clipped, 0.0), len(rows))
+    constant = rows.constant + sum_by_label(entry_rows, np.maximum(coefficients - clipped, 0.0), len(rows))
     return Functions(constant, sp.csr_array((clipped, matrix.indices, matrix.indptr), matrix.shape))
 
 
@@ -121,7 +125,7 @@ def _add_plain_chance_constraint(form: ExtensiveForm, chance: RandomConstraint, 
     This is the mixed-integer formulation (4.2.7) of Kudela's thesis.
     """
     mass = form.program.scenarios.mass
-    budget = form.program.scenarios.budget(chance.probability)
+    budget = form.program.scenarios.discard_budget(chance.probability)
     limits = big_m.values(chance)
     quantile_rows = big_m.quantile_rows[chance]
     scenario, row = np.divmod(np.arange(len(limits)), len(chance.rows))
@@ -235,7 +239,7 @@ class _BigMValues:
         """The bounds that the model implies for its variables, in a scenario whose rows are lifted."""
         check_clock = self._settings.clock.check
         bounds = Bounds(self._relaxation)
-        systems: list[tuple[Functions, Reducer]] = [(self._relaxation.sides()[0], tightest)]
+        systems: list[tuple[Functions, Reducer]] = [(self._relaxation.inequalities()[0], tightest_limit)]
         for chance, copies in self.copies.items():
             if chance.probability > 0:
                 systems.append((copies, partial(self._quantile_of_limits, chance)))
@@ -244,7 +248,7 @@ class _BigMValues:
         # Where rows are off, the variables that only they use rest at idle values and need no bounds.
         idle_values = self._idle_values()
         is_shared = np.isnan(idle_values)
-        needs_bounds = np.any([copies.uses() for copies in self.copies.values()], axis=0) & is_shared
+        needs_bounds = np.any([copies.used_columns() for copies in self.copies.values()], axis=0) & is_shared
         for sign, side in ((1.0, bounds.upper), (-1.0, bounds.lower)):
             missing = np.flatnonzero(needs_bounds & np.isinf(side))
             variables = Functions.affine(sign * sp.eye_array(len(side), format="csr")[missing])
@@ -285,7 +289,7 @@ class _BigMValues:
         linear = self._relaxation.relaxed().linear_part()
         if not len(linear.rows) or not len(rows):
             return maxima
-        session = open_linear(linear.within(bounds.lower, bounds.upper).with_costs(0.0), self._settings)
+        session = open_linear(linear.with_bounds(bounds.lower, bounds.upper).with_costs(0.0), self._settings)
         for row in range(len(rows)):
             maxima[row] = row_maximum(session, rows, row)
             self._settings.clock.check()

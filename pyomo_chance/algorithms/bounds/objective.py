@@ -18,7 +18,7 @@ from dataclasses import dataclass, field, replace
 import numpy as np
 
 from ...core import Floats, Ints, Status, gap_closed
-from ...core.arrays import worst_above
+from ...core.arrays import largest_indices_above
 from ...engines import Settings
 from ...engines.lp import open_linear
 from ...program import Functions, Problem, Program, RandomConstraint, Table
@@ -101,7 +101,7 @@ class ChanceBound:
         chances = self._program.uncertain_chances
         solves_per_chance = self._max_solves // max(len(chances), 1)
         for chance in chances:
-            num_groups = self._program.scenarios.most_failures(chance.probability) + 1
+            num_groups = self._program.scenarios.max_failures(chance.probability) + 1
             if MIN_SOLVES_PER_GROUP * num_groups <= solves_per_chance:
                 bounds.append(self._bound_from_groups(chance, num_groups, empty_group, solves_per_chance))
         if not self._guard.proven:  # A row that was read on the way may not be convex.
@@ -112,7 +112,7 @@ class ChanceBound:
         """Return the linearised core with the trimmed means of all chance constraints."""
         core = self._core
         x = self._best_x
-        parts = [core.curved_sides()[0].tangents(x)]
+        parts = [core.nonlinear_inequalities()[0].tangents(x)]
         for chance in self._program.chances:
             parts.extend(self._trimmed_means_of_chance(chance))
         rows = Functions.stack(parts)
@@ -123,7 +123,7 @@ class ChanceBound:
     def _tangents(self, table: Table, scenarios: Ints, rows: Ints, x: Floats) -> Functions:
         """Return row `rows[i]` in scenario `scenarios[i]` for each i, linearised at a point."""
         copies = table.functions(scenarios, rows)
-        if not copies.terms:
+        if not copies.nonlinear_terms:
             return copies
         self._guard.check(copies, [table.rows.names[row] for row in rows])
         return copies.tangents(x)
@@ -135,7 +135,7 @@ class ChanceBound:
         program = self._program
         scenarios = program.scenarios
         table = program.table(chance.rows)
-        budget = scenarios.budget(chance.probability)
+        budget = scenarios.discard_budget(chance.probability)
         has_fixed_left_side = chance.rows.has_fixed_left_side(program.core.width)
 
         terms_per_scenario = sum(len(other.rows.row) for other in program.chances)
@@ -151,7 +151,7 @@ class ChanceBound:
             self._settings.clock.check()
             # For a random right-hand side the shortest tail gives the quantile, which is the best there is.
             tail_masses = [shortest] if has_fixed_left_side[row] else affordable
-            worst = scenarios.worst(values, tail_masses[-1])
+            worst = scenarios.upper_tail(values, tail_masses[-1])
             copies = self._tangents(table, worst, np.full(len(worst), row), self._best_x)
             yield from self._trimmed_means(copies, scenarios.mass[worst], budget, tail_masses)
 
@@ -198,7 +198,7 @@ class ChanceBound:
         """Give the weakest group the free scenarios that its optimum violates most, again and again."""
         table = self._program.table(chance.rows)
         mass_to_read = max(MAX_COEFFICIENTS / len(chance.rows.row), 4 * num_groups)
-        worst = self._program.scenarios.worst(table.worst_rows(self._best_x)[0], mass_to_read)
+        worst = self._program.scenarios.upper_tail(table.max_over_rows(self._best_x)[0], mass_to_read)
         table = table.take(worst)
         owners = np.full(len(worst), -1)  # The group that has each scenario, or -1.
         # No group takes a second scenario at once while there may be too few for all.
@@ -210,9 +210,9 @@ class ChanceBound:
             weakest = heap[0]
             if weakest.x is None or gap_closed(self._best_cost, weakest.bound, self._settings.rel_gap):
                 break
-            violations, rows = table.worst_rows(weakest.x)
+            violations, rows = table.max_over_rows(weakest.x)
             violations[(owners >= 0) & (owners != weakest.number)] = -math.inf
-            chosen = worst_above(violations, table.tolerances(weakest.x).max(), scenarios_per_solve)
+            chosen = largest_indices_above(violations, table.tolerances(weakest.x).max(), scenarios_per_solve)
             if not len(chosen):
                 break
             cuts = self._tangents(table, chosen, rows[chosen], weakest.x)
@@ -228,7 +228,7 @@ class ChanceBound:
         num_added = sum(len(rows) for rows in group.rows)
         if group.rows:
             session.add_rows(Functions.stack(group.rows))
-        solution = SearchBox(np.arange(self._relaxation.width)).solve(session).unless_stopped()
+        solution = SearchBox(np.arange(self._relaxation.width)).solve(session).raise_if_stopped()
         if group.rows:
             session.delete_rows(len(self._relaxation.rows) + np.arange(num_added))
 

@@ -12,10 +12,10 @@ import numpy as np
 import scipy.sparse as sp
 
 from ...core import Bools, Floats, tolerances as tol
-from ...core.arrays import sums
+from ...core.arrays import sum_by_label
 from ...engines import Settings, Solution
 from ...engines.lp import open_linear
-from ...program import Atoms, Functions, Problem, Terms, placed
+from ...program import Atoms, Functions, NonlinearTerms, Problem, move_columns
 from ...program.curvature import convex_entries, inner_point, point_across
 from ..cutting_planes.outer_approximation import ConvexRows, OuterApproximation
 from ..cutting_planes.search_box import SearchBox
@@ -101,7 +101,7 @@ class Polyhedron:
         self._approximation = OuterApproximation(self.session, len(problem.rows), epigraphs, MAX_TANGENT_AGE)
         all_atoms = np.arange(len(self._epigraphs))
         for share in np.linspace(0, 1, NUM_INITIAL_TANGENTS):
-            self._approximation.touch(all_atoms, point_across(lower, upper, share), lasting=True)
+            self._approximation.add_tangents(all_atoms, point_across(lower, upper, share), lasting=True)
 
     def load(self, scenario: int) -> None:
         """Set the random right-hand sides and coefficients to their values in a scenario."""
@@ -118,7 +118,7 @@ class Polyhedron:
         """Solve, and add tangents while they may change the cost by more than the share `accuracy`."""
         if not len(self._epigraphs):
             self.num_solves += 1
-            return self.session.solve().unless_stopped()
+            return self.session.solve().raise_if_stopped()
         solves_left = max_solves
 
         def add_tangents(solution: Solution) -> bool:
@@ -135,9 +135,11 @@ class Polyhedron:
             cost_errors = np.maximum(errors, 0.0) * (self._atom_weights @ row_duals)
             allowed = accuracy * abs(solution.cost)
             matters = (cost_errors > allowed / len(errors)) & (errors > tol.SIMPLEX)
-            return self._approximation.touch(np.flatnonzero(matters & (cost_errors.sum() > allowed)), point)
+            return self._approximation.add_tangents(
+                np.flatnonzero(matters & (cost_errors.sum() > allowed)), point
+            )
 
-        return self._approximation.minimise(add_tangents, max_solves, SearchBox()).unless_stopped()
+        return self._approximation.minimise(add_tangents, max_solves, SearchBox()).raise_if_stopped()
 
 
 class _LiftedSystem(NamedTuple):
@@ -168,7 +170,7 @@ def _lift_atoms(system: RowSystem, lower: Floats, upper: Floats) -> _LiftedSyste
 
     nonlinear = np.flatnonzero(system.factor > num_variables)
     atom_of_term = system.factor[nonlinear] - 1 - num_variables
-    terms = Terms(Atoms(system.atoms), system.row[nonlinear], atom_of_term, signs[nonlinear])
+    terms = NonlinearTerms(Atoms(system.atoms), system.row[nonlinear], atom_of_term, signs[nonlinear])
     is_convex = (signs[nonlinear] != 0) & convex_entries(terms, lower, upper) & ~system.is_equation[terms.row]
     dropped_rows = np.append(terms.row[~is_convex], system.row[system.factor < 0])
     is_kept = ~np.isin(system.row, dropped_rows)
@@ -190,14 +192,15 @@ def _lift_atoms(system: RowSystem, lower: Floats, upper: Floats) -> _LiftedSyste
     if len(keys):
         weights = np.where(is_positive, units, -units)
         scaled_atoms = replace(
-            scaled_atoms, terms=(Terms(terms.atoms, new_variables, atom_of_variable, weights),)
+            scaled_atoms,
+            nonlinear_terms=(NonlinearTerms(terms.atoms, new_variables, atom_of_variable, weights),),
         )
     same_columns = np.arange(num_variables)[None, :]
-    scaled_atoms = placed(scaled_atoms, same_columns, np.zeros_like(new_variables), num_variables)
+    scaled_atoms = move_columns(scaled_atoms, same_columns, np.zeros_like(new_variables), num_variables)
     return _LiftedSystem(
         system=replace(system, factor=factor, coefficient=coefficient),
         is_kept=is_kept,
         epigraphs=scaled_atoms.minus_columns(num_variables + new_variables),
-        is_nonlinear=sums(terms.row, terms.weight != 0, len(system.is_equation)) > 0,
+        is_nonlinear=sum_by_label(terms.row, terms.weight != 0, len(system.is_equation)) > 0,
         is_exact=not len(dropped_rows),
     )

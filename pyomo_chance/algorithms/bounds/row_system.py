@@ -57,13 +57,13 @@ class RowSystem:
     @staticmethod
     def of_problem(problem: Problem, num_scenarios: int, num_variables: int) -> RowSystem:
         """Convert the rows of a deterministic problem, with one inequality for each of their sides."""
-        sides = problem.sides()[0]
+        sides = problem.inequalities()[0]
         # The constants come first, then the linear terms, and then the nonlinear ones.
         rows = [np.arange(len(sides)), sides.entry_rows]
         factors = [np.zeros(len(sides), dtype=np.intp), 1 + sides.linear.indices]
         coefficients = [sides.constant, sides.linear.data]
         atoms: tuple[Node, ...] = ()
-        for terms in sides.terms:
+        for terms in sides.nonlinear_terms:
             rows.append(terms.row)
             coefficients.append(terms.weight)
             if terms.data is None:

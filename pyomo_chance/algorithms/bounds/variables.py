@@ -5,8 +5,8 @@ import numpy as np
 from ...core import Floats, Status, tolerances as tol
 from ...core.arrays import unit_vector
 from ...engines import Settings
-from ...program import Copies, Program, RandomConstraint
-from ...program.bounds import propagated
+from ...program import Program, RandomConstraint, RecourseCopies
+from ...program.bounds import propagate_bounds
 from .polyhedron import Polyhedron
 from .row_system import RowSystem
 
@@ -31,7 +31,7 @@ class ScenarioBounds:
         self._settings = settings
         self._polyhedra: dict[RandomConstraint | None, Polyhedron] = {}
         self._known_maxima: dict[tuple[RandomConstraint | None, bytes], Floats] = {}
-        self.lower, self.upper = propagated(program.core)
+        self.lower, self.upper = propagate_bounds(program.core)
         if program.recourse is not None:
             self.lower = np.append(self.lower, program.recourse.stage.lower)
             self.upper = np.append(self.upper, program.recourse.stage.upper)
@@ -58,7 +58,9 @@ class ScenarioBounds:
         self._known_maxima[key] = scale * np.array(maxima)
         return self._known_maxima[key]
 
-    def tighten(self, column: int, side: str, lower: Floats, upper: Floats, copies: Copies | None) -> bool:
+    def tighten(
+        self, column: int, side: str, lower: Floats, upper: Floats, copies: RecourseCopies | None
+    ) -> bool:
         """Tighten one bound of a column, and that of the same variable in all other scenarios.
 
         Args:
@@ -130,7 +132,7 @@ class ScenarioBounds:
         if program.recourse is not None:
             stage = program.recourse.stage
             table = program.table(stage.rows)
-            systems.append(RowSystem.of_table(table, stage.constraints, stage.equal[1:], num_variables))
+            systems.append(RowSystem.of_table(table, stage.constraints, stage.is_equality[1:], num_variables))
 
         polyhedron = Polyhedron(systems, self.lower, self.upper)
         self._polyhedra[mode] = polyhedron
@@ -149,7 +151,7 @@ def _safe_maximum(polyhedron: Polyhedron, scenario: int) -> float:
     return np.inf
 
 
-def column_name(program: Program, copies: Copies | None, column: int) -> str:
+def column_name(program: Program, copies: RecourseCopies | None, column: int) -> str:
     """Return the name by which the modeller knows a column of an extensive form."""
     first_stage_width = program.core.width
     if column < first_stage_width:

@@ -13,10 +13,10 @@ from contextlib import contextmanager
 import numpy as np
 
 from ...core import Floats, NotConvexError, Refusal
-from ...core.arrays import spread_sample
+from ...core.arrays import stratified_indices
 from ...program import Functions, Program, Rows
-from ...program.bounds import propagated
-from ...program.curvature import Convexity, classify
+from ...program.bounds import propagate_bounds
+from ...program.curvature import Convexity, classify_convexity
 
 # Rows with random data are probed in so few scenarios that this many copies result, as probing is slow.
 MAX_PROBED_COPIES = 200
@@ -40,7 +40,7 @@ def is_convex(program: Program) -> bool:
     return True
 
 
-def not_convex(program: Program, row: str | None = None) -> Refusal:
+def nonconvexity_refusal(program: Program, row: str | None = None) -> Refusal:
     """The refusal that names a nonconvex row, or the objective if `row` is None."""
     if row is None and program.sign > 0:
         cause = f"Objective '{program.objective_name}' is not convex"
@@ -65,7 +65,7 @@ def refusing_nonconvex(program: Program, row: str | None = None) -> Iterator[Non
     try:
         yield
     except NotConvexError:
-        raise not_convex(program, row) from None
+        raise nonconvexity_refusal(program, row) from None
 
 
 class ConvexityGuard:
@@ -84,7 +84,7 @@ class ConvexityGuard:
         if program.is_linear:
             return
         # A row needs to be convex only within the bounds that the constraints imply.
-        self._lower, self._upper = propagated(program.core)
+        self._lower, self._upper = propagate_bounds(program.core)
         if not (self._lower <= self._upper).all():
             self._lower = program.core.lower
             self._upper = np.maximum(program.core.lower, program.core.upper)
@@ -99,17 +99,17 @@ class ConvexityGuard:
             names: The rows' names, or None for the objective.
             probe: Also test at some points those rows that the composition rules leave open.
         """
-        if not functions.terms:
+        if not functions.nonlinear_terms:
             return
-        convexities = classify(functions, self._lower, self._upper, probe)
+        convexities = classify_convexity(functions, self._lower, self._upper, probe)
         refuted = np.flatnonzero(convexities == Convexity.REFUTED)
         if len(refuted):
             name = None if names is None else names[refuted[0]]
-            raise not_convex(self._program, name)
+            raise nonconvexity_refusal(self._program, name)
         if (convexities != Convexity.PROVEN).any():
             self.proven = False
 
-    def check_everywhere(self, rows: Rows, sign: float = 1.0) -> None:
+    def check_all_scenarios(self, rows: Rows, sign: float = 1.0) -> None:
         """Check `sign * rows` in all scenarios, for rows that will give cuts in any of them.
 
         Only the rows whose nonlinear terms depend on the data need more than the check of a sample.
@@ -132,7 +132,7 @@ class ConvexityGuard:
     def _check_deterministic_part(self) -> None:
         program = self._program
         self.check(program.core.objective, None, probe=True)
-        sides, source_rows = program.core.curved_sides()
+        sides, source_rows = program.core.nonlinear_inequalities()
         self.check(sides, [program.row_names[row] for row in source_rows], probe=True)
 
     def _check_random_first_stage(self) -> None:
@@ -154,14 +154,14 @@ class ConvexityGuard:
         stage = self._program.recourse.stage
         self._lower = np.append(self._lower, stage.lower)
         self._upper = np.append(self._upper, stage.upper)
-        self.check_everywhere(stage.rows)
-        if stage.equal.any():
-            self._check_sample(stage.rows, -1.0 * stage.equal)
+        self.check_all_scenarios(stage.rows)
+        if stage.is_equality.any():
+            self._check_sample(stage.rows, -1.0 * stage.is_equality)
 
     def _check_sample(self, rows: Rows, signs: Floats) -> None:
         """Check and probe the rows, each times its sign, in a few scenarios."""
         if rows.is_linear:
             return
-        scenarios = spread_sample(self._program.scenarios.size, max(MAX_PROBED_COPIES // len(rows), 1))
+        scenarios = stratified_indices(self._program.scenarios.size, max(MAX_PROBED_COPIES // len(rows), 1))
         copies = self._program.table(rows).take(scenarios).all_functions()
         self.check(copies.scaled(np.tile(signs, len(scenarios))), rows.names * len(scenarios), probe=True)

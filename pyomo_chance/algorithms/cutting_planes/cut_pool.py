@@ -53,15 +53,15 @@ class CutPool:
         """Add the constraints `lower <= rows <= upper` to the session and to the pool."""
         assert self._session is not None
         self._session.add_rows(rows, lower, upper)
-        self.note(np.full(len(rows), keys), lasting)
+        self.record_keys(np.full(len(rows), keys), lasting)
 
-    def note(self, keys: Ints, lasting: bool = False) -> None:
+    def record_keys(self, keys: Ints, lasting: bool = False) -> None:
         """Record new rows by their keys, without adding anything to a session."""
         age = -np.inf if lasting else 0.0
         self.keys = np.concatenate([self.keys, keys])
         self.ages = np.concatenate([self.ages, np.full(len(keys), age)])
 
-    def observe(self, solution: Solution) -> Solution:
+    def age_by_duals(self, solution: Solution) -> Solution:
         """Age the rows by their duals in a solution of the session, and return that solution."""
         if solution.has_point and self._session is not None:
             duals = np.abs(solution.duals[self.first :])

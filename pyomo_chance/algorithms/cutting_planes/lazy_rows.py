@@ -15,7 +15,7 @@ from .convexity import ConvexityGuard
 MAX_COPIES_PER_ROUND = 200
 
 
-def violated_rows(program: Program, guard: ConvexityGuard | None, x: Floats) -> list[Functions]:
+def violated_robust_rows(program: Program, guard: ConvexityGuard | None, x: Floats) -> list[Functions]:
     """The most violated copies of the robust rows at x, with one item for each violated constraint.
 
     Args:
@@ -24,7 +24,7 @@ def violated_rows(program: Program, guard: ConvexityGuard | None, x: Floats) -> 
     violated = []
     for constraint in program.robust:
         table = program.table(constraint.rows)
-        limits = tol.STRICT * table.tolerances(x)
+        limits = tol.STRICT_FACTOR * table.tolerances(x)
         scenarios, rows = worst_copies(table, x, min(len(x), MAX_COPIES_PER_ROUND), limits)
         if not len(rows):
             continue
@@ -66,12 +66,14 @@ def worst_copies(
     return top_scenarios[rows, ranks], rows
 
 
-def holds_everywhere(program: Program, x: Floats) -> bool:
+def robust_rows_hold(program: Program, x: Floats) -> bool:
     """Whether x satisfies the robust rows in every scenario."""
-    return not any(program.table(constraint.rows).failures(x).any() for constraint in program.robust)
+    return not any(
+        program.table(constraint.rows).violated_scenarios(x).any() for constraint in program.robust
+    )
 
 
-def with_copies(problem: Problem, program: Program, scenarios: Ints) -> Problem:
+def with_robust_rows(problem: Problem, program: Program, scenarios: Ints) -> Problem:
     """The problem with the program's robust rows added for these scenarios."""
     for constraint in program.robust:
         problem = problem.with_rows(program.table(constraint.rows).take(scenarios).all_functions())

@@ -13,7 +13,7 @@ import numpy as np
 import scipy.sparse as sp
 
 from ...core import Floats, Ints, tolerances as tol
-from ...core.arrays import sums
+from ...core.arrays import sum_by_label
 from ...engines import Session, Solution
 from ...program import Functions
 from .cut_pool import CutPool
@@ -33,7 +33,7 @@ def safe_tangents(rows: Functions, point: Floats, anchor: Floats) -> Functions:
     Returns:
         One linear row for each row. A row without any usable tangent gets one that is never violated.
     """
-    if not rows.terms:
+    if not rows.nonlinear_terms:
         return rows
     head = point[: len(anchor)]
     tail = point[len(anchor) :]
@@ -42,8 +42,8 @@ def safe_tangents(rows: Functions, point: Floats, anchor: Floats) -> Functions:
     remaining = np.arange(len(rows))
     for share in SHARES_TOWARDS_ANCHOR:
         tangents = rows.take(remaining).tangents(np.append(head + share * (anchor - head), tail))
-        slopes = sums(tangents.entry_rows, np.abs(tangents.linear.data), len(tangents))
-        is_usable = (slopes < tol.STEEPEST) & (np.abs(tangents.constant) < tol.FARTHEST / 10)
+        slopes = sum_by_label(tangents.entry_rows, np.abs(tangents.linear.data), len(tangents))
+        is_usable = (slopes < tol.MAX_CUT_COEFFICIENT) & (np.abs(tangents.constant) < tol.DIVERGED_SIZE / 10)
         parts.append(tangents.take(np.flatnonzero(is_usable)))
         source_rows.append(remaining[is_usable])
         remaining = remaining[~is_usable]
@@ -97,7 +97,7 @@ class OuterApproximation:
         self.epigraphs = epigraphs
         self.pool = CutPool(session, first, patience)
 
-    def touch(self, which: Ints, point: Floats, lasting: bool = False) -> bool:
+    def add_tangents(self, which: Ints, point: Floats, lasting: bool = False) -> bool:
         """Add the tangents at a point of the functions at the positions `which`. Say if there were any."""
         if not len(which):
             return False
@@ -114,6 +114,6 @@ class OuterApproximation:
 
         def solve() -> Solution:
             self.pool.purge()
-            return self.pool.observe(box.solve(self.session))
+            return self.pool.age_by_duals(box.solve(self.session))
 
         return box.refine(solve, separate, rounds)

@@ -40,7 +40,7 @@ class SearchBox:
     def grow(self) -> bool:
         """Enlarge the box. Return False once it is so large that the problem counts as unbounded."""
         self.radius *= GROWTH_FACTOR
-        return self.radius < tol.FARTHEST
+        return self.radius < tol.DIVERGED_SIZE
 
     def solve(self, session: Session) -> Solution:
         """Solve the session, and again inside the box if it is unbounded. Its bounds are restored."""
@@ -65,7 +65,7 @@ class SearchBox:
             box_upper = np.where(np.isinf(upper), centre + radii, upper)
             session.set_bounds(box_lower, box_upper)
             solution = session.solve()
-            if solution.status is Status.FAILED and self.radius >= tol.FAR:
+            if solution.status is Status.FAILED and self.radius >= tol.UNBOUNDED_SIZE:
                 return Solution(Status.UNBOUNDED)  # This far out, the engine's arithmetic breaks down.
             if solution.status is not Status.INFEASIBLE:
                 return solution

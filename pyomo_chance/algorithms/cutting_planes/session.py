@@ -16,10 +16,10 @@ import numpy as np
 import scipy.sparse as sp
 
 from ...core import Bools, Floats, Ints, NotConvexError, Status, gap_closed, tolerances as tol
-from ...core.arrays import NO_INDICES, sums, unit_vector
+from ...core.arrays import NO_INDICES, sum_by_label, unit_vector
 from ...engines import Session, Solution, set_first_bounds
 from ...engines.session import Bounds
-from ...program import Atoms, Functions, Problem, Terms
+from ...program import Atoms, Functions, NonlinearTerms, Problem
 from ...program.curvature import convex_entries, start_point
 from ...program.feasibility import tolerances
 from .outer_approximation import ConvexRows, OuterApproximation, safe_tangents
@@ -167,7 +167,7 @@ class CuttingPlanes(Session):
             status = Status.OPTIMAL
         # A row's dual is the sum of those of its tangents.
         has_owner = self._pool.keys != NO_ROW
-        duals = sums(self._pool.keys[has_owner], relaxed.duals[has_owner], len(self._rows))
+        duals = sum_by_label(self._pool.keys[has_owner], relaxed.duals[has_owner], len(self._rows))
         bound = min(relaxed.bound, cost)
         return Solution(status, x, cost, bound, duals, self._rows.values(x), relaxed.has_duals)
 
@@ -185,8 +185,8 @@ class CuttingPlanes(Session):
         """Add tangents that cut off the linear program's optimum, and say whether there were any."""
         point = relaxed.x
         x = self._own_variables(relaxed)
-        is_violated = self._violated_rows(x, tol.STRICT)
-        allowed_error = tol.STRICT * tolerances(self._objective, x)[0]
+        is_violated = self._violated_rows(x, tol.STRICT_FACTOR)
+        allowed_error = tol.STRICT_FACTOR * tolerances(self._objective, x)[0]
         has_true_cost = self._objective.values(x)[0] - relaxed.cost <= allowed_error + tol.ROUNDING
         if has_true_cost and not is_violated.any():
             return False
@@ -197,7 +197,7 @@ class CuttingPlanes(Session):
         if len(unlifted_rows):
             self._add_tangents(self._rows.take(unlifted_rows), unlifted_rows, point)
         epigraphs = self._epigraphs
-        allowed_excess = ATOM_ACCURACY_SHARE * tol.STRICT * tolerances(epigraphs.rows, point)
+        allowed_excess = ATOM_ACCURACY_SHARE * tol.STRICT_FACTOR * tolerances(epigraphs.rows, point)
         underestimated = np.flatnonzero(epigraphs.excess(point) > allowed_excess)
         if len(underestimated):
             owners = np.full(len(underestimated), NO_ROW)
@@ -233,15 +233,15 @@ class CuttingPlanes(Session):
             The linear rows, and which rows cannot be lifted. Those have only their linear part there.
         """
         is_unlifted = np.zeros(len(rows), dtype=bool)
-        for terms in rows.terms:
+        for terms in rows.nonlinear_terms:
             if terms.data is not None:
                 is_unlifted[terms.row] = True
             else:
                 is_convex = convex_entries(terms, self._initial_lower, self._initial_upper)
                 is_unlifted[terms.row[~is_convex]] = True
 
-        lifted = replace(rows, terms=())
-        for all_terms in rows.terms:
+        lifted = replace(rows, nonlinear_terms=())
+        for all_terms in rows.nonlinear_terms:
             terms = all_terms.select(~is_unlifted[all_terms.row])
             if not len(terms.row):
                 continue
@@ -250,7 +250,7 @@ class CuttingPlanes(Session):
             lifted = lifted.plus(sp.csr_array((np.abs(terms.weight) / units, (terms.row, columns)), shape))
         return lifted, is_unlifted
 
-    def _columns_for(self, terms: Terms, width: int) -> list[_AtomColumn]:
+    def _columns_for(self, terms: NonlinearTerms, width: int) -> list[_AtomColumn]:
         """The column of each term's atom. Atoms that have none yet get one."""
         keys = []
         new_units: dict[AtomKey, float] = {}
@@ -270,7 +270,7 @@ class CuttingPlanes(Session):
         positions = np.array([atom for _, atom, _ in units])
         is_positive = np.array([is_positive for _, _, is_positive in units])
         weights = np.where(is_positive, 1.0, -1.0) * list(units.values())
-        terms = Terms(atoms, np.arange(count), positions, weights)
+        terms = NonlinearTerms(atoms, np.arange(count), positions, weights)
         columns = self._add_epigraphs(Functions(np.zeros(count), sp.csr_array((count, width)), (terms,)))
         for key, column in zip(units, columns.tolist(), strict=True):
             self._atom_columns[key] = _AtomColumn(column, units[key])
@@ -284,5 +284,5 @@ class CuttingPlanes(Session):
         self._linear.add_columns(count, -np.inf, np.inf)
         epigraphs.rows = Functions.stack([epigraphs.rows, functions.minus_columns(columns)])
         point = np.pad(epigraphs.anchor, (0, epigraphs.rows.width - len(epigraphs.anchor)))
-        self._outer.touch(new_rows, point, lasting=True)
+        self._outer.add_tangents(new_rows, point, lasting=True)
         return columns

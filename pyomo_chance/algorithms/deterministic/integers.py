@@ -34,11 +34,13 @@ def solve_exactly(problem: Problem, search: BranchAndBound, polish: Polish) -> S
     inexact = search(problem)
     if not inexact.has_point:
         return inexact
-    fixed = problem.with_integers_at(inexact.x)
+    fixed = problem.with_integers_fixed(inexact.x)
     rounded = Solution.at(fixed, Status.FEASIBLE, inexact.x)
     allowed_loss = MAX_ROUNDING_LOSS * tolerances(problem.objective, inexact.x)[0]
     candidates = [polish(fixed, rounded.x), rounded]
-    feasible = [solution for solution in candidates if solution.has_point and fixed.holds(solution.x)]
+    feasible = [
+        solution for solution in candidates if solution.has_point and fixed.satisfies_rows(solution.x)
+    ]
     for solution in feasible:
         if gap_closed(solution.cost - allowed_loss, inexact.cost, 0.0):
             return replace(solution, status=inexact.status, bound=min(inexact.bound, solution.cost))
@@ -69,7 +71,7 @@ def _branches(problem: Problem, column: int, value: float) -> list[Problem]:
             upper = problem.upper.copy()
             lower[column] = min_value
             upper[column] = max_value
-            branches.append(problem.within(lower, upper))
+            branches.append(problem.with_bounds(lower, upper))
     return branches
 
 

@@ -7,16 +7,16 @@ import numpy as np
 from ...core import Floats, Status, gap_closed, tolerances as tol
 from ...engines import Capability, Settings, Solution
 from ...engines.scaling import Scaling
-from ...engines.tree import Oracle, Separation, TreeOptions, violated
+from ...engines.tree import Oracle, Separation, TreeOptions, violated_cuts
 from ...program import Problem
 from ...reductions.squares import as_squares
 from .solving import solve
 
 # Beside a coefficient this many times another in its row, a tree's tolerance hides the other term.
-MAX_COEFFICIENT_RATIO = 0.1 / tol.TREE
+MAX_COEFFICIENT_RATIO = 0.1 / tol.MIP_FEASIBILITY
 
 
-def has_lazy_tree(problem: Problem, settings: Settings) -> bool:
+def can_use_lazy_cuts(problem: Problem, settings: Settings) -> bool:
     """Whether the user's choice of engine allows lazy cuts, and some engine takes this problem with them."""
     engines = settings.engines
     if engines.preferred(Capability.LAZY_CUTS) is None:
@@ -24,7 +24,9 @@ def has_lazy_tree(problem: Problem, settings: Settings) -> bool:
     return engines.available(Capability.LAZY_CUTS, problem) is not None
 
 
-def solve_lazily(problem: Problem, oracle: Oracle, settings: Settings, options: TreeOptions) -> Solution:
+def solve_with_lazy_cuts(
+    problem: Problem, oracle: Oracle, settings: Settings, options: TreeOptions
+) -> Solution:
     """Solve a mixed-integer problem subject to the oracle's cuts. It must be bounded without them.
 
     Returns:
@@ -47,7 +49,7 @@ class _EngineForm:
 
     def __init__(self, problem: Problem) -> None:
         self._problem = problem
-        self._with_epigraph = problem.epigraph() if problem.objective.terms else problem
+        self._with_epigraph = problem.epigraph() if problem.objective.nonlinear_terms else problem
         self._with_squares = as_squares(self._with_epigraph)
         self._scaling = Scaling.of(self._with_squares)
         self.scaled = self._scaling.apply(self._with_squares)
@@ -110,7 +112,7 @@ def _solve_by_repeated_searches(
 
     Each solution is made exactly integer before the oracle sees it, which is impossible inside a tree.
     """
-    problem = problem.with_rows(options.dormant.widen(problem.width))
+    problem = problem.with_rows(options.lazy_rows.widen(problem.width))
     cutoff = options.cutoff
     seen_points = set[bytes]()
     while True:
@@ -124,7 +126,7 @@ def _solve_by_repeated_searches(
 
         separation = oracle(solution.x)
         cutoff = min(cutoff, separation.cutoff)
-        cuts = violated(separation.cuts, solution.x)
+        cuts = violated_cuts(separation.cuts, solution.x)
         if not len(cuts):
             return solution
         if solution.x.tobytes() in seen_points:

@@ -40,13 +40,13 @@ def solve_locally(problem: Problem, settings: Settings, start: Floats | None) ->
         if not solution.has_point:
             return best
         x = solution.x
-        if np.abs(x).max() > tol.FARTHEST:
+        if np.abs(x).max() > tol.DIVERGED_SIZE:
             # The search has diverged, so an earlier point is no optimum.
             if best.has_point:
                 return replace(best, status=Status.FEASIBLE)
             return best
 
-        is_feasible = problem.holds(x, 5 * tol.STRICT)
+        is_feasible = problem.satisfies_rows(x, 5 * tol.STRICT_FACTOR)
         if solution.status is Status.STOPPED:
             if is_feasible:
                 return solution
@@ -110,6 +110,6 @@ def _first_order_gain(problem: Problem, solution: Solution, units: Floats) -> fl
     moves = np.minimum(np.where(reduced_costs > 0, x - problem.lower, problem.upper - x), units)
     slacks = np.where(duals > 0, problem.row_upper - solution.values, solution.values - problem.row_lower)
     # Rows that leave a variable no interior get duals without limit, so mere rounding must not count.
-    is_slack = np.isfinite(slacks) & (np.abs(slacks) > tol.STRICT * tolerances(problem.rows, x))
+    is_slack = np.isfinite(slacks) & (np.abs(slacks) > tol.STRICT_FACTOR * tolerances(problem.rows, x))
     with np.errstate(invalid="ignore"):
         return float(np.abs(reduced_costs) @ moves + np.abs(duals) @ np.abs(np.where(is_slack, slacks, 0)))

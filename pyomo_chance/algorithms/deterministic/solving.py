@@ -21,11 +21,11 @@ from functools import partial
 
 import numpy as np
 
-from ...core import Floats, NotConvexError, Status, Stop, gap_closed, tolerances as tol
-from ...engines import Capability, Engine, Rebuilt, Session, Settings, Solution, open_linear, qp
+from ...core import Floats, NotConvexError, Status, StopSolve, gap_closed, tolerances as tol
+from ...engines import Capability, Engine, RebuildingSession, Session, Settings, Solution, open_linear, qp
 from ...engines.scaling import Scaling
 from ...program import Problem
-from ...program.bounds import propagated
+from ...program.bounds import propagate_bounds
 from ...program.curvature import Convexity
 from ...reductions.squares import as_squares
 from ..cutting_planes.session import CuttingPlanes
@@ -43,18 +43,18 @@ def solve(problem: Problem, settings: Settings, convex: bool = True, start: Floa
     if (problem.lower > problem.upper).any():
         return Solution(Status.INFEASIBLE)
     if (problem.lower == problem.upper).all():
-        if problem.holds(problem.lower):
+        if problem.satisfies_rows(problem.lower):
             return Solution.at(problem, Status.OPTIMAL, problem.lower)
         return Solution(Status.INFEASIBLE)
     if not settings.clock.remaining:
         return Solution(Status.STOPPED)
     try:
         return _dispatch(problem, settings, convex, start)
-    except Stop:  # Time was up while an engine's model was being written, or the engine was abandoned.
+    except StopSolve:  # Time was up while an engine's model was being written, or the engine was abandoned.
         return Solution(Status.STOPPED)
 
 
-def solve_any(problem: Problem, settings: Settings) -> Solution:
+def solve_unknown_convexity(problem: Problem, settings: Settings) -> Solution:
     """Solve a problem of unknown convexity. Only proven convexity or a global search gives a proof."""
     convexity = _convexity(problem)
     if convexity is Convexity.PROVEN:
@@ -88,7 +88,7 @@ def open_session(
         return CuttingPlanes(problem, partial(open_session, settings=settings, linear=True, checked=checked))
     if linear and not problem.integer.any() and problem.width and (problem.lower <= problem.upper).all():
         return open_linear(problem, settings, checked)
-    return Rebuilt(problem, lambda current, start: solve(current, settings, start=start))
+    return RebuildingSession(problem, lambda current, start: solve(current, settings, start=start))
 
 
 def _dispatch(problem: Problem, settings: Settings, convex: bool, start: Floats | None) -> Solution:
@@ -121,10 +121,10 @@ def _convexity(problem: Problem) -> Convexity:
     """The convexity of the problem within the bounds that its rows imply."""
     if problem.is_linear:
         return Convexity.PROVEN
-    lower, upper = propagated(problem)
+    lower, upper = propagate_bounds(problem)
     if not (lower <= upper).all():
         return Convexity.REFUTED
-    return problem.within(lower, upper).convexity()
+    return problem.with_bounds(lower, upper).convexity()
 
 
 def _solve_assuming_convexity(problem: Problem, settings: Settings) -> Solution | None:
@@ -154,11 +154,11 @@ def _solve_linear(problem: Problem, settings: Settings) -> Solution:
 
 def _solve_convex(problem: Problem, settings: Settings, start: Floats | None) -> Solution:
     """Try the QP engine or else the NLP engine, and then cutting planes."""
-    if problem.objective.is_quadratic and not problem.rows.terms:
+    if problem.objective.is_quadratic and not problem.rows.nonlinear_terms:
         qp_engine = settings.engines.preferred(Capability.QP, problem)
         if qp_engine is not None:
             return _solve_quadratic(problem, settings, qp_engine)
-    if problem.is_kinked:
+    if problem.is_nonsmooth:
         return _solve_by_cutting_planes(problem, settings)
     return _solve_smooth_convex(problem, settings, start)
 
@@ -166,7 +166,11 @@ def _solve_convex(problem: Problem, settings: Settings, start: Floats | None) ->
 def _solve_quadratic(problem: Problem, settings: Settings, engine: Engine) -> Solution:
     """Try the QP engine, and cutting planes unless it gives a feasible point of moderate size."""
     solution = Scaling.of(problem).solve(problem, partial(qp.solve, clock=settings.clock, engine=engine))
-    if solution.has_point and np.abs(solution.x).max() < tol.FAR / 10 and problem.holds(solution.x):
+    if (
+        solution.has_point
+        and np.abs(solution.x).max() < tol.UNBOUNDED_SIZE / 10
+        and problem.satisfies_rows(solution.x)
+    ):
         return solution
     return _solve_by_cutting_planes(problem, settings)
 
@@ -229,7 +233,9 @@ def _solve_convex_minlp(problem: Problem, settings: Settings) -> Solution:
     if engine is None:
         return _solve_by_cutting_planes(problem, settings)
 
-    nonlinear_variables_are_bounded = np.isfinite(propagated(problem))[:, problem.curved_columns].all()
+    nonlinear_variables_are_bounded = np.isfinite(propagate_bounds(problem))[
+        :, problem.nonlinear_columns
+    ].all()
     if nonlinear_variables_are_bounded:
         solution = _run_minlp_engine(problem, settings, engine, convex=True)
     else:
@@ -255,10 +261,10 @@ def _solve_with_root_tangents(problem: Problem, settings: Settings, engine: Engi
     if relaxed.status is not Status.OPTIMAL:
         return _run_minlp_engine(problem, settings, engine, convex=True)
 
-    lifted = problem.epigraph() if problem.objective.terms else problem
-    nonlinear_rows, _ = lifted.curved_sides()
+    lifted = problem.epigraph() if problem.objective.nonlinear_terms else problem
+    nonlinear_rows, _ = lifted.nonlinear_inequalities()
     tangents = nonlinear_rows.tangents(np.append(relaxed.x, relaxed.cost)[: lifted.width])
-    are_usable = np.abs(np.append(tangents.linear.data, tangents.constant)).max() < tol.FAR / 10
+    are_usable = np.abs(np.append(tangents.linear.data, tangents.constant)).max() < tol.UNBOUNDED_SIZE / 10
     if not are_usable:
         return _run_minlp_engine(problem, settings, engine, convex=True)
     return _run_minlp_engine(lifted.with_rows(tangents), settings, engine, convex=True).restated_for(problem)

@@ -5,7 +5,7 @@ import scipy.sparse as sp
 
 from ...core import Bools, Floats, Ints, tolerances as tol
 from ...program import Functions, Program, RandomConstraint, no_rows
-from ...program.recourse import Copies
+from ...program.recourse import RecourseCopies
 from ..cutting_planes.lazy_rows import worst_copies
 
 # The number of copies asked for at a time is two for each variable of a constraint, plus this many.
@@ -53,12 +53,12 @@ class HeldRows:
         for i, (mode, holds) in enumerate(zip(self._program.modes, self._holds_by_mode, strict=True)):
             if self._has_recourse(mode):
                 continue
-            thresholds = tol.STRICT * self._program.table(mode.rows).tolerances(x)
+            thresholds = tol.STRICT_FACTOR * self._program.table(mode.rows).tolerances(x)
             violated = self._tightest_copies(mode, holds, x, thresholds)
             self._keys_by_mode[i] = np.union1d(self._keys_by_mode[i], violated)
         return self._num_copies() > num_before
 
-    def functions(self, copies: Copies | None) -> Functions:
+    def functions(self, copies: RecourseCopies | None) -> Functions:
         """Return the selected copies as rows `<= 0`, with their recourse variables placed by `copies`."""
         parts = [no_rows(self._program.core.width)]
         for mode, keys in zip(self._program.modes, self._keys_by_mode, strict=True):
@@ -95,6 +95,6 @@ def _scenarios_that_hold(program: Program, x: Floats, y: Floats | None) -> list[
         elif constraint in program.robust:
             masks.append(np.ones(program.scenarios.size, dtype=bool))
         else:
-            fails = program.table(constraint.rows).failures(x, y)
+            fails = program.table(constraint.rows).violated_scenarios(x, y)
             masks.append(~fails & (program.scenarios.mass > 0))
     return masks

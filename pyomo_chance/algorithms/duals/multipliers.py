@@ -6,9 +6,9 @@ import numpy as np
 import scipy.sparse as sp
 
 from ...core import Floats, Status, gap_closed, tolerances as tol
-from ...engines import Rebuilt, Settings, Solution
+from ...engines import RebuildingSession, Settings, Solution
 from ...program import Functions, Problem, Program
-from ...program.duals import Prices
+from ...program.duals import Duals
 from ...program.policy import Cut, Policy
 from ...reductions.stagewise.graph import policy_graph
 from ...reductions.stagewise.stage import StageProgram
@@ -33,15 +33,13 @@ MAX_ROUNDS = 100
 ACTIVE_BOUND_DISTANCE = 1e-5
 
 
-def is_large(program: Program) -> bool:
+def is_too_large_to_write_out(program: Program) -> bool:
     """Return whether a program is too large to be written out for its duals."""
     max_terms = MAX_LINEAR_TERMS if program.is_linear else MAX_NONLINEAR_TERMS
     return program.scenarios.size * program.terms_per_scenario > max_terms
 
 
-def prices_at(
-    program: Program, x: Floats, y: Floats | None, settings: Settings
-) -> tuple[Prices, float] | None:
+def duals_at(program: Program, x: Floats, y: Floats | None, settings: Settings) -> tuple[Duals, float] | None:
     """Find the duals of the continuous problem that a solution leaves.
 
     It starts with the random constraints that are tightest at the solution, and adds those that the optimum
@@ -81,7 +79,7 @@ def prices_at(
     duals = solution.duals[: len(problem.rows)]
     random_duals = held_rows.duals_by_mode(duals[len(problem.rows) - len(random_rows) :])
     marginal_costs = _marginal_costs(program, x, random_duals)
-    prices = Prices(
+    prices = Duals(
         rows=duals[: len(program.core.rows)],
         columns=reduced_costs,
         random=random_duals,
@@ -100,7 +98,7 @@ def _choose_formulation(
     is_separable = recourse is not None and not (
         recourse.coupling or program.chances_with_recourse or program.has_integer_recourse
     )
-    if is_separable and convex and is_large(program):
+    if is_separable and convex and is_too_large_to_write_out(program):
         return ByCuts(without_random_constraints, x, settings)
     return WrittenOut(without_random_constraints, x, y)
 
@@ -114,7 +112,7 @@ def _marginal_costs(program: Program, x: Floats, duals_by_mode: tuple[sp.csr_arr
     }
 
 
-def prices_of_policy(program: Program, x: Floats, policy: Policy, settings: Settings) -> Prices | None:
+def duals_of_policy(program: Program, x: Floats, policy: Policy, settings: Settings) -> Duals | None:
     """Return the first stage's duals with the policy's cuts as its future, or None if an engine fails."""
     stage = policy_graph(program).stages[0]
     core = program.core
@@ -124,7 +122,7 @@ def prices_of_policy(program: Program, x: Floats, policy: Policy, settings: Sett
     problem = problem.with_rows(rows, core.row_lower, core.row_upper)
     cuts = [cut for cut in policy.cuts if cut.stage == 0]
     start = np.append(x[stage.own], 0.0)
-    problem = problem.with_rows(_cut_rows(stage, cuts)).with_integers_at(start)
+    problem = problem.with_rows(_cut_rows(stage, cuts)).with_integers_fixed(start)
     solution, own_reduced_costs = _solve_for_duals(
         problem, len(stage.own), start, SearchBox(), convex=True, settings=settings
     )
@@ -132,7 +130,7 @@ def prices_of_policy(program: Program, x: Floats, policy: Policy, settings: Sett
         return None
     reduced_costs = np.zeros(core.width)
     reduced_costs[stage.own] = own_reduced_costs
-    return Prices(solution.duals[: len(core.rows)], reduced_costs)
+    return Duals(solution.duals[: len(core.rows)], reduced_costs)
 
 
 def _cut_rows(first_stage: StageProgram, cuts: list[Cut]) -> Functions:
@@ -147,7 +145,7 @@ def _cut_rows(first_stage: StageProgram, cuts: list[Cut]) -> Functions:
 
 
 def _has_duals(solution: Solution) -> bool:
-    return solution.unless_stopped().has_point and solution.has_duals
+    return solution.raise_if_stopped().has_point and solution.has_duals
 
 
 def _solve_for_duals(
@@ -161,11 +159,11 @@ def _solve_for_duals(
     """
     lower = problem.lower[:width]
     upper = problem.upper[:width]
-    is_kinked = convex and problem.is_kinked
+    is_kinked = convex and problem.is_nonsmooth
     if is_kinked:
         # At a kink no gradient gives the reduced costs, so the bounds become rows, which have duals.
         margin = np.pad(np.full(width, ACTIVE_BOUND_DISTANCE), (0, problem.width - width))
-        problem = problem.within(problem.lower - margin, problem.upper + margin)
+        problem = problem.with_bounds(problem.lower - margin, problem.upper + margin)
         problem = problem.with_rows(Functions.affine(sp.eye_array(width, problem.width)), lower, upper)
     start = np.pad(start, (0, problem.width - len(start)))
 
@@ -174,7 +172,7 @@ def _solve_for_duals(
             return solve(boxed, settings, start=start)
         return solve_locally(boxed, settings, start)
 
-    solution = box.solve(Rebuilt(problem, engine))
+    solution = box.solve(RebuildingSession(problem, engine))
     if solution.status not in (Status.OPTIMAL, Status.LOCAL):
         return Solution(solution.status), lower
     if is_kinked:

@@ -6,9 +6,9 @@ from typing import Protocol
 import numpy as np
 
 from ...core import Floats, tolerances as tol
-from ...core.arrays import sums
+from ...core.arrays import sum_by_label
 from ...engines import Settings, Solution
-from ...program import Copies, Functions, Incumbent, Problem, Program, no_rows
+from ...program import Functions, Incumbent, Problem, Program, RecourseCopies, no_rows
 from ...reductions.extensive import ExtensiveForm, with_costs_in_the_objective
 from ...reductions.risk_rows import with_tail
 from ..benders.loop import BendersLoop
@@ -16,7 +16,7 @@ from ..benders.master import BendersMaster
 from ..benders.oracle import BendersOracle
 from ..benders.stabilisation import TrustRegion
 from ..recourse.evaluator import RecourseEvaluator
-from ..recourse.local import RecourseChoices
+from ..recourse.local import RecourseOptions
 from ..tails.selection import Partition
 
 # The number of groups of scenarios that get a Benders cut of their own in each round.
@@ -37,7 +37,7 @@ class Formulation(Protocol):
         start: The solution's values for the first columns of the problem.
     """
 
-    copies: Copies | None
+    copies: RecourseCopies | None
     start: Floats
 
     def problem(self, rows: Functions) -> Problem:
@@ -68,7 +68,7 @@ class WrittenOut:
         problem = self._form.problem
         for risk in first_stage_cvars:
             problem = with_tail(problem, risk, *Partition(program, risk, x).groups())
-        self._problem = problem.with_integers_at(np.pad(self.start, (0, problem.width - len(self.start))))
+        self._problem = problem.with_integers_fixed(np.pad(self.start, (0, problem.width - len(self.start))))
 
     def problem(self, rows: Functions) -> Problem:
         return with_costs_in_the_objective(self._form.program, self._problem.with_rows(rows))
@@ -82,7 +82,7 @@ class WrittenOut:
         first_row = len(program.core.rows)
         duals = np.zeros((len(program.recourse.stage.constraints), program.scenarios.size))
         duals[section.rows - 1, section.scenarios] = solution.duals[first_row : first_row + len(section.rows)]
-        if program.recourse.nodes and duals.size:
+        if program.recourse.shared_variables and duals.size:
             self._share_within_nodes(duals, solution.x)
         return duals
 
@@ -97,7 +97,9 @@ class WrittenOut:
         values = copies.values(point + np.random.default_rng(0).random(len(point)))
         _, value_numbers = np.unique(values, return_inverse=True)
         _, groups = np.unique(value_numbers * len(stage.rows) + rows, return_inverse=True)
-        dual_per_mass = sums(groups, duals[rows - 1, scenarios]) / (sums(groups, mass[scenarios]) + tol.TINY)
+        dual_per_mass = sum_by_label(groups, duals[rows - 1, scenarios]) / (
+            sum_by_label(groups, mass[scenarios]) + tol.TINY
+        )
         duals[rows - 1, scenarios] = dual_per_mass[groups] * mass[scenarios]
 
 
@@ -118,10 +120,10 @@ class ByCuts:
     they may differ from those of the extensive form.
     """
 
-    copies: Copies | None = None
+    copies: RecourseCopies | None = None
 
     def __init__(self, program: Program, x: Floats, settings: Settings) -> None:
-        self._program = replace(program, core=program.core.with_integers_at(x))
+        self._program = replace(program, core=program.core.with_integers_fixed(x))
         self._settings = settings
         self.start = x
         self._cut_rows = slice(0)
@@ -135,17 +137,17 @@ class ByCuts:
         oracle = BendersOracle(with_rows, settings, None, incumbent, NUM_CUT_GROUPS)
         master = _RecordingMaster(oracle, settings, -np.inf, False)
         loop = BendersLoop(master, incumbent, settings.clock, CUT_GAP, (np.arange(master.problem.width),))
-        trust_region = TrustRegion(master.problem, oracle.decisions, INITIAL_TRUST_RADIUS)
+        trust_region = TrustRegion(master.problem, oracle.is_decision, INITIAL_TRUST_RADIUS)
         loop.converge(master.problem, CUT_GAP, self.start, trust_region)
         cuts = Functions.stack([no_rows(master.problem.width), *master.cuts])
         self._cut_rows = slice(len(core.rows), len(core.rows) + len(cuts))
-        return core.with_columns(oracle.shares, -np.inf, np.inf).with_rows(cuts).with_rows(rows)
+        return core.with_columns(oracle.num_estimates, -np.inf, np.inf).with_rows(cuts).with_rows(rows)
 
     def recourse_duals(self, problem: Problem, solution: Solution) -> Floats | None:
         """Solve each scenario at the solution, and weigh its duals by its weight in the objective."""
         program = self._program
         x = self.start
-        choices = RecourseChoices(convex=True, duals=True)
+        choices = RecourseOptions(convex=True, duals=True)
         recourse = RecourseEvaluator(program, self._settings, choices).solve(x, complete=True)
         # The cuts' duals, summed over a risk's column, give the weight of that risk in the objective.
         column_weights = -(solution.duals[self._cut_rows] @ problem.rows.linear[self._cut_rows])
@@ -153,7 +155,7 @@ class ByCuts:
         for risk in program.risks:
             if not risk.multiple:
                 continue
-            first_stage_losses = program.table(risk.rest or risk.rows).worst_rows(x)[0]
+            first_stage_losses = program.table(risk.rest or risk.rows).max_over_rows(x)[0]
             losses = first_stage_losses + risk.multiple * recourse.costs
             scenarios, weights = risk.measure.weights(program.scenarios, losses)
             scenario_weights[scenarios] += column_weights[risk.column] * risk.multiple * weights

@@ -7,16 +7,16 @@ from typing import NamedTuple
 import numpy as np
 
 from ...core import Floats, Ints, Status, tolerances as tol
-from ...core.arrays import sums
+from ...core.arrays import sum_by_label
 from ...core.workers.actors import Actors
-from ...core.workers.threads import PayingThreads
-from ...engines import Rebuilt, Settings, Solution, qp
-from ...program import Functions, Problem, Program, Terms
+from ...core.workers.threads import AdaptiveThreads
+from ...engines import RebuildingSession, Settings, Solution, qp
+from ...program import Functions, NonlinearTerms, Problem, Program
 from ...program.recourse import power_atom
 from ...reductions.extensive import ExtensiveForm
 from ..cutting_planes.search_box import SearchBox
 from ..deterministic.local import solve_locally
-from ..deterministic.solving import solve, solve_any
+from ..deterministic.solving import solve, solve_unknown_convexity
 from .consensus import Consensus
 
 # A penalised subproblem on which the interior-point method fails is tried again to this accuracy.
@@ -160,7 +160,7 @@ class BundleSolver:
         self._settings = settings
         self._problems: dict[bytes, BundleProblem] = {}
         self._last_solutions: dict[bytes, Floats] = {}
-        self._threads = PayingThreads()
+        self._threads = AdaptiveThreads()
         self._actors: Actors | None = None
         if settings.workers:
             arguments = (program.portable(), shared)
@@ -207,7 +207,7 @@ class BundleSolver:
         elif request.curvatures.any():
             solution = self._solve_penalised(problem, start)
         elif len(request.scenarios) == self._program.scenarios.size:
-            solution = solve_any(problem, settings)
+            solution = solve_unknown_convexity(problem, settings)
         else:
             solution = self._solve_in_search_box(problem, settings)
 
@@ -218,30 +218,34 @@ class BundleSolver:
 
     def _solve_in_search_box(self, problem: Problem, settings: Settings) -> Solution:
         """Solve within artificial bounds if need be, as multipliers can make a single bundle unbounded."""
-        engine = solve if problem.is_linear else solve_any
-        session = Rebuilt(problem, lambda current, _: engine(current, settings))
+        engine = solve if problem.is_linear else solve_unknown_convexity
+        session = RebuildingSession(problem, lambda current, _: engine(current, settings))
         return SearchBox(np.arange(self._program.core.width), np.arange(problem.width)).solve(session)
 
     def _solve_penalised(self, problem: Problem, start: Floats | None) -> Solution:
         """Solve a convex problem with a penalty. It only moves the multipliers, so it may be rough."""
         settings = self._settings
-        if problem.objective.is_quadratic and not problem.rows.terms and settings.nlp_solver is None:
-            for accuracy in (tol.INTERIOR, ROUGH_ACCURACY):
+        if (
+            problem.objective.is_quadratic
+            and not problem.rows.nonlinear_terms
+            and settings.nlp_solver is None
+        ):
+            for accuracy in (tol.INTERIOR_POINT, ROUGH_ACCURACY):
                 solution = qp.solve(problem, settings.clock, accuracy=accuracy)
                 if solution.has_point:
                     return solution
-        if problem.is_kinked:
+        if problem.is_nonsmooth:
             return solve(problem, settings)
         return solve_locally(problem, settings, start)
 
 
 def _modified_problem(problem: Problem, columns: Ints, request: Request) -> Problem:
     """Return a problem with a request's terms and bounds. `columns` has the column of each of its entries."""
-    added = Functions.affine(sums(columns, request.slopes.ravel(), problem.width))
-    curvatures = sums(columns, request.curvatures.ravel(), problem.width)
+    added = Functions.affine(sum_by_label(columns, request.slopes.ravel(), problem.width))
+    curvatures = sum_by_label(columns, request.curvatures.ravel(), problem.width)
     penalised = np.flatnonzero(curvatures)
     if len(penalised):
-        squares = Terms(
+        squares = NonlinearTerms(
             power_atom(2.0),
             row=np.zeros_like(penalised),
             atom=np.zeros_like(penalised),
@@ -249,8 +253,8 @@ def _modified_problem(problem: Problem, columns: Ints, request: Request) -> Prob
             data=np.zeros((0, len(penalised))),
             columns=penalised[None],
         )
-        added = replace(added, terms=(squares,))
-    objective = Functions.stack([problem.objective, added]).total(np.ones(2))
+        added = replace(added, nonlinear_terms=(squares,))
+    objective = Functions.stack([problem.objective, added]).weighted_sum(np.ones(2))
 
     lower = problem.lower.copy()
     upper = problem.upper.copy()

@@ -5,7 +5,7 @@ from typing import NamedTuple
 import numpy as np
 
 from ...core import Floats, Ints, tolerances as tol
-from ...core.arrays import sums
+from ...core.arrays import sum_by_label
 from ...program import Program, Risk
 
 
@@ -49,14 +49,14 @@ class Consensus:
         stage_nodes: list[Ints] = [np.zeros(num_scenarios, dtype=np.intp)]
         if program.recourse is not None:
             # An earlier stage has fewer nodes.
-            blocks = sorted(program.recourse.nodes, key=lambda block: block[2].max())
+            blocks = sorted(program.recourse.shared_variables, key=lambda block: block[2].max())
             for _, recourse_columns, nodes in blocks:
                 stage_columns.append(program.core.width + recourse_columns)
                 stage_nodes.append(nodes)
         self.shared = np.concatenate(stage_columns)
         _, _, is_integer = program.columns
         self.is_integer = is_integer[self.shared]
-        self.probabilities = np.maximum(program.scenarios.mass, tol.MASS) / num_scenarios
+        self.probabilities = np.maximum(program.scenarios.mass, tol.SCENARIO_COUNT) / num_scenarios
 
         self.stages: list[SharedStage] = []
         node_variables = []
@@ -81,7 +81,9 @@ class Consensus:
         """Return the values with each replaced by its probability-weighted mean over its node."""
         weights = np.repeat(self.probabilities, values.shape[1])
         numbers = self.node_variables.ravel()
-        means = sums(numbers, weights * values.ravel()) / np.maximum(sums(numbers, weights), tol.TINY)
+        means = sum_by_label(numbers, weights * values.ravel()) / np.maximum(
+            sum_by_label(numbers, weights), tol.TINY
+        )
         return means[self.node_variables]
 
     def most_typical(self, values: Floats, stage: int) -> Floats:

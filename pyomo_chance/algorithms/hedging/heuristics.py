@@ -5,11 +5,11 @@ import numpy as np
 from ...core import Floats, tolerances as tol
 from ...engines import Settings
 from ...program import Incumbent, Program
-from ...program.check import clean_answer, recheck
+from ...program.check import check_solution, clean_solution
 from ..cutting_planes.convexity import is_convex
 from ..deterministic.solving import solve
 from ..recourse.evaluator import RecourseEvaluator
-from ..recourse.local import RecourseChoices
+from ..recourse.local import RecourseOptions
 from .bundles import Box, Reply, Subproblems
 from .consensus import Consensus
 
@@ -52,7 +52,7 @@ class Heuristics:
         # Convex scenarios that only the first stage ties together can be solved one by one.
         self._evaluator: RecourseEvaluator | None = None
         if program.recourse is not None and program.recourse.coupling is None and is_convex(program):
-            self._evaluator = RecourseEvaluator(program, settings, RecourseChoices(convex=True))
+            self._evaluator = RecourseEvaluator(program, settings, RecourseOptions(convex=True))
 
     def nearest_first_stage(self, means: Floats) -> Floats | None:
         """Return the feasible first-stage decisions nearest to their means, or None if none are found."""
@@ -61,9 +61,9 @@ class Heuristics:
         columns = self._consensus.shared[positions]
         x: Floats = np.zeros(core.width)
         x[columns] = means[0, positions]
-        if not (core.is_whole(x) and core.holds(x, tol.STRICT)):
-            projection = core.distance_from(x, np.ones(core.width))
-            solution = solve(projection, self._settings, convex=not self._is_local).unless_stopped()
+        if not (core.is_integral(x) and core.satisfies_rows(x, tol.STRICT_FACTOR)):
+            projection = core.with_distance_objective(x, np.ones(core.width))
+            solution = solve(projection, self._settings, convex=not self._is_local).raise_if_stopped()
             if not solution.has_point:
                 return None
             x = solution.x[: core.width]
@@ -161,7 +161,7 @@ class Heuristics:
     def _offer(self, x: Floats, y: Floats) -> None:
         """Offer a first stage and each scenario's recourse to the incumbent, if they pass the recheck."""
         recourse = None if self._program.recourse is None else y.copy()
-        x, recourse = clean_answer(self._program, x, recourse)
-        check = recheck(self._program, x, recourse)
-        if check.holds:
+        x, recourse = clean_solution(self._program, x, recourse)
+        check = check_solution(self._program, x, recourse)
+        if check.is_feasible:
             self._incumbent.offer(check.cost, x, recourse)

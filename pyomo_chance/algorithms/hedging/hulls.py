@@ -9,7 +9,7 @@ import numpy as np
 import scipy.sparse as sp
 
 from ...core import Floats, Ints, tolerances as tol
-from ...core.arrays import sums
+from ...core.arrays import sum_by_label
 from ...engines import qp
 from .consensus import Consensus
 
@@ -25,7 +25,7 @@ class Hulls:
         bundle_of_scenario = np.zeros(len(consensus.probabilities), dtype=np.intp)
         for number, scenarios in enumerate(bundles):
             bundle_of_scenario[scenarios] = number
-        self._bundle_probabilities = sums(bundle_of_scenario, consensus.probabilities)
+        self._bundle_probabilities = sum_by_label(bundle_of_scenario, consensus.probabilities)
 
         # An entry is a position in a flattened array of shape (scenarios, shared variables).
         num_node_variables = int(consensus.node_variables.max(initial=-1)) + 1
@@ -92,4 +92,4 @@ class Hulls:
     def _expectation_by_copy(self, values: Floats) -> Floats:
         """Return for each copy the sum over its scenarios of probability times value."""
         weighted = self._consensus.probabilities[:, None] * values
-        return sums(self._copy_of_entry, weighted.ravel(), len(self._bundle_of_copy))
+        return sum_by_label(self._copy_of_entry, weighted.ravel(), len(self._bundle_of_copy))

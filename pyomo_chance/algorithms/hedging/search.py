@@ -18,7 +18,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from ...core import Ended, Floats, Status, gap_closed, tree_gap_closed
+from ...core import Floats, SearchEnded, Status, gap_closed, tree_gap_closed
 from ...engines import Settings
 from ...program import Incumbent, Program
 from ..cutting_planes.convexity import is_convex
@@ -181,7 +181,7 @@ class ProgressiveHedging:
             self._look_for_solutions(values, round_number=len(gaps))
 
             progress = f"{self.num_iterations} iterations, {self.num_bundles} bundles"
-            self._settings.clock.step(incumbent.cost, incumbent.bound, progress)
+            self._settings.clock.record_progress(incumbent.cost, incumbent.bound, progress)
             # The division undoes the slack that this test allows a search tree.
             if tree_gap_closed(incumbent.cost, incumbent.bound, self._settings.rel_gap / 1.1):
                 return Status.OPTIMAL
@@ -203,7 +203,7 @@ class ProgressiveHedging:
             return self._means
         replies = self._subproblems.solve(self._multipliers, self._consensus.zeros())
         if not self._is_local and any(reply.status is Status.INFEASIBLE for reply in replies):
-            raise Ended(Status.INFEASIBLE)
+            raise SearchEnded(Status.INFEASIBLE)
         all_values = self._subproblems.values_by_scenario(replies)
         if all_values is None:
             return self._means

@@ -13,15 +13,15 @@ from ...engines import Settings, Solution
 from ...program import Program
 from ...program.check import cost_with_recourse
 from ...reductions.extensive import ExtensiveForm
-from ..deterministic.solving import solve_any
+from ..deterministic.solving import solve_unknown_convexity
 from ..recourse.evaluator import RecourseEvaluator
-from ..recourse.local import RecourseChoices
+from ..recourse.local import RecourseOptions
 
 
-def expected_value(program: Program, settings: Settings) -> Solution:
+def solve_expected_value_problem(program: Program, settings: Settings) -> Solution:
     """Solve the model in its mean scenario. This is Kůdela's (2.4.4)."""
-    in_mean_scenario = program.on(program.scenarios.mean())
-    return solve_any(ExtensiveForm(in_mean_scenario).problem, settings)
+    in_mean_scenario = program.with_scenarios(program.scenarios.mean())
+    return solve_unknown_convexity(ExtensiveForm(in_mean_scenario).problem, settings)
 
 
 def expected_value_is_a_bound(program: Program) -> bool:
@@ -40,7 +40,7 @@ def expected_value_is_a_bound(program: Program) -> bool:
     return True
 
 
-def wait_and_see(anticipative: Program, settings: Settings, convex: bool) -> float:
+def wait_and_see_cost(anticipative: Program, settings: Settings, convex: bool) -> float:
     """The mean of the scenarios' own optimal costs. This is Kůdela's (2.4.2).
 
     Args:
@@ -51,7 +51,7 @@ def wait_and_see(anticipative: Program, settings: Settings, convex: bool) -> flo
     if anticipative.recourse is None:
         return anticipative.core.cost(x)
     # Without the nodes of a scenario tree, no scenario shares a decision with another.
-    independent = replace(anticipative, recourse=replace(anticipative.recourse, nodes=()))
-    evaluator = RecourseEvaluator(independent, settings, RecourseChoices(convex))
+    independent = replace(anticipative, recourse=replace(anticipative.recourse, shared_variables=()))
+    evaluator = RecourseEvaluator(independent, settings, RecourseOptions(convex))
     costs = evaluator.solve(x, complete=True).costs
     return cost_with_recourse(anticipative, x, costs)

@@ -12,7 +12,7 @@ from dataclasses import replace
 import numpy as np
 
 from ...core import Bools, Floats, gap_closed, tolerances as tol
-from ...core.arrays import spread_sample
+from ...core.arrays import stratified_indices
 from ...engines import Settings, Solution
 from ...program import Program
 from ...reductions.extensive import ExtensiveForm
@@ -47,7 +47,7 @@ def suits_kernel_search(program: Program, settings: Settings) -> bool:
         return False
     if program.terms_per_scenario > MAX_SAMPLE_TERMS:
         return False
-    model = _KernelModel(program.on(program.scenarios.mean()), settings)
+    model = _KernelModel(program.with_scenarios(program.scenarios.mean()), settings)
     kernel = model.variables_in_use(model.relaxation)
     if not 0 < kernel.sum() <= MAX_KERNEL_SHARE * num_integers:
         return False
@@ -59,7 +59,7 @@ def kernel_search(program: Program, settings: Settings) -> Iterator[Floats]:
     """Yield first stages, each better than the last on a sample of the scenarios."""
     num_scenarios = program.scenarios.size
     sample_size = min(num_scenarios, MAX_SAMPLE_TERMS // max(program.terms_per_scenario, 1))
-    model = _KernelModel(program.subsample(spread_sample(num_scenarios, sample_size)), settings)
+    model = _KernelModel(program.subsample(stratified_indices(num_scenarios, sample_size)), settings)
     solution = model.solve(model.variables_in_use(model.relaxation))
     best_cost = np.inf
     round_number = 0
@@ -84,7 +84,7 @@ class _KernelModel:
         # An integer variable without a lower bound cannot be held there, so it is always free.
         self._is_candidate = problem.integer & np.isfinite(problem.lower)
         self._relaxed_session = open_session(problem.relaxed(), settings, linear=True, checked=False)
-        self.relaxation = self._relaxed_session.solve().unless_stopped()
+        self.relaxation = self._relaxed_session.solve().raise_if_stopped()
 
     def variables_in_use(self, solution: Solution) -> Bools:
         """The integer variables above their lower bounds. A solution without a point has none."""
@@ -95,9 +95,9 @@ class _KernelModel:
     def solve(self, kernel: Bools) -> Solution:
         """Solve with the integer variables outside the kernel at their lower bounds."""
         problem = self._problem
-        with self._settings.clock.at_most(MAX_KERNEL_SECONDS):
+        with self._settings.clock.limited_to(MAX_KERNEL_SECONDS):
             upper = np.where(self._is_candidate & ~kernel, problem.lower, problem.upper)
-            return solve(problem.within(problem.lower, upper), self._settings)
+            return solve(problem.with_bounds(problem.lower, upper), self._settings)
 
     def next_kernel(self, solution: Solution, round_number: int) -> Bools:
         """The solution's variables, and those that the relaxation uses when one of them is forbidden.
@@ -115,5 +115,5 @@ class _KernelModel:
             lower[column] = problem.lower[column]
             upper[column] = problem.lower[column]
             self._relaxed_session.set_bounds(lower, upper)
-            kernel = kernel | self.variables_in_use(self._relaxed_session.solve().unless_stopped())
+            kernel = kernel | self.variables_in_use(self._relaxed_session.solve().raise_if_stopped())
         return kernel

@@ -5,7 +5,7 @@ import math
 import numpy as np
 
 from ...core import Bools, Floats, Ints, tolerances as tol
-from ...core.arrays import NO_INDICES, largest, spread_sample
+from ...core.arrays import NO_INDICES, largest_indices, stratified_indices
 from ...program import Table
 from .budget import DiscardBudget
 
@@ -71,7 +71,7 @@ class SampledConstraint:
         numbers_per_scenario = num_rows + table.rows.primitive_count
         self.watches_all = table.size <= max(MIN_WATCHED, MAX_NUMBERS_TO_WATCH_ALL / numbers_per_scenario)
         num_watched = table.size if self.watches_all else 2 * MIN_WATCHED
-        self._watch(spread_sample(table.size, num_watched))
+        self._watch(stratified_indices(table.size, num_watched))
 
     # Discarding.
 
@@ -89,13 +89,15 @@ class SampledConstraint:
         if mass_left <= 0:
             return 0
         count_left = self.budget.count - self.num_discarded
-        return int(min(np.ceil(mass_left - tol.MASS), count_left + tol.MASS, self.table.size))
+        return int(
+            min(np.ceil(mass_left - tol.SCENARIO_COUNT), count_left + tol.SCENARIO_COUNT, self.table.size)
+        )
 
     def fits_in_budget(self, masses: Floats, counts: Ints) -> Bools:
         """Say for each pair of a mass and a number of scenarios whether it alone can still be discarded."""
         mass_left = self.budget.mass - self.discarded_mass
         count_left = self.budget.count - self.num_discarded
-        return (masses <= mass_left) & (counts <= count_left + tol.MASS)
+        return (masses <= mass_left) & (counts <= count_left + tol.SCENARIO_COUNT)
 
     def num_affordable(self, scenarios: Ints) -> int:
         """Return how many of these kept scenarios, from the first on, the budget allows to discard."""
@@ -148,7 +150,9 @@ class SampledConstraint:
         self.tolerance = self.table.tolerances(x)
         engine_error = np.zeros(len(self.tolerance))
         np.maximum.at(engine_error, pooled_rows, pooled_values)
-        allowed_error = tol.STRICT / 2 * self.tolerance + np.minimum(engine_error, 0.9 * self.tolerance)
+        allowed_error = tol.STRICT_FACTOR / 2 * self.tolerance + np.minimum(
+            engine_error, 0.9 * self.tolerance
+        )
         self._allowed_violation = infeasibility * self.infeasibility_scale + allowed_error
         self.values = self._watched_table.values(x)
         self.values -= self._allowed_violation[:, None]
@@ -163,7 +167,7 @@ class SampledConstraint:
         rows = np.flatnonzero(values.max(axis=1) > above)
         if len(rows) > 2 * count:
             with np.errstate(over="ignore"):
-                rows = rows[largest(values[rows].max(axis=1) / self.tolerance[rows], 2 * count)]
+                rows = rows[largest_indices(values[rows].max(axis=1) / self.tolerance[rows], 2 * count)]
         values = values[rows]
 
         per_row = min(math.ceil(count / max(len(rows), 1)), values.shape[1])
@@ -198,7 +202,7 @@ class SampledConstraint:
         """Return the watched discarded scenarios that fail by least, in units of the spreads at x."""
         positions = self._positions_of_discards()
         violations = (self.values[:, positions] / self.spread(x)[:, None]).max(axis=0)
-        return self.watched[positions[largest(-violations, count)]]
+        return self.watched[positions[largest_indices(-violations, count)]]
 
     def _positions_of_discards(self) -> Ints:
         """Return where the discarded scenarios are among the watched ones."""
@@ -256,9 +260,9 @@ class SampledConstraint:
             return
         count = self._num_to_watch()
         discarded = self.discarded
-        nearest_discarded = discarded[largest(-scores[discarded], count)]
+        nearest_discarded = discarded[largest_indices(-scores[discarded], count)]
         np.copyto(scores, -np.inf, where=~self.kept)
-        nearest_kept = largest(scores, count)
+        nearest_kept = largest_indices(scores, count)
         self._watch(np.unique(np.concatenate([nearest_kept, nearest_discarded])))
 
     def _num_to_watch(self) -> int:

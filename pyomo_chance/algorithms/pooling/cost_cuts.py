@@ -4,7 +4,7 @@ from dataclasses import replace
 
 from ...core import Floats, gap_closed, tolerances as tol
 from ...engines import Settings
-from ...engines.tree import violated
+from ...engines.tree import violated_cuts
 from ...program import Functions, Incumbent, Problem, Program, no_rows
 from ..benders.oracle import BendersOracle
 from ..cutting_planes.convexity import ConvexityGuard
@@ -47,7 +47,7 @@ class CostCuts:
         cuts = evaluation.cuts
         completed = evaluation.completed
         if self._cuts:
-            cuts = violated(cuts, x, tol.SIMPLEX)
+            cuts = violated_cuts(cuts, x, tol.SIMPLEX)
             if completed is not None and self._cost_is_right(x, completed):
                 cuts = self._no_cuts
         if x.tobytes() in self._separated_points:
@@ -60,7 +60,9 @@ class CostCuts:
 
     def _cost_is_right(self, x: Floats, completed: Floats) -> bool:
         core = self.program.core
-        return gap_closed(core.cost(completed), core.cost(x), self._rel_gap) and core.holds(completed)
+        return gap_closed(core.cost(completed), core.cost(x), self._rel_gap) and core.satisfies_rows(
+            completed
+        )
 
     def recourse(self, x: Floats) -> Floats | None:
         """Return each scenario's best recourse for a point, or None if the program has no recourse."""

@@ -18,11 +18,11 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ...core import Ended, Floats, Ints, NotConvexError, Status, tolerances as tol
+from ...core import Floats, Ints, NotConvexError, SearchEnded, Status, tolerances as tol
 from ...core.arrays import NO_INDICES, unit_vector
 from ...engines import Settings, Solution
 from ...program import Functions, Program
-from ..cutting_planes.convexity import ConvexityGuard, not_convex
+from ..cutting_planes.convexity import ConvexityGuard, nonconvexity_refusal
 from ..cutting_planes.cut_pool import CutPool
 from ..cutting_planes.search_box import SearchBox
 from ..deterministic.solving import open_session
@@ -174,7 +174,7 @@ class MasterProblem:
     def _convex_functions(self, constraint: SampledConstraint, scenarios: Ints, rows: Ints) -> Functions:
         """Return row `rows[i]` in scenario `scenarios[i]` for each i, after checking their convexity."""
         functions = constraint.table.functions(scenarios, rows)
-        if functions.terms:
+        if functions.nonlinear_terms:
             self._guard.check(functions, [constraint.table.rows.names[row] for row in rows])
         return functions
 
@@ -250,9 +250,9 @@ class MasterProblem:
 
         if solution.status is Status.STOPPED and solution.has_point:
             self.unfinished_x = solution.x[:-1]
-        if not solution.unless_stopped().has_point:
-            raise Ended(solution.status)
-        self._last_solution = self._pooled.observe(solution)
+        if not solution.raise_if_stopped().has_point:
+            raise SearchEnded(solution.status)
+        self._last_solution = self._pooled.age_by_duals(solution)
         self.is_proven = solution.status is Status.OPTIMAL
         self.bound = solution.bound
         return self._as_point(solution)
@@ -294,7 +294,7 @@ class MasterProblem:
             return self.box.solve(self._session)
         except NotConvexError as error:
             name = None if error.row is None else self._row_names()[error.row]
-            raise not_convex(self._program, name) from None
+            raise nonconvexity_refusal(self._program, name) from None
 
     def _row_names(self) -> list[str]:
         """Return the name of the model's constraint for each row in the engine."""

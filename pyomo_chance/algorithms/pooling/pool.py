@@ -22,8 +22,8 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from ...core import Ended, Floats, Ints, Status, tolerances as tol
-from ...core.arrays import NO_INDICES, sums
+from ...core import Floats, Ints, SearchEnded, Status, tolerances as tol
+from ...core.arrays import NO_INDICES, sum_by_label
 from ...engines import Settings
 from ...program import Problem, Program
 from ...program.curvature import inner_point
@@ -204,7 +204,7 @@ class Pool:
                 return self.point
             # The point rests on artificial bounds. They grow only if no scenario at all cuts it off.
             if not self._check_all_scenarios() and not box.grow():
-                raise Ended(Status.UNBOUNDED)
+                raise SearchEnded(Status.UNBOUNDED)
 
     def enforce_all(self) -> None:
         """Check the last point against all kept scenarios, and solve on until it holds in them."""
@@ -224,7 +224,7 @@ class Pool:
             support=tuple(np.unique(support.scenarios) for support in supports),
             reliability=tuple(1 - mass / num_scenarios for mass in self._failing_mass[: len(self.chances)]),
             chance_duals=tuple(
-                sums(support.rows, support.duals, len(chance.table.rows))
+                sum_by_label(support.rows, support.duals, len(chance.table.rows))
                 for support, chance in zip(supports, self.chances, strict=True)
             ),
             core_duals=self.master.core_duals,
@@ -322,7 +322,7 @@ class Pool:
             return True
         if completed is None:
             if self.point.cost < np.inf:  # A mere guess has no cost, and needs none.
-                raise Ended(Status.FAILED)
+                raise SearchEnded(Status.FAILED)
         elif not np.array_equal(completed, self.point.x):
             self.point = replace(self.point, x=completed, cost=self.program.core.cost(completed))
         return False

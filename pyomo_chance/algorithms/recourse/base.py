@@ -39,7 +39,7 @@ class Batch:
     @staticmethod
     def unsolved(stage: Stage, size: int) -> Batch:
         """Return a batch for `size` scenarios of a stage, none of which is solved yet."""
-        return Batch.empty(len(stage.rows), stage.count, size)
+        return Batch.empty(len(stage.rows), stage.num_recourse, size)
 
     @staticmethod
     def empty(num_rows: int, num_variables: int, size: int) -> Batch:
@@ -79,7 +79,7 @@ class StageSolver(ABC):
         self.stage = stage
         self.table = table
         self.settings = settings
-        self.pointwise = Pointwise(stage.rows, stage.first)
+        self.pointwise = Pointwise(stage.rows, stage.num_first_stage)
         self.engine_solves = 0
 
     @abstractmethod

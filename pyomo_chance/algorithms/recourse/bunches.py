@@ -9,11 +9,11 @@ from dataclasses import replace
 import numpy as np
 
 from ...core import Floats, Ints, Status
-from ...core.arrays import slices
+from ...core.arrays import chunk_slices
 from ...engines import Settings
 from ...engines.scaling import row_scales
-from ...program import Copies, Problem, Stage, Table
-from ..deterministic.solving import solve_any
+from ...program import Problem, RecourseCopies, Stage, Table
+from ..deterministic.solving import solve_unknown_convexity
 from .base import COST_BY_STATUS, Batch, StageSolver
 
 # By default, a bunch of continuous scenarios has about this many variables.
@@ -34,7 +34,7 @@ class BunchedRecourse(StageSolver):
         elif stage.integer.any():
             self._bunch_size = 1
         else:
-            self._bunch_size = max(VARIABLES_PER_BUNCH // stage.count, 1)
+            self._bunch_size = max(VARIABLES_PER_BUNCH // stage.num_recourse, 1)
 
     def solve(self, features: Floats, x: Floats, slack: Floats | None = None) -> Batch:
         """Solve bunch after bunch. One without a solution is halved until the scenario at fault is found."""
@@ -43,7 +43,7 @@ class BunchedRecourse(StageSolver):
         if slack is None:
             slack = np.zeros(size)
         # This is a stack, so the next bunch is the last.
-        pending = [np.arange(part.start, part.stop) for part in slices(size, self._bunch_size)][::-1]
+        pending = [np.arange(part.start, part.stop) for part in chunk_slices(size, self._bunch_size)][::-1]
         while pending:
             bunch = pending.pop()
             failure = self._solve_bunch(features, x, bunch, slack[bunch], batch)
@@ -58,8 +58,8 @@ class BunchedRecourse(StageSolver):
     ) -> Status | None:
         """Solve one bunch into the batch. Return None if it has a solution, and else the engine's status."""
         stage = self.stage
-        x = x[: stage.first]
-        copies = Copies(stage, bunch, stage.first)
+        x = x[: stage.num_first_stage]
+        copies = RecourseCopies(stage, bunch, stage.num_first_stage)
         # Each function is one row of the stage, in the scenario at one position of the bunch.
         position, row = np.divmod(np.arange(len(bunch) * len(stage.rows)), len(stage.rows))
         functions = copies.place(stage.rows.instantiate(features, bunch[position], row), position)
@@ -67,14 +67,14 @@ class BunchedRecourse(StageSolver):
         constraint_rows = np.flatnonzero(~is_cost)
         constraints = functions.take(constraint_rows)
         upper = slack[position[constraint_rows]] / row_scales(constraints)
-        lower = np.where(stage.equal[row[constraint_rows]], -upper, -np.inf)
+        lower = np.where(stage.is_equality[row[constraint_rows]], -upper, -np.inf)
         problem = copies.with_columns(Problem.box(x, x)).with_rows(constraints, lower, upper)
 
-        solution = solve_any(
-            replace(problem, objective=functions.total(is_cost.astype(float))), self.settings
+        solution = solve_unknown_convexity(
+            replace(problem, objective=functions.weighted_sum(is_cost.astype(float))), self.settings
         )
         self.engine_solves += 1
-        if not solution.unless_stopped().has_point:
+        if not solution.raise_if_stopped().has_point:
             batch.costs[bunch] = np.nan
             if len(bunch) == 1:
                 batch.costs[bunch] = COST_BY_STATUS.get(solution.status, np.nan)

@@ -26,7 +26,7 @@ def dive(session: LinearSession, box: Problem) -> Solution:
     Returns:
         The solution, or the relaxation's status if that has no point, or FAILED at a dead end.
     """
-    root = session.solve().unless_stopped()
+    root = session.solve().raise_if_stopped()
     solution = root
     lower = box.lower.copy()
     upper = box.upper.copy()
@@ -46,7 +46,7 @@ def dive(session: LinearSession, box: Problem) -> Solution:
             lower[column] = value
             upper[column] = value
             session.set_bounds(lower, upper)
-            solution = session.solve().unless_stopped()
+            solution = session.solve().raise_if_stopped()
             if solution.has_point:
                 break
     session.set_bounds(box.lower, box.upper)
@@ -59,7 +59,7 @@ def _solve_rounded(session: LinearSession, box: Problem, y: Floats) -> Solution:
     """Fix the integer variables at the integers nearest to y, and solve for the continuous ones."""
     rounded = np.round(y)
     session.set_bounds(np.where(box.integer, rounded, box.lower), np.where(box.integer, rounded, box.upper))
-    return session.solve().unless_stopped()
+    return session.solve().raise_if_stopped()
 
 
 class _TreeNode(NamedTuple):
@@ -78,7 +78,7 @@ def branch_and_bound(session: LinearSession, box: Problem) -> Solution:
     Returns:
         The optimum, or INFEASIBLE. It is FAILED if the relaxation is unbounded or the search does not finish.
     """
-    root = session.solve().unless_stopped()
+    root = session.solve().raise_if_stopped()
     if root.status is Status.UNBOUNDED:
         return Solution(Status.FAILED)
     if not root.has_point:
@@ -100,7 +100,7 @@ def branch_and_bound(session: LinearSession, box: Problem) -> Solution:
             break
         node = open_nodes.pop()
         session.set_bounds(node.lower, node.upper)
-        relaxation = session.solve().unless_stopped()
+        relaxation = session.solve().raise_if_stopped()
     else:
         relaxation = Solution(Status.FAILED)
     if relaxation is not root:

@@ -8,10 +8,10 @@ import scipy.sparse as sp
 from ...core import Bools, Floats, Ints, Refusal
 from ...core.arrays import NO_INDICES
 from ...core.workers.actors import Actors
-from ...core.workers.threads import PayingThreads
+from ...core.workers.threads import AdaptiveThreads
 from ...engines import Settings
 from ...program import Program
-from .local import LocalEvaluator, RecourseChoices, RecourseValues
+from .local import LocalEvaluator, RecourseOptions, RecourseValues
 from .parts import Parts
 
 # Threads pay for a continuous linear stage only if it has at least this many terms.
@@ -21,7 +21,7 @@ MIN_STAGE_TERMS_FOR_THREADS = 200
 MIN_TOTAL_TERMS_FOR_THREADS = 3000
 
 
-def unbounded_recourse(scenarios: Bools) -> Refusal:
+def unbounded_recourse_refusal(scenarios: Bools) -> Refusal:
     """Return the refusal of a method that has found the recourse unbounded in these scenarios."""
     cause = f"needs an optimal recourse, but the recourse cost is unbounded in scenario {scenarios.argmax()}"
     return Refusal(cause, "Give the variables of the ScenarioBlock bounds.", instead=("extensive",))
@@ -36,7 +36,8 @@ class RecourseEvaluator:
         program: A program with recourse.
         settings: The clock, the engines and the workers.
         choices: How to solve the recourse, and what to keep.
-        parts: If given, `RecourseValues.parts` has the expected cost of each of these parts in each group.
+        parts: If given, `RecourseValues.part_totals` has the expected cost of each of these parts in each
+            group.
         groups: With `parts`, the number of each scenario's group.
 
     Attributes:
@@ -47,12 +48,12 @@ class RecourseEvaluator:
         self,
         program: Program,
         settings: Settings,
-        choices: RecourseChoices,
+        choices: RecourseOptions,
         parts: Parts | None = None,
         groups: Ints = NO_INDICES,
     ) -> None:
         self.engine_solves = 0
-        self._threads = PayingThreads()
+        self._threads = AdaptiveThreads()
         size = program.scenarios.size
         group_weights = None
         if parts is not None:
@@ -60,7 +61,7 @@ class RecourseEvaluator:
         shares = np.array_split(np.arange(size), min(_num_evaluators(program, settings), size))
         self._shares = shares
 
-        def arguments(k: int) -> tuple[Program, RecourseChoices, Parts | None, sp.csc_array | None]:
+        def arguments(k: int) -> tuple[Program, RecourseOptions, Parts | None, sp.csc_array | None]:
             own_weights = None if group_weights is None else group_weights[:, shares[k]]
             return program.subsample(shares[k]).portable(), choices, parts, own_weights
 
@@ -123,6 +124,6 @@ def _joined(results: list[RecourseValues]) -> RecourseValues:
         slopes=np.concatenate([result.slopes for result in results]),
         gaps=np.concatenate([result.gaps for result in results]),
         duals=np.concatenate([result.duals for result in results]),
-        parts=np.sum([result.parts for result in results], axis=0),
+        part_totals=np.sum([result.part_totals for result in results], axis=0),
         engine_solves=sum(result.engine_solves for result in results),
     )

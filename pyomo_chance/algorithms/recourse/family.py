@@ -13,7 +13,7 @@ import numpy as np
 import scipy.sparse as sp
 
 from ...core import Bools, Floats, Ints, Status
-from ...core.arrays import dense_if_small, slices
+from ...core.arrays import chunk_slices, dense_if_small
 from ...engines import Settings, Solution
 from ...engines.linear import LinearSession
 from ...engines.lp import open_linear
@@ -128,7 +128,7 @@ class LinearFamily:
 
     def set_bounds(self, lower: Floats, upper: Floats) -> None:
         """Replace the bounds on y for all members."""
-        self._box = self._box.within(lower, upper)
+        self._box = self._box.with_bounds(lower, upper)
         self._session.set_bounds(lower, upper)
 
     def solve(
@@ -184,7 +184,7 @@ class LinearFamily:
         """Solve member k with the engine, and enter it in the batch."""
         self._load_member(k, members)
         if search is None:
-            solution = self._session.solve().unless_stopped()
+            solution = self._session.solve().raise_if_stopped()
         else:
             solution = search(self._session, self._box)
         self.engine_solves += 1
@@ -230,7 +230,7 @@ class LinearFamily:
             self._stacks = Stacks(
                 self._box, self._rows, self._is_equality, members.costs[:, 0], len(ids), self._settings
             )
-        for part in slices(len(ids), self._stacks.members_per_stack):
+        for part in chunk_slices(len(ids), self._stacks.members_per_stack):
             positions = np.arange(part.start, part.stop)
             member_basis = self._session.save_basis() if part.start == 0 else None
             if not self._stacks.solve(

@@ -19,7 +19,7 @@ import numpy as np
 
 from ...core import Bools, Floats, Ints, tolerances as tol
 from ...engines import Settings
-from ...engines.scaling import LARGE, row_scales
+from ...engines.scaling import LARGE_VARIABLE_SIZE, row_scales
 from ...program import Stage, Table
 from ...program.curvature import start_point
 from .base import Batch, StageSolver
@@ -123,13 +123,15 @@ class _Constraints:
     """
 
     def __init__(self, stage: Stage) -> None:
-        self.equalities = np.flatnonzero(stage.equal)
-        self.inequalities = np.flatnonzero(~stage.equal)[1:]
+        self.equalities = np.flatnonzero(stage.is_equality)
+        self.inequalities = np.flatnonzero(~stage.is_equality)[1:]
         self.is_fixed = stage.lower == stage.upper
         bounded_below = np.flatnonzero(np.isfinite(stage.lower) & ~self.is_fixed)
         bounded_above = np.flatnonzero(np.isfinite(stage.upper) & ~self.is_fixed)
         signs = np.repeat([-1.0, 1.0], [len(bounded_below), len(bounded_above)])
-        self.bound_matrix = np.eye(stage.count)[np.append(bounded_below, bounded_above)] * signs[:, None]
+        self.bound_matrix = (
+            np.eye(stage.num_recourse)[np.append(bounded_below, bounded_above)] * signs[:, None]
+        )
         bounds = np.append(stage.lower[bounded_below], stage.upper[bounded_above])
         self.bound_limits = (bounds * signs)[:, None]
 
@@ -163,16 +165,18 @@ class InteriorRecourse(StageSolver):
         constraints = self._constraints
         size = features.shape[1]
         # The inequalities are loosened a little, so that they have an interior.
-        loosening = tol.INTERIOR if slack is None else tol.INTERIOR + slack
-        offsets = self.pointwise.outer_values(features, x)
+        loosening = tol.INTERIOR_POINT if slack is None else tol.INTERIOR_POINT + slack
+        offsets = self.pointwise.first_stage_values(features, x)
         offsets[constraints.inequalities] -= loosening / self._row_scales[constraints.inequalities]
 
         y = np.repeat(start_point(self.stage.lower, self.stage.upper)[:, None], size, axis=1)
         values = self._row_values(features, offsets, x, y)
-        min_slack = 0.1 * (1 + np.abs(values[1:]).max(axis=0, initial=0.0).clip(max=LARGE * 100))
+        min_slack = 0.1 * (
+            1 + np.abs(values[1:]).max(axis=0, initial=0.0).clip(max=LARGE_VARIABLE_SIZE * 100)
+        )
         row_slacks = np.maximum(-values[constraints.inequalities], min_slack)
         slacks = np.vstack([row_slacks, constraints.bound_limits - constraints.bound_matrix @ y])
-        jacobian, _ = self.pointwise.derivatives(features, x, y, 0 * values)
+        jacobian, _ = self.pointwise.recourse_derivatives(features, x, y, 0 * values)
         cost_slopes = jacobian[:, 0] * self._row_scales[0]
         duals = (0.1 + np.abs(cost_slopes).max(axis=1)) * np.ones_like(slacks)
         equality_duals = np.zeros((len(constraints.equalities), size))
@@ -196,7 +200,7 @@ class InteriorRecourse(StageSolver):
 
         # A sum is finite only if all of its terms are.
         checksum = gap + infeasibility + model.dual_residual.sum(axis=0) + model.hessian.sum(axis=(1, 2))
-        goes_on = ~converged & np.isfinite(checksum) & (gap < tol.FARTHEST)
+        goes_on = ~converged & np.isfinite(checksum) & (gap < tol.DIVERGED_SIZE)
         if not goes_on.all():
             iterate = iterate.take(goes_on)
             model = model.take(goes_on)
@@ -215,7 +219,7 @@ class InteriorRecourse(StageSolver):
         bound_duals = iterate.duals[num_inequalities:]
 
         weights = row_duals * self._row_scales
-        jacobian, hessian = self.pointwise.derivatives(iterate.features, x, iterate.y, weights)
+        jacobian, hessian = self.pointwise.recourse_derivatives(iterate.features, x, iterate.y, weights)
         jacobian *= self._row_scales
         jacobian[:, :, constraints.is_fixed] = 0.0
         hessian[:, :, constraints.is_fixed] = 0.0
@@ -273,9 +277,9 @@ def _has_converged(
     cost_slope = MIN_COST_SLOPE + np.abs(model.jacobian[:, 0]).max(axis=1)
     y_size = 1 + np.abs(iterate.y).max(axis=0)
     dual_size = cost_slope + DUAL_SHARE * np.abs(row_duals).max(axis=0)
-    is_stationary = np.abs(model.dual_residual).max(axis=0) <= 10 * tol.INTERIOR * dual_size
-    is_feasible = infeasibility <= tol.INTERIOR * y_size
-    is_complementary = gap <= tol.INTERIOR * (np.abs(model.values[0]) + cost_slope * y_size)
+    is_stationary = np.abs(model.dual_residual).max(axis=0) <= 10 * tol.INTERIOR_POINT * dual_size
+    is_feasible = infeasibility <= tol.INTERIOR_POINT * y_size
+    is_complementary = gap <= tol.INTERIOR_POINT * (np.abs(model.values[0]) + cost_slope * y_size)
     return is_stationary & is_feasible & is_complementary
 
 

@@ -24,13 +24,13 @@ class LinearRecourse(StageSolver):
     ) -> None:
         super().__init__(stage, table, settings)
         self.search = search
-        fixed = self.pointwise.fixed
-        random_terms = self.pointwise.random
+        fixed = self.pointwise.fixed_matrix
+        random_terms = self.pointwise.random_terms
         # The factors of a stage's rows are the number one, the first stage, and then the recourse variables.
-        term_columns = stage.rows.factor[random_terms] - 1 - stage.first
-        term_cells = stage.rows.row[random_terms] * stage.count + term_columns
+        term_columns = stage.rows.factor[random_terms] - 1 - stage.num_first_stage
+        term_cells = stage.rows.row[random_terms] * stage.num_recourse + term_columns
         cells, self._cell_of_term = np.unique(term_cells, return_inverse=True)
-        rows, columns = np.divmod(cells, stage.count)
+        rows, columns = np.divmod(cells, stage.num_recourse)
         self._fixed_parts = np.array([fixed[row, column] for row, column in zip(rows, columns, strict=True)])
         self._is_cost_cell = rows == 0
         self._random_cost_columns = columns[rows == 0]
@@ -41,9 +41,9 @@ class LinearRecourse(StageSolver):
         changes = sp.csr_array((mean_sizes - self._fixed_parts, (rows, columns)), shape=fixed.shape)
         typical = Functions.affine(fixed + changes)
         no_columns = Problem.box(stage.lower[:0], stage.upper[:0])
-        box = no_columns.with_columns(stage.count, stage.lower, stage.upper, stage.integer)
+        box = no_columns.with_columns(stage.num_recourse, stage.lower, stage.upper, stage.integer)
         random_entries = (rows[rows > 0] - 1, columns[rows > 0])
-        self._family = LinearFamily(box, typical, stage.equal[1:], random_entries, settings)
+        self._family = LinearFamily(box, typical, stage.is_equality[1:], random_entries, settings)
 
     def solve(self, features: Floats, x: Floats, slack: Floats | None = None) -> Batch:
         return self._solve(features, x, slack, ids=None)
@@ -53,7 +53,7 @@ class LinearRecourse(StageSolver):
 
     def offsets(self, features: Floats, x: Floats) -> Floats:
         """Return the rows' values with all recourse variables at zero, with the shape (rows, scenarios)."""
-        return self.pointwise.values(features, x, np.zeros((self.stage.count, features.shape[1])))
+        return self.pointwise.values(features, x, np.zeros((self.stage.num_recourse, features.shape[1])))
 
     def _solve(self, features: Floats, x: Floats, slack: Floats | None, ids: list[int] | None) -> Batch:
         """Compute each scenario's offsets, costs and matrix entries, and let the family solve them."""
@@ -72,5 +72,7 @@ class LinearRecourse(StageSolver):
     def _cell_values(self, features: Floats) -> Floats:
         """Return the coefficients that differ among scenarios, with the shape (cells, scenarios)."""
         values = np.repeat(self._fixed_parts[:, None], features.shape[1], axis=1)
-        np.add.at(values, self._cell_of_term, self.pointwise.coefficients(features, self.pointwise.random))
+        np.add.at(
+            values, self._cell_of_term, self.pointwise.coefficients(features, self.pointwise.random_terms)
+        )
         return values

@@ -11,12 +11,12 @@ import numpy as np
 import scipy.sparse as sp
 
 from ...core import Bools, Floats, Ints, tolerances as tol
-from ...core.arrays import slices
+from ...core.arrays import chunk_slices
 from ...engines import Settings
 from ...program import Program, Stage
-from ...program.numeric import KINKED_FUNCTIONS
+from ...program.numeric import NONSMOOTH_FUNCTIONS
 from ...program.pointwise import Pointwise
-from ...program.stage_qp import curved_rows
+from ...program.stage_qp import non_qp_rows
 from .base import Batch, StageSolver
 from .bunches import BunchedRecourse
 from .diving import branch_and_bound, dive
@@ -40,7 +40,7 @@ MAX_DUALS_FOR_ESTIMATES = 100
 
 
 @dataclass(frozen=True)
-class RecourseChoices:
+class RecourseOptions:
     """How the recourse is solved, and what is kept of it.
 
     Attributes:
@@ -48,16 +48,17 @@ class RecourseChoices:
         bunch: The number of scenarios in each problem of the general solver. Giving it, or an `nlp_solver`,
             bypasses the solvers for quadratic and for small smooth stages.
         perspective: Whether to strengthen a quadratic cost where x is fractional; see `QuadraticRecourse`.
-        rough: Whether integer recourse need only be feasible.
-        estimates: Whether scenarios that are left out get a lower bound as their cost, where that is cheap.
+        feasible_only: Whether integer recourse need only be feasible.
+        bound_unsolved: Whether scenarios that are left out get a lower bound as their cost, where that is
+            cheap.
         duals: Whether to keep the duals.
     """
 
     convex: bool = False
     bunch: int | None = None
     perspective: bool = False
-    rough: bool = False
-    estimates: bool = False
+    feasible_only: bool = False
+    bound_unsolved: bool = False
     duals: bool = False
 
 
@@ -73,7 +74,7 @@ class RecourseValues:
         slopes: The gradient in x of the cost or, if infeasible, of the violation.
         gaps: How far the cost of an integer recourse may be above the minimum.
         duals: The duals of the stage's constraints if they were asked for. Otherwise it has no columns.
-        parts: The result of `Parts.totals` for all scenarios. Without `Parts` it has no rows.
+        part_totals: The result of `Parts.totals` for all scenarios. Without `Parts` it has no rows.
         engine_solves: How many problems the evaluator has passed to an engine so far.
     """
 
@@ -83,7 +84,7 @@ class RecourseValues:
     slopes: Floats
     gaps: Floats
     duals: Floats
-    parts: Floats
+    part_totals: Floats
     engine_solves: int = 0
 
     @property
@@ -106,7 +107,7 @@ class LocalEvaluator:
     def __init__(
         self,
         program: Program,
-        choices: RecourseChoices,
+        choices: RecourseOptions,
         parts: Parts | None,
         group_weights: sp.csc_array | None,
         settings: Settings,
@@ -132,16 +133,16 @@ class LocalEvaluator:
         general = BunchedRecourse(stage, table, settings, choices.bunch)
         if (stage.lower > stage.upper).any():
             return [general]
-        if Pointwise(stage.rows, stage.first).is_linear:
+        if Pointwise(stage.rows, stage.num_first_stage).is_linear:
             search = None
             if stage.integer.any():
-                search = dive if choices.rough else branch_and_bound
+                search = dive if choices.feasible_only else branch_and_bound
             return [LinearRecourse(stage, table, settings, search), general]
         if stage.integer.any() or not choices.convex or choices.bunch or settings.nlp_solver:
             return [general]
-        if not len(curved_rows(stage)):
+        if not len(non_qp_rows(stage)):
             return [QuadraticRecourse(stage, table, settings, self._core), general]
-        if _is_smooth(stage) and stage.count <= MAX_INTERIOR_VARIABLES:
+        if _is_smooth(stage) and stage.num_recourse <= MAX_INTERIOR_VARIABLES:
             return [InteriorRecourse(stage, table, settings), general]
         return [general]
 
@@ -151,11 +152,11 @@ class LocalEvaluator:
         chunk_size = self._chunk_size()
         if among is None:
             among = np.arange(self._program.scenarios.size)
-        for chunk in slices(len(among), chunk_size):
+        for chunk in chunk_slices(len(among), chunk_size):
             self._settings.clock.check()
             scenarios = among[chunk]
             batch = self._solve_chunk(scenarios, x, result, complete)
-            if self._choices.estimates and len(among) <= chunk_size:
+            if self._choices.bound_unsolved and len(among) <= chunk_size:
                 self._estimate_other_scenarios(among, batch, x, result)
             if not complete and result.infeasible[scenarios].any():
                 break
@@ -172,20 +173,24 @@ class LocalEvaluator:
             num_part_totals = self._parts.count * self._group_weights.shape[0]
         return RecourseValues(
             costs=np.full(size, np.nan),
-            y=np.zeros((size, stage.count)),
+            y=np.zeros((size, stage.num_recourse)),
             violations=np.zeros(size),
-            slopes=np.zeros((size, stage.first)),
+            slopes=np.zeros((size, stage.num_first_stage)),
             gaps=np.zeros(size),
             duals=np.zeros((size, num_duals)),
-            parts=np.zeros((num_part_totals, 1 + stage.first)),
+            part_totals=np.zeros((num_part_totals, 1 + stage.num_first_stage)),
         )
 
     def _chunk_size(self) -> int:
         stage = self._recourse.stage
-        numbers_per_scenario = len(stage.rows) + stage.count + len(stage.rows.offsets) + stage.first
+        numbers_per_scenario = (
+            len(stage.rows) + stage.num_recourse + len(stage.rows.feature_offsets) + stage.num_first_stage
+        )
         max_size = MAX_CHUNK_SIZE
         if isinstance(self._solvers[0], InteriorRecourse):
-            numbers_per_scenario += len(stage.rows) * stage.count + stage.count**2  # Jacobian and Hessian.
+            numbers_per_scenario += (
+                len(stage.rows) * stage.num_recourse + stage.num_recourse**2
+            )  # Jacobian and Hessian.
             max_size = MAX_INTERIOR_CHUNK_SIZE
         return int(np.clip(NUMBERS_PER_CHUNK // numbers_per_scenario, 1, max_size))
 
@@ -228,7 +233,9 @@ class LocalEvaluator:
         if not len(doubtful):
             return
         violations = self._find_violations(scenarios[doubtful], x, result)
-        is_infeasible = violations > tol.VIOLATED  # Anything less is rounding: x lies on a feasibility cut.
+        is_infeasible = (
+            violations > tol.CUT_VIOLATION
+        )  # Anything less is rounding: x lies on a feasibility cut.
         if is_infeasible.any() and isinstance(self._elastic_solvers[0], LinearRecourse):
             self._check_feasibility_first = True
         batch.costs[doubtful] = np.where(is_infeasible, np.inf, np.nan)
@@ -245,7 +252,7 @@ class LocalEvaluator:
         features = solver.table.features(scenarios)
         batch = _solve_feasible(self._elastic_solvers, features, x, np.zeros(len(scenarios)))
         result.violations[scenarios] = batch.costs
-        result.slopes[scenarios] = solver.pointwise.slopes(features, x, batch.y, batch.duals).T
+        result.slopes[scenarios] = solver.pointwise.first_stage_gradients(features, x, batch.y, batch.duals).T
         return batch.costs
 
     def _record(
@@ -263,14 +270,16 @@ class LocalEvaluator:
         are_all_optimal = len(optimal) == len(scenarios)
         chosen = slice(None) if are_all_optimal else optimal  # A slice copies nothing.
         pointwise = self._solvers[0].pointwise
-        slopes = pointwise.slopes(features[:, chosen], x, batch.y[:, chosen], batch.duals[:, chosen])
+        slopes = pointwise.first_stage_gradients(
+            features[:, chosen], x, batch.y[:, chosen], batch.duals[:, chosen]
+        )
         result.slopes[scenarios[chosen]] = slopes.T
         if batch.perspective is not None:
             _, switches, switch_slopes = batch.perspective[..., chosen]
             np.add.at(result.slopes, (scenarios[chosen], switches.astype(np.intp)), switch_slopes)
         if self._parts is not None and self._group_weights is not None and are_all_optimal:
             weights = self._group_weights[:, scenarios[0] : scenarios[-1] + 1].toarray()
-            result.parts[:] += self._parts.totals(features, x, batch, weights)
+            result.part_totals[:] += self._parts.totals(features, x, batch, weights)
 
     def _estimate_other_scenarios(
         self, solved: Ints, batch: Batch, x: Floats, result: RecourseValues
@@ -284,7 +293,7 @@ class LocalEvaluator:
         if (
             not isinstance(solver, LinearRecourse)
             or solver.search is not None
-            or len(solver.pointwise.random)
+            or len(solver.pointwise.random_terms)
         ):
             return
         sources = np.flatnonzero(np.isfinite(batch.costs))[:MAX_DUALS_FOR_ESTIMATES]
@@ -294,18 +303,20 @@ class LocalEvaluator:
         stored = StoredDuals(len(duals))
         stored.add(batch.costs[sources], duals, solver.offsets(solver.table.features(solved[sources]), x))
         others = np.delete(np.arange(len(result.costs)), solved)
-        for chunk in slices(len(others), self._chunk_size()):
+        for chunk in chunk_slices(len(others), self._chunk_size()):
             scenarios = others[chunk]
             features = solver.table.features(scenarios)
             bounds, best = stored.best_bounds(solver.offsets(features, x))
             result.costs[scenarios] = bounds
-            slopes = solver.pointwise.slopes(features, x, batch.y[:, sources[best]], duals[:, best])
+            slopes = solver.pointwise.first_stage_gradients(
+                features, x, batch.y[:, sources[best]], duals[:, best]
+            )
             result.slopes[scenarios] = slopes.T
 
 
 def _is_smooth(stage: Stage) -> bool:
-    all_atoms = (stage.rows.atoms, *stage.rows.mixed)
-    return not any(set(KINKED_FUNCTIONS) & atoms.operations for atoms in all_atoms)
+    all_atoms = (stage.rows.atoms, *stage.rows.mixed_atoms)
+    return not any(set(NONSMOOTH_FUNCTIONS) & atoms.operations for atoms in all_atoms)
 
 
 def _lacks_solution(batch: Batch) -> Bools:
@@ -321,7 +332,7 @@ def _solve_feasible(solvers: list[StageSolver], features: Floats, x: Floats, vio
     """
     stage = solvers[0].stage
     batch = Batch.unsolved(stage, features.shape[1])
-    unviolated = np.flatnonzero(violations <= tol.INTERIOR / 10)
+    unviolated = np.flatnonzero(violations <= tol.INTERIOR_POINT / 10)
     if len(unviolated):
         batch.fill(unviolated, solvers[0].solve(features[:, unviolated], x))
     slack = np.maximum(violations, 0) + 2 * tol.SIMPLEX

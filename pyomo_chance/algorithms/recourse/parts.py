@@ -9,7 +9,7 @@ import numpy as np
 import scipy.sparse as sp
 
 from ...core import Floats
-from ...core.arrays import sums
+from ...core.arrays import sum_by_label
 from ...program import Program, Stage
 from ...program.pointwise import Pointwise
 from .base import Batch
@@ -46,22 +46,22 @@ class Parts:
 
     def __init__(self, stage: Stage) -> None:
         rows = stage.rows
-        self._first_stage_width = stage.first
-        self._pointwise = Pointwise(rows, stage.first)
+        self._first_stage_width = stage.num_first_stage
+        self._pointwise = Pointwise(rows, stage.num_first_stage)
         terms, columns = self._pointwise.incidence()
-        is_recourse = columns >= stage.first
+        is_recourse = columns >= stage.num_first_stage
         self._cost_terms = np.flatnonzero(rows.row == 0)
         self._first_stage_terms = terms[~is_recourse]
 
         # A link joins variables that belong together. Each constraint is one, as is each term of the cost.
         link_of_term = np.where(rows.row == 0, len(rows) + np.arange(len(rows.row)), rows.row)
-        edges = (columns[is_recourse] - stage.first, link_of_term[terms[is_recourse]])
+        edges = (columns[is_recourse] - stage.num_first_stage, link_of_term[terms[is_recourse]])
         incidence = sp.csr_array((np.ones(is_recourse.sum()), edges))
-        incidence.resize(stage.count, len(rows) + len(rows.row))
+        incidence.resize(stage.num_recourse, len(rows) + len(rows.row))
         graph = sp.block_array([[None, incidence], [incidence.T, None]])
         num_components, components = sp.csgraph.connected_components(graph, directed=False)
-        variable_components = components[: stage.count]
-        link_components = components[stage.count :]
+        variable_components = components[: stage.num_recourse]
+        link_components = components[stage.num_recourse :]
 
         with_variables = np.unique(variable_components)
         is_nonlinear_in_x = (rows.factor[self._first_stage_terms] > rows.width).any()
@@ -71,7 +71,7 @@ class Parts:
         part_of_component[with_variables] = np.arange(len(with_variables)) * self.count // len(with_variables)
         self._part_of_variable = part_of_component[variable_components]
         self._part_of_term = part_of_component[link_components[link_of_term]]
-        self.largest_share = np.bincount(self._part_of_variable).max() / stage.count
+        self.largest_share = np.bincount(self._part_of_variable).max() / stage.num_recourse
 
     def totals(self, features: Floats, x: Floats, batch: Batch, group_weights: Floats) -> Floats:
         """Return each part's cost and its slopes in x, summed over each group of scenarios.
@@ -103,8 +103,8 @@ class Parts:
         all_cells = np.concatenate(cells)
         totals = []
         for weights, weighted_values in zip(group_weights, group_weights @ np.vstack(values).T, strict=True):
-            total = sums(all_cells, weighted_values, self.count * width)
+            total = sum_by_label(all_cells, weighted_values, self.count * width)
             if batch.perspective is not None:
-                total += sums(switch_cells, (switch_slopes * weights).ravel(), self.count * width)
+                total += sum_by_label(switch_cells, (switch_slopes * weights).ravel(), self.count * width)
             totals.append(total)
         return np.reshape(totals, (-1, width))

@@ -15,12 +15,12 @@ import math
 import numpy as np
 
 from ...core import Bools, Floats, tolerances as tol
-from ...core.arrays import sums
+from ...core.arrays import sum_by_label
 from ...engines import Settings, qp
-from ...engines.scaling import LARGE, cost_scale, row_scales
+from ...engines.scaling import LARGE_VARIABLE_SIZE, cost_scale, row_scales
 from ...program import Problem, Stage, Table
 from ...program.intervals import Interval
-from ...program.semicontinuous import find_pairs, narrowed
+from ...program.semicontinuous import find_semicontinuous, tightened_bounds
 from ...program.stage_qp import StageQP
 from .base import Batch, StageSolver
 
@@ -51,11 +51,11 @@ class QuadraticRecourse(StageSolver):
         stage = self.stage
         size = features.shape[1]
         batch = Batch.unsolved(stage, size)
-        num_bunches = min(math.ceil(size * stage.count / VARIABLES_PER_BUNCH), size)
+        num_bunches = min(math.ceil(size * stage.num_recourse / VARIABLES_PER_BUNCH), size)
         for positions in np.array_split(np.arange(size), num_bunches):
             self.settings.clock.check()
             own_slack = None if slack is None else slack[positions]
-            part = self._bunch(features[:, positions]).solve(x[: stage.first], own_slack)
+            part = self._bunch(features[:, positions]).solve(x[: stage.num_first_stage], own_slack)
             self.engine_solves += 1
             if part is not None:
                 batch.fill(positions, part)
@@ -85,7 +85,7 @@ class _Bunch:
         self._size = program.size
         self._scenario_costs = program.costs
         problem = program.problem
-        first = stage.first
+        first = stage.num_first_stage
 
         linear_cost, hessian = program.weighted(np.ones(program.size))
         self._cost_slopes = linear_cost.linear.toarray()[0, first:]
@@ -93,7 +93,7 @@ class _Bunch:
         self._hessian = hessian[first:][:, first:]
         self._lower = problem.lower[first:]
         self._upper = problem.upper[first:]
-        self._pairs = find_pairs(problem, hessian)
+        self._pairs = find_semicontinuous(problem, hessian)
         self._switched = self._pairs.columns - first
 
         self._row_scales = row_scales(problem.rows)
@@ -127,7 +127,9 @@ class _Bunch:
         bound_limits = (row_lower[self._bound_rows], row_upper[self._bound_rows])
         switch_values = np.clip(x[self._pairs.switches], 0.0, 1.0)
         own_bounds = self._bounds_at(switch_values)
-        lower, upper = narrowed(*own_bounds, self._bound_columns, self._bound_coefficients, *bound_limits)
+        lower, upper = tightened_bounds(
+            *own_bounds, self._bound_columns, self._bound_coefficients, *bound_limits
+        )
 
         # The engine's variables are z, with `y = units * z`.
         units = np.ones(len(lower))
@@ -144,10 +146,10 @@ class _Bunch:
         # These are the linear coefficients of y in the Lagrangian, at first without the bound rows.
         lagrangian_slopes = cost_slopes + general_duals @ self._general_matrix
         reduced_costs = lagrangian_slopes + self._hessian @ z
-        noise = tol.SLOPE * (np.abs(cost_slopes) + np.abs(lagrangian_slopes))
+        noise = tol.NEGLIGIBLE_SLOPE * (np.abs(cost_slopes) + np.abs(lagrangian_slopes))
         reduced_costs[np.abs(reduced_costs) < noise] = 0.0
         bound_duals = self._bound_duals(reduced_costs, (lower, upper), own_bounds, bound_limits)
-        lagrangian_slopes += sums(self._bound_columns, bound_duals * self._bound_coefficients, len(y))
+        lagrangian_slopes += sum_by_label(self._bound_columns, bound_duals * self._bound_coefficients, len(y))
         duals = np.zeros(len(row_upper))
         duals[self._general_rows] = general_duals
         duals[self._bound_rows] = bound_duals
@@ -187,7 +189,7 @@ class _Bunch:
         hessian = self._hessian.copy()
         matrix = self._general_matrix.copy()
         extent = np.nan_to_num(np.maximum(np.abs(box[0]), np.abs(box[1])), posinf=1.0)
-        marginal_costs = np.abs(slopes) + units * hessian.diagonal() * np.minimum(extent, LARGE)
+        marginal_costs = np.abs(slopes) + units * hessian.diagonal() * np.minimum(extent, LARGE_VARIABLE_SIZE)
         scale = cost_scale(marginal_costs[units > MIN_SWITCH_FOR_SCALING])
         # The perspective of a square has the switch as a factor only once.
         hessian.data *= units[hessian.indices] / scale
@@ -198,7 +200,7 @@ class _Bunch:
             return None
         z, duals = solution
         # Smaller duals are what an interior-point method leaves on slack rows, and they spoil cuts.
-        is_significant = np.abs(duals) > tol.INTERIOR
+        is_significant = np.abs(duals) > tol.INTERIOR_POINT
         return np.clip(z, *box), duals * scale * is_significant
 
     def _bound_duals(
@@ -245,7 +247,7 @@ class _Bunch:
         """Return for each scenario whether its bounds contradict each other, or y violates a general row."""
         lower, upper = bounds
         is_contradictory = lower > upper + tol.SIMPLEX * (1 + np.abs(upper))
-        is_violated = is_contradictory.reshape(self._size, self._stage.count).any(axis=1)
+        is_violated = is_contradictory.reshape(self._size, self._stage.num_recourse).any(axis=1)
         row_lower, row_upper = general_limits
         values = self._general_matrix @ y
         margin = tol.SIMPLEX * (1 + np.abs(row_upper))
@@ -256,7 +258,7 @@ class _Bunch:
     def _batch(self, x: Floats, y: Floats, duals: Floats, perspective: Floats, is_violated: Bools) -> Batch:
         """Arrange the bunch's solution by scenario, with the duals of the unscaled rows."""
         size = self._size
-        num_variables = self._stage.count
+        num_variables = self._stage.num_recourse
         perspective = perspective.reshape(3, size, num_variables)
         costs = self._scenario_costs(np.append(x, y)) + perspective[0].sum(axis=1)
         constraint_duals = (duals * self._row_scales).reshape(size, len(self._stage.constraints)).T

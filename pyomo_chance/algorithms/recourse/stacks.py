@@ -86,7 +86,7 @@ class Stacks:
         uses_own_basis = self._starting_bases.load(stack_id)
         if not uses_own_basis and member_basis is not None:
             session.load_basis(member_basis, self.members_per_stack)
-        solution = session.solve().unless_stopped()
+        solution = session.solve().raise_if_stopped()
         if solution.status is not Status.OPTIMAL:
             return False
         self._starting_bases.save(stack_id)

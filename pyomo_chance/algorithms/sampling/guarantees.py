@@ -18,7 +18,7 @@ import numpy as np
 import scipy
 
 from ...core import Floats, ModelError, tolerances as tol
-from ...core.arguments import share, whole_number
+from ...core.arguments import check_integer, check_probability
 
 
 def sample_size(*, dimension: int, probability: float, confidence: float, discarded: int = 0) -> int:
@@ -51,9 +51,9 @@ def sample_size(*, dimension: int, probability: float, confidence: float, discar
         >>> sample_size(dimension=10, probability=0.95, confidence=0.99, discarded=20)
         1482
     """
-    dimension = whole_number(dimension, "dimension", 1)
-    discarded = whole_number(discarded, "discarded")
-    violation_probability = 1 - share(probability, "probability")
+    dimension = check_integer(dimension, "dimension", 1)
+    discarded = check_integer(discarded, "discarded")
+    violation_probability = 1 - check_probability(probability, "probability")
     log_significance = _log_significance(confidence)
 
     def is_enough(size: int) -> bool:
@@ -92,9 +92,9 @@ def discard_budget(*, size: int, dimension: int, probability: float, confidence:
         >>> discard_budget(size=10_000, dimension=1, probability=0.95, confidence=0.999)
         433
     """
-    size = whole_number(size, "size", 1)
-    dimension = whole_number(dimension, "dimension", 1)
-    violation_probability = 1 - share(probability, "probability")
+    size = check_integer(size, "size", 1)
+    dimension = check_integer(dimension, "dimension", 1)
+    violation_probability = 1 - check_probability(probability, "probability")
     log_significance = _log_significance(confidence)
 
     def is_too_many(discarded: int) -> bool:
@@ -141,9 +141,9 @@ def violation_bound(*, size: int, dimension: int, confidence: float, discarded: 
         >>> round(violation_bound(size=10_000, dimension=10, confidence=0.99, discarded=100), 4)
         0.0212
     """
-    size = whole_number(size, "size", 1)
-    dimension = whole_number(dimension, "dimension", 1)
-    discarded = whole_number(discarded, "discarded")
+    size = check_integer(size, "size", 1)
+    dimension = check_integer(dimension, "dimension", 1)
+    discarded = check_integer(discarded, "discarded")
     log_significance = _log_significance(confidence)
     if discarded > size:
         raise ModelError(
@@ -160,7 +160,7 @@ def violation_bound(*, size: int, dimension: int, confidence: float, discarded: 
     return high
 
 
-def sure_successes(trials: int, chance: float, confidence: float) -> int:
+def guaranteed_successes(trials: int, chance: float, confidence: float) -> int:
     """Return the largest k with `P(Binomial(trials, chance) >= k) >= confidence`."""
     log_significance = _log_significance(confidence)
 
@@ -194,7 +194,7 @@ def mean_interval(values: Floats, confidence: float) -> tuple[float, float]:
 
 def _log_significance(confidence: float) -> float:
     """Return log(1 - confidence), raised a little so that a bound that equals it passes despite rounding."""
-    return math.log1p(-share(confidence, "confidence")) + tol.ROUNDING
+    return math.log1p(-check_probability(confidence, "confidence")) + tol.ROUNDING
 
 
 def _log_bound(size: int, dimension: int, discarded: int, violation_probability: float) -> float:

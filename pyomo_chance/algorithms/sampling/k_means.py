@@ -3,7 +3,7 @@
 import numpy as np
 
 from ...core import Floats, Ints, tolerances as tol
-from ...core.arrays import groups_of, slices, sums
+from ...core.arrays import chunk_slices, indices_by_label, sum_by_label
 from .scenario_space import CHUNK_NUMBERS, ScenarioSpace
 
 # Lloyd's algorithm moves the centres this many times.
@@ -19,8 +19,8 @@ def cluster_scenarios(space: ScenarioSpace, count: int, rng: np.random.Generator
     _move_centres(centres, space.pilot, space.pilot_weights)
     labels = np.concatenate([_nearest_centres(points, centres) for _, points in space.chunks()])
     _add_missing_clusters(labels, space, centres, count)
-    counted = space.scenarios.counted
-    return [counted[positions] for positions in groups_of(labels[counted]) if len(positions)]
+    counted = space.scenarios.possible
+    return [counted[positions] for positions in indices_by_label(labels[counted]) if len(positions)]
 
 
 def _seed_centres(points: Floats, weights: Floats, count: int, rng: np.random.Generator) -> Floats:
@@ -47,8 +47,8 @@ def _move_centres(centres: Floats, points: Floats, weights: Floats) -> None:
     """Run Lloyd's algorithm in place: move each centre to the weighted mean of the points nearest to it."""
     for _ in range(NUM_LLOYD_ROUNDS):
         labels = _nearest_centres(points, centres)
-        cluster_weights = sums(labels, weights, len(centres))
-        totals = np.array([sums(labels, weights * column, len(centres)) for column in points.T]).T
+        cluster_weights = sum_by_label(labels, weights, len(centres))
+        totals = np.array([sum_by_label(labels, weights * column, len(centres)) for column in points.T]).T
         has_points = cluster_weights > 0
         centres[has_points] = totals[has_points] / cluster_weights[has_points, None]
 
@@ -56,14 +56,14 @@ def _move_centres(centres: Floats, points: Floats, weights: Floats) -> None:
 def _nearest_centres(points: Floats, centres: Floats) -> Ints:
     """Return for each point p the nearest centre c, which is the one that maximises `p'c - c'c / 2`."""
     half_squared_norms = (centres**2).sum(axis=1) / 2
-    parts = slices(len(points), max(CHUNK_NUMBERS // len(centres), 1))
+    parts = chunk_slices(len(points), max(CHUNK_NUMBERS // len(centres), 1))
     return np.concatenate([(points[part] @ centres.T - half_squared_norms).argmax(axis=1) for part in parts])
 
 
 def _add_missing_clusters(labels: Ints, space: ScenarioSpace, centres: Floats, count: int) -> None:
     """While clusters are missing, make one of the scenario furthest from its centre, with its copies."""
     scenarios = space.scenarios
-    num_missing = count - len(np.unique(labels[scenarios.counted]))
+    num_missing = count - len(np.unique(labels[scenarios.possible]))
     if not num_missing:
         return
     squared_distances = np.concatenate(

@@ -8,7 +8,7 @@ the energy distance. The sum over the axes is minimised by coordinate descent, o
 import numpy as np
 
 from ...core import Floats, Ints, tolerances as tol
-from ...core.arrays import sums
+from ...core.arrays import sum_by_label
 from .scenario_space import ScenarioSpace
 
 # The descent visits every cluster this many times.
@@ -98,7 +98,7 @@ def _histograms(space: ScenarioSpace, grid: _Grid) -> Floats:
     histograms = np.zeros((grid.num_axes, NUM_LEVELS + 1))
     for part, points in space.chunks():
         probabilities = space.scenarios.mass[part] / space.scenarios.size
-        histograms += [sums(bins, probabilities, NUM_LEVELS + 1) for bins in grid.bins(points).T]
+        histograms += [sum_by_label(bins, probabilities, NUM_LEVELS + 1) for bins in grid.bins(points).T]
     return histograms
 
 

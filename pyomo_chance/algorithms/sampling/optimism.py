@@ -73,19 +73,19 @@ def _num_random_coefficients(chance: RandomConstraint) -> int:
     """Count a constraint's random coefficients and constants. No more directions than these can fit data."""
     rows = chance.rows
     is_random = (rows.feature > 0) | (rows.factor >= rows.first_mixed)
-    num_factors = rows.first_mixed + len(rows.mixed)
+    num_factors = rows.first_mixed + len(rows.mixed_atoms)
     random_cells = np.unique((rows.row * num_factors + rows.factor)[is_random])
     # An atom with data inside counts once for each of its variables.
-    return len(random_cells) + sum(len(atoms.tapes[0].variables) - 1 for atoms in rows.mixed)
+    return len(random_cells) + sum(len(atoms.tapes[0].variables) - 1 for atoms in rows.mixed_atoms)
 
 
 def _degrees_of_freedom(program: Program, x: Floats) -> int:
     """Count the continuous variables strictly inside their bounds, less the deterministic rows that bind."""
     core = program.core
-    is_inside = np.minimum(x - core.lower, core.upper - x) > tol.DEEP
+    is_inside = np.minimum(x - core.lower, core.upper - x) > tol.FRACTIONAL_CUT_VIOLATION
     is_free = is_inside & ~core.integer & ~program.is_risk
     values = core.rows.values(x)
-    is_binding = np.minimum(values - core.row_lower, core.row_upper - values) <= tol.DEEP
+    is_binding = np.minimum(values - core.row_lower, core.row_upper - values) <= tol.FRACTIONAL_CUT_VIOLATION
     num_binding_on_free = np.count_nonzero(abs(core.rows.jacobian(x))[is_binding] @ is_free)
     return int(is_free.sum() - num_binding_on_free)
 
@@ -102,5 +102,5 @@ def _support_size(program: Program, chance: RandomConstraint, x: Floats, known: 
     count = 0
     for _, values in table.chunks(x):
         worst_in_tolerances = (values / tolerance).max(axis=0)
-        count += int((abs(worst_in_tolerances) <= tol.LENIENT).sum())
+        count += int((abs(worst_in_tolerances) <= tol.LENIENT_FACTOR).sum())
     return count

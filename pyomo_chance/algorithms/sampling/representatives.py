@@ -38,7 +38,7 @@ class Representatives:
     spread: float
 
 
-def representatives(scenarios: Scenarios, count: int, rng: np.random.Generator) -> Representatives:
+def choose_representatives(scenarios: Scenarios, count: int, rng: np.random.Generator) -> Representatives:
     """Choose `count` scenarios to stand for all. There are fewer only if fewer are distinct."""
     space = ScenarioSpace(scenarios, count, rng)
     clusters = cluster_scenarios(space, count, rng)

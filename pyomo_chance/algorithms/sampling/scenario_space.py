@@ -5,7 +5,7 @@ from collections.abc import Iterator
 import numpy as np
 
 from ...core import Floats, Ints
-from ...core.arrays import slices, sums
+from ...core.arrays import chunk_slices, sum_by_label
 from ...program import Scenarios
 
 # The clusters are fitted to a pilot sample, which has this many scenarios for each cluster.
@@ -39,7 +39,7 @@ class ScenarioSpace:
         widths = [array.shape[1] for array in scenarios.arrays]
         param_of_column = np.repeat(np.arange(len(widths)), widths)
         column_variances = self.pilot_weights @ self.points(pilot_scenarios) ** 2
-        param_variances = sums(param_of_column, column_variances) / widths
+        param_variances = sum_by_label(param_of_column, column_variances) / widths
         self._units = np.sqrt(np.where(param_variances > 0, param_variances, 1.0))[param_of_column]
         self.pilot = self.points(pilot_scenarios)
 
@@ -49,8 +49,8 @@ class ScenarioSpace:
         size = max(PILOT_SCENARIOS_PER_CLUSTER * num_clusters, MIN_PILOT_SCENARIOS)
         size = min(size, MAX_PILOT_NUMBERS // self.dimension)
         size = max(size, 2 * num_clusters)
-        if len(scenarios.counted) <= size:
-            return scenarios.counted, scenarios.mass[scenarios.counted] / scenarios.size
+        if len(scenarios.possible) <= size:
+            return scenarios.possible, scenarios.mass[scenarios.possible] / scenarios.size
         is_weighted = scenarios.weights is not None
         drawn = rng.choice(scenarios.size, size, replace=is_weighted, p=scenarios.weights)
         return np.sort(drawn), np.full(size, 1 / size)
@@ -62,7 +62,7 @@ class ScenarioSpace:
 
     def chunks(self) -> Iterator[tuple[slice, Floats]]:
         """Yield all scenarios in consecutive slices, each with its points."""
-        for part in slices(self.scenarios.size, max(CHUNK_NUMBERS // self.dimension, 1)):
+        for part in chunk_slices(self.scenarios.size, max(CHUNK_NUMBERS // self.dimension, 1)):
             yield part, self.points(part)
 
     def lengths_in_data_units(self, differences: Floats) -> Floats:

@@ -90,7 +90,7 @@ def without_negligible_slopes(slopes: Floats, scales: Floats) -> Floats:
 
 
 def _is_significant(sizes: Floats) -> Bools:
-    return np.asarray(sizes > tol.SLOPE * sizes.max(axis=-1, keepdims=True, initial=0.0))
+    return np.asarray(sizes > tol.NEGLIGIBLE_SLOPE * sizes.max(axis=-1, keepdims=True, initial=0.0))
 
 
 def loosened(constants: Floats, term_sizes: Floats | float) -> Floats:

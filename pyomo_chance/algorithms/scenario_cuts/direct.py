@@ -3,7 +3,7 @@
 import numpy as np
 
 from ...core import Clock, Floats, Ints, tolerances as tol
-from ...core.arrays import sums, worst_above
+from ...core.arrays import largest_indices_above, sum_by_label
 from ...program.curvature import inner_point
 from ..cutting_planes.outer_approximation import safe_tangents
 from .cuts import CutFamily, CutList, ScenarioCuts, merged
@@ -39,7 +39,7 @@ class DirectSubproblem(Subproblem):
         # A linear row is its own tangent at any point.
         point = np.clip(0.0, self._master.lower, self._master.upper)
         is_atom = table.rows.factor > table.rows.width
-        is_linear = sums(table.rows.row, is_atom, len(table.rows)) == 0
+        is_linear = sum_by_label(table.rows.row, is_atom, len(table.rows)) == 0
         cuts: CutList = list(self._families(point, np.flatnonzero(is_linear & self._gives_family)))
 
         other_rows = np.flatnonzero(is_linear & ~self._gives_family)
@@ -61,7 +61,7 @@ class DirectSubproblem(Subproblem):
         worst_rows = violations.argmax(axis=0)
         self.distances[scenarios] = np.clip(worst_violations - 1, 0, tol.HUGE)
 
-        chosen = worst_above(worst_violations, 1.0, MAX_CUTS_PER_SEPARATION)
+        chosen = largest_indices_above(worst_violations, 1.0, MAX_CUTS_PER_SEPARATION)
         if not all_violated:
             group_of_scenario = np.repeat(np.arange(len(groups)), [len(group) for group in groups])
             first_of_each_group = np.unique(group_of_scenario[chosen], return_index=True)[1]

@@ -39,7 +39,7 @@ def local_search(search: CutSearch, point: Floats, max_failed_swaps: int) -> Ite
     """
     is_switch = search.master.is_switch
     cost = search.master.linear.cost
-    best = search.settle(point, is_switch)
+    best = search.solve_pattern(point, is_switch)
     if best.point is None:
         return
     yield best
@@ -53,7 +53,7 @@ def local_search(search: CutSearch, point: Floats, max_failed_swaps: int) -> Ite
         if key in tried or (is_swap and num_failures == max_failed_swaps) or (trial == best.point).all():
             return
         tried.add(key)
-        solution = search.settle(trial, is_switch)
+        solution = search.solve_pattern(trial, is_switch)
         if solution.point is None:
             num_failures += 1
             continue
@@ -106,7 +106,7 @@ def _swap(search: CutSearch, requirement: Requirement, point: Floats, off: Ints,
     num_holding = 0
     if requirement.chance.recovery is None:
         num_holding = int(np.count_nonzero(subproblem.distances[off] == 0))
-    lacking_mass = mass[expensive[0]] - _unspent_budget(search, requirement, point) - tol.MASS
+    lacking_mass = mass[expensive[0]] - _unspent_budget(search, requirement, point) - tol.SCENARIO_COUNT
     num_needed = 1 + int(np.searchsorted(np.cumsum(mass[nearest_first]), lacking_mass))
     point[requirement.switches[nearest_first[: max(num_holding, num_needed)]]] = 1.0
     _switch_off(search, requirement, point, expensive[: max(num_holding, 1)])
@@ -116,7 +116,7 @@ def _unspent_budget(search: CutSearch, requirement: Requirement, point: Floats) 
     """Return the mass of the scenarios that may still be switched off."""
     scenarios = search.program.scenarios
     spent = scenarios.mass @ (1 - point[requirement.switches])
-    return scenarios.budget(requirement.chance.probability) - float(spent)
+    return scenarios.discard_budget(requirement.chance.probability) - float(spent)
 
 
 def _switch_off(search: CutSearch, requirement: Requirement, point: Floats, scenarios: Ints) -> int:

@@ -11,9 +11,9 @@ import numpy as np
 import scipy.sparse as sp
 
 from ...core import Floats, Ints, tolerances as tol
-from ...core.arrays import descending, sums, worst_above
+from ...core.arrays import largest_indices_above, largest_indices_sorted, sum_by_label
 from ...program import Functions, no_rows
-from ..bounds.big_m import big_m_rows, with_least_slopes
+from ..bounds.big_m import big_m_rows, tighten_binary_coefficients
 from .cuts import CutFamily, CutList, ScenarioCuts
 from .master import Requirement, ScenarioMaster
 
@@ -35,7 +35,7 @@ class CutLifter:
         self.cuts: CutList = []
         scenarios = master.program.scenarios
         probabilities = [requirement.chance.probability for requirement in master.chance_requirements]
-        self._max_failures = max(map(scenarios.most_failures, probabilities), default=0)
+        self._max_failures = max(map(scenarios.max_failures, probabilities), default=0)
 
         # Each of these arrays has a row per family. `_switches` lists the family's hardest scenarios, which
         # are those with the largest constants, in decreasing order. `_steps` has the drop from each of their
@@ -82,7 +82,7 @@ class CutLifter:
             side = "upper" if slopes[entry] > 0 else "lower"
             master.require_bound(int(columns[entry]), side)
             bounds = self._maximising_bounds(columns, slopes)
-        maxima = rows.constant + sums(rows.entry_rows, slopes * bounds, len(rows))
+        maxima = rows.constant + sum_by_label(rows.entry_rows, slopes * bounds, len(rows))
         return np.maximum(maxima, 0.0) * ~always_applies
 
     def _maximising_bounds(self, columns: Ints, slopes: Floats) -> Floats:
@@ -103,7 +103,9 @@ class CutLifter:
         if not np.isfinite(quantile):
             return off_rows
 
-        hardest = descending(np.where(constants < np.inf, constants, quantile), self._max_failures)
+        hardest = largest_indices_sorted(
+            np.where(constants < np.inf, constants, quantile), self._max_failures
+        )
         levels = np.where(constants[hardest] < np.inf, np.maximum(constants[hardest], quantile), quantile)
         self._slopes = np.vstack([self._slopes, family.slope])
         self._quantiles = np.append(self._quantiles, quantile)
@@ -122,7 +124,7 @@ class CutLifter:
         violations = self._slopes @ point[: self._slopes.shape[1]] + self._quantiles
         violations += (self._steps * largest_switches).sum(axis=1)
         distances = violations / (np.linalg.norm(self._slopes, axis=1) + tol.ROUNDING)
-        families = worst_above(distances, tol.SIMPLEX, MAX_STAR_INEQUALITIES)
+        families = largest_indices_above(distances, tol.SIMPLEX, MAX_STAR_INEQUALITIES)
         if not len(families):
             return no_rows(self._master.width)
 
@@ -153,4 +155,6 @@ class CutLifter:
         return np.asarray((values / (constants.std(axis=1, keepdims=True) + tol.ROUNDING)).max(axis=0))
 
     def _with_tight_coefficients(self, rows: Functions) -> Functions:
-        return with_least_slopes(rows, self._master.lower, self._master.upper, self._master.linear.integer)
+        return tighten_binary_coefficients(
+            rows, self._master.lower, self._master.upper, self._master.linear.integer
+        )

@@ -8,7 +8,7 @@ from ...core import Bools, Floats, Ints, Refusal
 from ...core.arrays import NO_INDICES
 from ...engines import Settings
 from ...program import Functions, Problem, Program, RandomConstraint, Table
-from ...program.bounds import propagated
+from ...program.bounds import propagate_bounds
 from ...program.curvature import inner_point
 from ...reductions.extensive import ExtensiveForm, budget_row
 from ..bounds.variables import ScenarioBounds, column_name
@@ -85,20 +85,20 @@ class ScenarioMaster:
         form = ExtensiveForm(replace(program, chances=()), projected_out, settings.clock.check)
         self.copies = form.copies
         base = form.problem
-        if self.copies is not None and program.recourse is not None and program.recourse.nodes:
+        if self.copies is not None and program.recourse is not None and program.recourse.shared_variables:
             base = _without_repeated_rows(base)
         self.y = self._initial_recourse(own_recourse)
         self.requirements: list[Requirement] = []
         base = self._add_switches(base, own_recourse)
 
         problem = base
-        if base.objective.terms:
+        if base.objective.nonlinear_terms:
             problem = base.epigraph()
         # `base` keeps its own objective, so the epigraph's column is fixed there and only keeps the width.
         self.base = base.with_columns(problem.width - base.width, 0.0, 0.0)
-        self.nonlinear_rows = problem.curved_sides()[0]
+        self.nonlinear_rows = problem.nonlinear_inequalities()[0]
         self.linear = problem.linear_part()
-        self.lower, self.upper = propagated(problem)
+        self.lower, self.upper = propagate_bounds(problem)
         self.is_switch = np.zeros(problem.width, dtype=bool)
         for requirement in self.chance_requirements:
             chance = requirement.chance
@@ -106,7 +106,7 @@ class ScenarioMaster:
             self.linear = self.linear.with_rows(
                 budget_row(program, chance, requirement.switches, problem.width)
             )
-            too_heavy_to_fail = program.scenarios.mass > program.scenarios.budget(chance.probability)
+            too_heavy_to_fail = program.scenarios.mass > program.scenarios.discard_budget(chance.probability)
             self.lower[requirement.switches[too_heavy_to_fail]] = 1.0
 
     def _initial_recourse(self, own_recourse: dict[RandomConstraint, Ints]) -> Floats:
@@ -167,14 +167,14 @@ class ScenarioMaster:
 
     def linear_within_bounds(self) -> Problem:
         """Return `linear` with a copy of the current bounds."""
-        return self.linear.within(self.lower.copy(), self.upper.copy())
+        return self.linear.with_bounds(self.lower.copy(), self.upper.copy())
 
     def own_integers(self, requirement: Requirement) -> Bools:
         """Return for each of a requirement's own variables whether it is integer."""
         recourse = self.program.recourse
         if recourse is None:
             return np.zeros(0, dtype=bool)
-        return recourse.stage.integer[requirement.own_variables - recourse.stage.first]
+        return recourse.stage.integer[requirement.own_variables - recourse.stage.num_first_stage]
 
     def decision(self, point: Floats) -> tuple[Floats, Floats | None]:
         """Split a point into the first stage and the recourse.
@@ -201,7 +201,7 @@ class ScenarioMaster:
         self.y[:] = y
         for requirement in self.chance_requirements:
             if requirement.chance.switch is None:
-                point[requirement.switches] = ~requirement.table.failures(x, y)
+                point[requirement.switches] = ~requirement.table.violated_scenarios(x, y)
         return point
 
     def violations(self, requirement: Requirement, point: Floats) -> Floats:
@@ -246,7 +246,7 @@ def _without_repeated_rows(problem: Problem) -> Problem:
     Smooth rows with equal bounds count as the same if they agree at two random points. Rows with kinks can
     agree there and differ elsewhere, so a problem with kinks is left as it is.
     """
-    if problem.rows.is_kinked:
+    if problem.rows.is_nonsmooth:
         return problem
     shares = np.random.default_rng(0).uniform(0.2, 0.8, (2, problem.width))
     values = [problem.rows.values(inner_point(problem.lower, problem.upper, share)) for share in shares]

@@ -10,7 +10,7 @@ from dataclasses import dataclass, field, replace
 import numpy as np
 
 from ...core import Bools, Floats, Ints, Status
-from ...core.arrays import descending, sums
+from ...core.arrays import largest_indices_sorted, sum_by_label
 from ...engines import Settings, Solution
 from ...program import Problem
 from ..deterministic.solving import solve
@@ -57,7 +57,7 @@ class PatternSolver:
         convex: False to trust local solves of rows that are not convex.
 
     Attributes:
-        solves: The number of engine calls. A pattern can take several.
+        num_solves: The number of engine calls. A pattern can take several.
     """
 
     def __init__(
@@ -71,7 +71,7 @@ class PatternSolver:
         self._subproblems = subproblems
         self._settings = settings
         self._convex = convex
-        self.solves = 0
+        self.num_solves = 0
         num_scenarios = master.program.scenarios.size
         num_terms = num_scenarios * sum(len(requirement.mode.rows.row) for requirement in master.requirements)
         copy_all = num_terms <= MAX_TERMS_TO_COPY_ALL
@@ -123,7 +123,7 @@ class PatternSolver:
                 break
             is_complete = not self._copy_violated(point, missing, copied, required)
 
-        if master.base.objective.terms:
+        if master.base.objective.nonlinear_terms:
             point[-1] = solution.cost  # The last column stands for a nonlinear objective.
         cuts, sensitivities = self._read_duals(all_copies, solution)
         return PatternSolution(solution.status, point, is_complete, cuts, sensitivities)
@@ -132,7 +132,7 @@ class PatternSolver:
         """Choose the required scenarios that were binding in other patterns, or have the highest scores."""
         chosen = {}
         for requirement, is_required in required.items():
-            highest = descending(scores[requirement][is_required], MIN_SCENARIOS_PER_ROUND)
+            highest = largest_indices_sorted(scores[requirement][is_required], MIN_SCENARIOS_PER_ROUND)
             chosen[requirement] = is_required & self._was_binding[requirement]
             chosen[requirement][np.flatnonzero(is_required)[highest]] = True
         return chosen
@@ -151,18 +151,18 @@ class PatternSolver:
                 )
                 all_copies.append(copies)
                 problem = copies.problem
-        self.solves += 1
+        self.num_solves += 1
         if problem.integer.any():
-            return all_copies, solve(problem, self._settings).unless_stopped()
+            return all_copies, solve(problem, self._settings).raise_if_stopped()
 
         # A barrier method would push a variable that nothing uses far away, so it keeps its current value.
         current = np.concatenate([point, *(copies.start for copies in all_copies)])
         current = np.clip(current, problem.lower, problem.upper)
-        is_used = problem.rows.uses() | problem.objective.uses()
+        is_used = problem.rows.used_columns() | problem.objective.used_columns()
         lower = np.where(is_used, problem.lower, current)
         upper = np.where(is_used, problem.upper, current)
         solution = solve_continuous(
-            problem.within(lower, upper), self._settings, start=None, convex=self._convex
+            problem.with_bounds(lower, upper), self._settings, start=None, convex=self._convex
         )
         return all_copies, solution
 
@@ -183,7 +183,7 @@ class PatternSolver:
             violated = scenarios[~self._master.holds(requirement, point)[scenarios]]
             num_copied = int(copied[requirement].sum())
             count = MIN_SCENARIOS_PER_ROUND + (len(requirement.linking_variables) + num_copied) // 2
-            farthest = violated[descending(subproblem.distances[violated], count)]
+            farthest = violated[largest_indices_sorted(subproblem.distances[violated], count)]
             self._was_violated[requirement][farthest] = True
             copied[requirement] |= self._was_violated[requirement] & required[requirement]
             if len(violated):
@@ -200,6 +200,6 @@ class PatternSolver:
             requirement = copies.requirement
             cuts, by_copy = copies.benders_cuts(solution, self._subproblems[requirement].scales)
             all_cuts.append(cuts)
-            sensitivities[requirement] = sums(copies.scenarios, by_copy, requirement.table.size)
+            sensitivities[requirement] = sum_by_label(copies.scenarios, by_copy, requirement.table.size)
             self._was_binding[requirement] |= sensitivities[requirement] > BINDING_SHARE * by_copy.max()
         return all_cuts, sensitivities

@@ -227,7 +227,7 @@ class ProjectedSubproblem(Subproblem):
             -solution.duals[target_rows].reshape(2, -1).sum(axis=0), self.scales
         )
         # A true distance has a slope of one. Far from the origin, rounding alone gives a cost without any.
-        if distance <= tol.INTERIOR or np.abs(slope) @ self.scales < 0.5:
+        if distance <= tol.INTERIOR_POINT or np.abs(slope) @ self.scales < 0.5:
             own = requirement.own_variables
             master.y[scenario, own - master.program.core.width] = solution.x[own]
             return []

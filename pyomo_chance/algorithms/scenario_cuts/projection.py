@@ -10,7 +10,7 @@ import numpy as np
 
 from ...core import Floats, Ints, Status, tolerances as tol
 from ...engines import Settings
-from ...program import Functions, Problem, Terms, power_atom
+from ...program import Functions, NonlinearTerms, Problem, power_atom
 from ...program.curvature import inner_point
 from ..deterministic.solving import solve
 from .cuts import ScenarioCuts, infeasibility_cut
@@ -74,10 +74,10 @@ class Projection:
         problem = copies.problem
         current = np.append(target, copies.start)
         # The tangents are taken slightly inside the bounds, as a slope can be infinite on them.
-        inside = current + tol.DIFFERENCE * (inner_point(problem.lower, problem.upper) - current)
+        inside = current + tol.FINITE_DIFFERENCE_STEP * (inner_point(problem.lower, problem.upper) - current)
         integer = np.append(np.zeros(len(target), dtype=bool), self._master.own_integers(self._requirement))
         linearised = replace(problem, rows=problem.rows.tangents(inside), integer=integer)
-        solution = solve(linearised.distance_from(target, 1 / self._scales), self._settings)
+        solution = solve(linearised.with_distance_objective(target, 1 / self._scales), self._settings)
         if solution.has_point:
             copies.store_recourse(solution.x)
 
@@ -110,5 +110,5 @@ def _squared_distance(target: Floats, scales: Floats, width: int) -> Functions:
     row = np.zeros_like(columns)
     atom = np.zeros_like(columns)
     no_data = np.zeros((0, len(columns)))
-    squares = Terms(power_atom(2.0), row, atom, 0.5 / scales**2, no_data, columns[None, :])
-    return replace(affine_part, terms=(squares,))
+    squares = NonlinearTerms(power_atom(2.0), row, atom, 0.5 / scales**2, no_data, columns[None, :])
+    return replace(affine_part, nonlinear_terms=(squares,))

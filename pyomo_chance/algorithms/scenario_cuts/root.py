@@ -7,17 +7,17 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ...core import Ended, Floats, Status, tolerances as tol
-from ...core.arrays import descending
+from ...core import Floats, SearchEnded, Status, tolerances as tol
+from ...core.arrays import largest_indices_sorted
 from ...engines import Solution
 from ...engines.linear import LinearSession
 from ...engines.lp import open_linear
-from ...engines.tree import Separation, TreeOptions, violated
+from ...engines.tree import Separation, TreeOptions, violated_cuts
 from ...program import Functions, no_rows
 from ...program.curvature import inner_point
 from ..bounds.big_m import big_m_rows, row_maximum
 from ..cutting_planes.search_box import SearchBox
-from ..deterministic.lazy_tree import solve_lazily
+from ..deterministic.lazy_tree import solve_with_lazy_cuts
 from .cuts import CutFamily, CutList, ScenarioCuts
 from .direct import DirectSubproblem
 from .master import MissingBound
@@ -50,8 +50,8 @@ class _BigMBlock(NamedTuple):
 class Root:
     """The master's linear relaxation with the cuts found for it, from which the tree is started.
 
-    A method that solves the relaxation raises `Ended` with the status INFEASIBLE if it has no point below
-    the cutoff, and with FAILED if the engine finds no optimum.
+    A method that solves the relaxation raises `SearchEnded` with the status INFEASIBLE if it has no point
+    below the cutoff, and with FAILED if the engine finds no optimum.
 
     Attributes:
         point: The relaxation's last optimum.
@@ -86,7 +86,7 @@ class Root:
         """
         program = self._master.program
         slope = -program.core.objective.linear.toarray()[0]
-        if program.core.objective.terms or slope[list(program.auxiliary)].any() or not slope.any():
+        if program.core.objective.nonlinear_terms or slope[list(program.auxiliary)].any() or not slope.any():
             return []
         families = []
         for requirement, subproblem in self._search.subproblems.items():
@@ -106,7 +106,7 @@ class Root:
         """Give an engine the master's linear rows, then the big-M blocks, and then the cuts."""
         problem = self._master.linear_within_bounds().relaxed().with_rows(self._big_m_rows())
         if (problem.lower > problem.upper).any():
-            raise Ended(Status.INFEASIBLE)
+            raise SearchEnded(Status.INFEASIBLE)
         self._session: LinearSession = open_linear(
             problem.with_rows(self._cuts), self._search.settings, checked=True
         )
@@ -122,16 +122,16 @@ class Root:
 
         def solve_in_box() -> Solution:
             self._session.set_bounds(self._master.lower.copy(), self._master.upper.copy())
-            return box.solve(self._session).unless_stopped()
+            return box.solve(self._session).raise_if_stopped()
 
         def separate(solution: Solution) -> bool:
             return box.is_active and self._cut_off_ray(solution.x, box)
 
         solution = box.refine(solve_in_box, separate, MAX_BOXED_ROUNDS)
         if solution.status not in (Status.OPTIMAL, Status.INFEASIBLE):
-            raise Ended(Status.FAILED)
+            raise SearchEnded(Status.FAILED)
         if solution.status is Status.INFEASIBLE or solution.bound >= self._search.cutoff:
-            raise Ended(Status.INFEASIBLE)
+            raise SearchEnded(Status.INFEASIBLE)
         self.point = solution.x
         self._search.record_progress(solution.bound)
         return solution
@@ -158,7 +158,7 @@ class Root:
                 return True
         if refusals and box.radius > MAX_BOX_RADIUS:
             # With all scenarios on, the model may turn out to be unbounded, which ends the search.
-            self._search.settle(np.where(master.is_switch, 1.0, point), master.is_switch)
+            self._search.solve_pattern(np.where(master.is_switch, 1.0, point), master.is_switch)
             raise refusals[0]
         return False
 
@@ -180,7 +180,9 @@ class Root:
                 break
             if use_subproblems and search.choices.fractional is not False:
                 new_cuts = search.subproblem_cuts(self.point, fractional=True)
-                cuts = violated(Functions.stack([self._master.tangents(self.point), new_cuts]), self.point)
+                cuts = violated_cuts(
+                    Functions.stack([self._master.tangents(self.point), new_cuts]), self.point
+                )
             else:
                 cuts = search.known_cuts(self.point)
             if not len(cuts):
@@ -194,7 +196,7 @@ class Root:
         for family in self._objective_families:
             master.upper[family.requirement.switches[family.constants >= linear_cutoff]] = 0.0
         if (master.lower > master.upper).any():
-            raise Ended(Status.INFEASIBLE)
+            raise SearchEnded(Status.INFEASIBLE)
 
     def tighten_big_m(self) -> None:
         """Lower each M to the maximum of its row over the relaxation's points that beat the incumbent.
@@ -235,7 +237,7 @@ class Root:
         applies_when_on = cuts.requirement.applies_when_on
         lifting_value = 0.0 if applies_when_on else 1.0
         # The rows with the largest values at the relaxation's optimum are chosen, and the largest goes last.
-        chosen = descending(
+        chosen = largest_indices_sorted(
             np.where(big_m > 0, cuts.rows.values(self.point), -np.inf), MAX_TIGHTENED_PER_PASS
         )
         for row in chosen[big_m[chosen] > 0][::-1].tolist():
@@ -281,13 +283,13 @@ class Root:
         stride = 1 if search.choices.fractional is True else FRACTIONAL_DEPTH
         options = TreeOptions(
             cutoff=search.cutoff,
-            dormant=rows.take(np.flatnonzero(~is_tight)),
+            lazy_rows=rows.take(np.flatnonzero(~is_tight)),
             separator=self._fractional_separator(),
             stride=stride,
             lean=not master.has_other_integers,
         )
         problem = master.linear_within_bounds().with_rows(rows.take(np.flatnonzero(is_tight)))
-        return solve_lazily(problem, search.separate_candidate, search.settings, options)
+        return solve_with_lazy_cuts(problem, search.separate_candidate, search.settings, options)
 
     def _fractional_separator(self) -> Callable[[Floats, int], Separation] | None:
         """Return the tree's callback for fractional points, or None if it would have nothing to do."""

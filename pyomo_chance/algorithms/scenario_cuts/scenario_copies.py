@@ -9,7 +9,7 @@ import scipy.sparse as sp
 
 from ...core import Floats, Ints, tolerances as tol
 from ...engines import Settings, Solution
-from ...program import Problem, placed
+from ...program import Problem, move_columns
 from ..deterministic.local import solve_locally
 from ..deterministic.solving import solve
 from .cuts import ScenarioCuts, cuts_from_slopes, loosened
@@ -66,7 +66,7 @@ class ScenarioCopies:
         rows, is_equation = requirement.mode.equations()
         self._copy_of_row = np.repeat(np.arange(num_copies), len(rows))
         functions = requirement.table.functions(scenarios[self._copy_of_row], np.tile(rows, num_copies))
-        self._rows = placed(functions, columns, self._copy_of_row, problem.width)
+        self._rows = move_columns(functions, columns, self._copy_of_row, problem.width)
         self._row_positions = len(problem.rows) + np.arange(len(functions))
         self.problem = problem.with_rows(self._rows, np.where(np.tile(is_equation, num_copies), 0.0, -np.inf))
 
@@ -92,7 +92,7 @@ class ScenarioCopies:
         duals = solution.duals[self._row_positions]
         is_equation = self.problem.row_lower[self._row_positions] == 0
         duals = np.where(is_equation, duals, np.maximum(duals, 0))
-        lagrangians = self._rows.tangents(x).grouped(self._copy_of_row, duals, len(self.scenarios))
+        lagrangians = self._rows.tangents(x).group_sums(self._copy_of_row, duals, len(self.scenarios))
         slopes = _entries_by_row(lagrangians.linear, self._linking_columns)
         own_slopes = _entries_by_row(lagrangians.linear, self._own_columns)
         sensitivities = np.abs(slopes) @ scales
@@ -108,7 +108,7 @@ class ScenarioCopies:
         minimisers = np.where(is_unbounded, own_values, minimisers)
         constants = lagrangians.constant + (own_slopes * minimisers).sum(axis=1)
 
-        binds = sensitivities > tol.SLOPE * sensitivities.max(initial=0.0)
+        binds = sensitivities > tol.NEGLIGIBLE_SLOPE * sensitivities.max(initial=0.0)
         is_accurate = (errors <= tol.DUAL * sensitivities) & np.isfinite(constants + sensitivities)
         usable = np.flatnonzero(binds & is_accurate)
         slopes = slopes[usable] / sensitivities[usable, None]
@@ -131,5 +131,5 @@ def _entries_by_row(matrix: sp.csr_array, columns: Ints) -> Floats:
 def solve_continuous(problem: Problem, settings: Settings, start: Floats | None, convex: bool) -> Solution:
     """Solve a problem without integer variables. If it need not be convex, a local optimum will do."""
     if convex or problem.is_linear:
-        return solve(problem, settings, start=start).unless_stopped()
-    return solve_locally(problem, settings, start).unless_stopped()
+        return solve(problem, settings, start=start).raise_if_stopped()
+    return solve_locally(problem, settings, start).raise_if_stopped()

@@ -7,11 +7,11 @@ import math
 
 import numpy as np
 
-from ...core import Bools, Ended, Floats, Ints, Status, cutoff, tolerances as tol
+from ...core import Bools, Floats, Ints, SearchEnded, Status, cutoff, tolerances as tol
 from ...engines import Settings
-from ...engines.tree import Separation, violated
+from ...engines.tree import Separation, violated_cuts
 from ...program import Functions, Incumbent, Program, no_rows
-from ...program.check import clean_answer, recheck
+from ...program.check import check_solution, clean_solution
 from .cuts import CutList
 from .direct import DirectSubproblem
 from .lifting import CutLifter
@@ -22,7 +22,7 @@ from .remote import RemoteSubproblems
 from .subproblems import CutChoices, Subproblem
 
 # A cut is counted on only if it is violated by this much, which the tree cannot overlook.
-MIN_CUT_VIOLATION = 2.5 * tol.VIOLATED
+MIN_CUT_VIOLATION = 2.5 * tol.CUT_VIOLATION
 # Where one cut serves all scenarios, a fractional point is tried in only this many of them. So few scenarios
 # are also not sent to workers.
 FEW_SCENARIOS = 8
@@ -84,15 +84,17 @@ class CutSearch:
     def record_progress(self, bound: float = -math.inf) -> None:
         """Take in a lower bound of the master, and log the incumbent's cost and the best bound."""
         self.best.raise_bound(min(bound, self.best.cost, self._min_unproven_cost))
-        self.settings.clock.step(self.best.cost, self.best.bound, f"{self.num_candidates:,} candidates")
+        self.settings.clock.record_progress(
+            self.best.cost, self.best.bound, f"{self.num_candidates:,} candidates"
+        )
 
     def offer(self, x: Floats, y: Floats | None, accept_tie: bool = False) -> bool:
         """Recheck a solution, and make it the incumbent if it is the best. Return whether it is feasible."""
         if y is not None:
             y = y.copy()  # It may be `master.y`, which goes on changing.
-        x, y = clean_answer(self.program, x, y)
-        check = recheck(self.program, x, y)
-        if not check.holds:
+        x, y = clean_solution(self.program, x, y)
+        check = check_solution(self.program, x, y)
+        if not check.is_feasible:
             return False
         if check.cost < self.best.cost or (accept_tie and check.cost == self.best.cost):
             self.best.x = x
@@ -102,7 +104,7 @@ class CutSearch:
             self.record_progress()
         return True
 
-    def settle(self, point: Floats, fixed: Bools, cutoff: float = math.inf) -> PatternSolution:
+    def solve_pattern(self, point: Floats, fixed: Bools, cutoff: float = math.inf) -> PatternSolution:
         """Solve a point's pattern, and offer the solution as the incumbent.
 
         The arguments are those of `PatternSolver.solve`. If the solution fails the recheck, the status is
@@ -119,7 +121,7 @@ class CutSearch:
                 scores[requirement] = self.lifter.violation_scores(requirement, point)
         solution = self.patterns.solve(point, fixed, cutoff, scores)
         if solution.status is Status.UNBOUNDED:
-            raise Ended(Status.UNBOUNDED)
+            raise SearchEnded(Status.UNBOUNDED)
         if solution.point is not None and solution.is_complete:
             x, y = self.master.decision(solution.point)
             if not self.offer(x, y):
@@ -143,14 +145,14 @@ class CutSearch:
         largest = max((values.max() for values in solution.sensitivities.values()), default=0.0)
         signs = np.zeros(self.master.width)
         for requirement, sensitivities in solution.sensitivities.items():
-            deciding = requirement.switches[sensitivities > tol.SLOPE * largest]
+            deciding = requirement.switches[sensitivities > tol.NEGLIGIBLE_SLOPE * largest]
             signs[deciding] = 1.0 if requirement.applies_when_on else -1.0
         return Functions.affine(signs, 1 - signs.clip(min=0).sum())
 
     def known_cuts(self, point: Floats) -> Functions:
         """Return the violated cuts that take no subproblem: star inequalities, and the master's tangents."""
         rows = Functions.stack([self.lifter.star_inequalities(point), self.master.tangents(point)])
-        return violated(rows, point, MIN_CUT_VIOLATION)
+        return violated_cuts(rows, point, MIN_CUT_VIOLATION)
 
     def subproblem_cuts(self, point: Floats, fractional: bool = False, thorough: bool = False) -> Functions:
         """Solve subproblems at a point, and return the violated rows. These are steps 5 to 14 of Algorithm 1.
@@ -169,7 +171,7 @@ class CutSearch:
             if len(scenarios):
                 rows.append(self.lifter.add(self._separate(subproblem, point, scenarios, thorough)))
         rows.append(self.lifter.star_inequalities(point))
-        return violated(Functions.stack(rows), point, MIN_CUT_VIOLATION)
+        return violated_cuts(Functions.stack(rows), point, MIN_CUT_VIOLATION)
 
     def _likely_violated_first(self, requirement: Requirement, point: Floats) -> Ints:
         """Return the scenarios in which a requirement applies at a point, by decreasing violation score."""
@@ -194,7 +196,7 @@ class CutSearch:
         """Group scenarios by their node after the scenario tree's first branching."""
         if self.program.recourse is None:
             return [scenarios]
-        branched_stages = [labels for _, _, labels in self.program.recourse.nodes if labels.any()]
+        branched_stages = [labels for _, _, labels in self.program.recourse.shared_variables if labels.any()]
         if not branched_stages:
             return [scenarios]
         nodes = min(branched_stages, key=np.max)[scenarios]
@@ -215,7 +217,7 @@ class CutSearch:
             self._candidates_since_gain += 1
             has_stalled = self._candidates_since_gain > MAX_CANDIDATES_WITHOUT_GAIN
             if self._has_integer_recourse and has_stalled and self.best.x is not None:
-                raise Ended(Status.FEASIBLE)
+                raise SearchEnded(Status.FEASIBLE)
             cuts = self._accept_or_cut_off(point)
         self.record_progress()
         return Separation(cuts, cutoff=self.cutoff)
@@ -232,7 +234,7 @@ class CutSearch:
 
         rounded = np.where(master.linear.integer, np.round(point), point)
         cost = master.linear.cost(point)
-        cuts = violated(self.subproblem_cuts(rounded), point, MIN_CUT_VIOLATION)
+        cuts = violated_cuts(self.subproblem_cuts(rounded), point, MIN_CUT_VIOLATION)
         self._candidates_since_pattern += 1
         if len(cuts):
             if not self._pattern_is_due():
@@ -259,12 +261,12 @@ class CutSearch:
 
     def _cut_off_by_pattern(self, point: Floats, rounded: Floats, cuts: Functions) -> Functions:
         """Solve a candidate's pattern, and return the rows that follow from it after the given cuts."""
-        solution = self.settle(rounded, self.master.linear.integer, self.cutoff)
+        solution = self.solve_pattern(rounded, self.master.linear.integer, self.cutoff)
         rows = self.pattern_cuts(solution)
         if solution.point is None and not len(cuts):
-            cuts = violated(self.subproblem_cuts(rounded, thorough=True), point, MIN_CUT_VIOLATION)
+            cuts = violated_cuts(self.subproblem_cuts(rounded, thorough=True), point, MIN_CUT_VIOLATION)
         cost = self.master.linear.cost(point)
-        if len(cuts) or len(violated(rows, point, MIN_CUT_VIOLATION)) or cost >= self.cutoff:
+        if len(cuts) or len(violated_cuts(rows, point, MIN_CUT_VIOLATION)) or cost >= self.cutoff:
             return Functions.stack([cuts, rows])
         return self._no_good_cut(rounded, solution, cost)
 
@@ -282,7 +284,7 @@ class CutSearch:
             for requirement, subproblem in self.subproblems.items():
                 if isinstance(subproblem, ProjectedSubproblem):
                     subproblem.choose_integers(target, np.flatnonzero(requirement.applies(point)))
-            solution = self.settle(point, linear.integer)
+            solution = self.solve_pattern(point, linear.integer)
             if solution.point is None or linear.cost(solution.point) > cost_to_beat:
                 return solution
             point = solution.point
@@ -302,7 +304,7 @@ class CutSearch:
         if (master.upper - master.lower)[fixed].max(initial=0) > 1:
             # One row can forbid only binary values, so the pattern is solved again with the others free.
             fixed = master.is_switch
-            solution = self.settle(point, fixed, self.cutoff)
+            solution = self.solve_pattern(point, fixed, self.cutoff)
             pattern_bound = min(self.best.bound, cost)
         if solution.status not in (Status.OPTIMAL, Status.INFEASIBLE):
             self._min_unproven_cost = min(self._min_unproven_cost, pattern_bound)

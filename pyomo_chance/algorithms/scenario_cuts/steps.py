@@ -6,9 +6,9 @@ from itertools import islice
 
 import numpy as np
 
-from ...core import Ended, NotConvexError, Refusal, Status, Stop, status_of
+from ...core import NotConvexError, Refusal, SearchEnded, Status, StopSolve, run_search
 from ...program import Program, RandomConstraint
-from ..cutting_planes.convexity import ConvexityGuard, convexity_guard, not_convex
+from ..cutting_planes.convexity import ConvexityGuard, convexity_guard, nonconvexity_refusal
 from .heuristic import local_search, round_switches, switch_on_feasible_blocks
 from .master import MissingBound
 from .projected import ProjectedSubproblem
@@ -28,7 +28,7 @@ MAX_INITIAL_PATTERNS = 8
 def branch_and_cut(search: CutSearch) -> Status:
     """Run Algorithm 1 of the paper, after a root phase that strengthens the master.
 
-    The solution and the bound are left in `search.best`. Call this through `finish`.
+    The solution and the bound are left in `search.best`. Call this through `finish_search`.
     """
     # Step 1: set up the master problem.
     root = Root(search)
@@ -60,12 +60,12 @@ def _find_first_incumbent(search: CutSearch, root: Root) -> None:
         root.run_cut_rounds(1, use_subproblems=False)
 
 
-def guess(search: CutSearch, swaps: int) -> Status:
+def find_good_pattern(search: CutSearch, swaps: int) -> Status:
     """Look for a good pattern without a proof, and leave its solution in `search.best`.
 
     It starts from the rounded relaxation if the big-M values of that can be derived, and otherwise from the
     pattern with all scenarios on. The local search ends when `swaps` exchanges in a row have failed. Call
-    this through `finish`.
+    this through `finish_search`.
     """
     master = search.master
     all_on = np.where(master.is_switch, 1.0, np.clip(0.0, master.lower, master.upper))
@@ -81,8 +81,8 @@ def guess(search: CutSearch, swaps: int) -> Status:
         pattern = starts[0][master.is_switch]
         master.lower[master.is_switch] = pattern
         master.upper[master.is_switch] = pattern
-        with suppress(Ended, MissingBound):
-            root.search_tree().unless_stopped()
+        with suppress(SearchEnded, MissingBound):
+            root.search_tree().raise_if_stopped()
     else:
         # A recovery may cost more than it saves, so that the best pattern leaves most of the budget unspent.
         # Both starts are then tried.
@@ -96,7 +96,7 @@ def guess(search: CutSearch, swaps: int) -> Status:
     return Status.LOCAL
 
 
-def finish(search: CutSearch, work: Callable[[], Status]) -> Status:
+def finish_search(search: CutSearch, work: Callable[[], Status]) -> Status:
     """Run one of the searches, catch its early endings, and complete the incumbent.
 
     Returns:
@@ -107,24 +107,24 @@ def finish(search: CutSearch, work: Callable[[], Status]) -> Status:
     """
     program = search.program
     try:
-        status = status_of(work, search.settings.clock)
+        status = run_search(work, search.settings.clock)
     except NotConvexError:
         if not search.choices.convex:
             return Status.FAILED
         name = program.chances[0].name if program.chances else None
-        raise not_convex(program, name) from None
+        raise nonconvexity_refusal(program, name) from None
     if status is Status.STOPPED:
         return status
     if status is Status.INFEASIBLE:
         search.record_progress(search.cutoff)
     else:
         search.record_progress()
-    with suppress(Stop):
+    with suppress(StopSolve):
         switch_on_feasible_blocks(search)
     return status
 
 
-def guard_for_cuts(program: Program) -> ConvexityGuard:
+def require_valid_cuts(program: Program) -> ConvexityGuard:
     """Check that cuts are valid for a program. The guard that is returned says whether that is proven.
 
     Any row may give a cut in any scenario, so all of them are checked.
@@ -136,10 +136,10 @@ def guard_for_cuts(program: Program) -> ConvexityGuard:
     for constraint in program.random_constraints:
         for mode in constraint.modes:
             _require_continuous_recourse(program, mode)
-            guard.check_everywhere(mode.rows)
+            guard.check_all_scenarios(mode.rows)
     for risk in program.risks:
         direction = risk.direction if risk.direction else 1
-        guard.check_everywhere(risk.rows, direction)
+        guard.check_all_scenarios(risk.rows, direction)
     return guard
 
 

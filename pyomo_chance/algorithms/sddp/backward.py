@@ -14,7 +14,7 @@ from typing import NamedTuple
 import numpy as np
 
 from ...core import Floats, Ints
-from ...core.arrays import spans, sums
+from ...core.arrays import concatenated_ranges, sum_by_label
 from ...program.policy import Cut
 from .forward import TrialStates
 from .node import Node, StageSolutions
@@ -108,7 +108,7 @@ class BackwardPass:
         """At each trial state, solve the outcomes of stage t that can follow its node."""
         transitions = self._graph.chain.probabilities[t - 1]
         counts = np.diff(transitions.indptr)[trials.nodes]
-        entries = spans(transitions.indptr[trials.nodes], counts)
+        entries = concatenated_ranges(transitions.indptr[trials.nodes], counts)
         solutions = self._solve(t, transitions.indices[entries], np.repeat(trials.states, counts, axis=1))
         return Successors(trials, counts, transitions.data[entries], solutions, np.arange(len(entries)))
 
@@ -183,7 +183,7 @@ class BackwardPass:
             values = np.where(is_finite, values, 0.0)
 
         weights = self._graph.measure.stage_weights(trial_of_transition, successors.probabilities, values)
-        cut_values = sums(trial_of_transition, weights * values)
+        cut_values = sum_by_label(trial_of_transition, weights * values)
         if len(states):
             first_transitions = np.cumsum(counts) - counts
             weighted_slopes = successors.solutions.slopes[:, successors.subproblem] * weights

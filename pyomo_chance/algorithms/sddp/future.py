@@ -13,7 +13,7 @@ from ...core import Bools, Floats, Ints, tolerances as tol
 from ...program import Functions
 from ...program.policy import Cut
 from ...reductions.stagewise.stage import StageProgram
-from ..benders.oracle import significant
+from ..benders.oracle import without_rounding_noise
 from ..cutting_planes.cut_pool import CutPool
 
 
@@ -91,7 +91,7 @@ class FutureCost:
 
     def _store(self, cut: Cut) -> None:
         """Append a cut, and note at which of the visited states it is the highest."""
-        slopes = significant(cut.slopes)
+        slopes = without_rounding_noise(cut.slopes)
         theta_coefficient = 0.0 if cut.is_feasibility else -1.0
         constant = cut.value - slopes @ cut.point
         self._table = np.vstack([self._table, np.append(slopes, [theta_coefficient, constant])])

@@ -13,7 +13,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 import scipy.sparse as sp
 
-from ...core import Ended, Floats, Ints, Status, tolerances as tol
+from ...core import Floats, Ints, SearchEnded, Status, tolerances as tol
 from ...engines import Settings, Solution
 from ...program import Functions, Problem
 from ...reductions.stagewise.stage import StageProgram
@@ -34,7 +34,7 @@ INITIAL_BOX_RADIUS = 1e3
 BOX_GROWTH = 10.0
 
 # A subproblem that needs a larger box than this counts as unbounded.
-MAX_BOX_RADIUS = tol.FAR / INITIAL_BOX_RADIUS
+MAX_BOX_RADIUS = tol.UNBOUNDED_SIZE / INITIAL_BOX_RADIUS
 
 
 @dataclass
@@ -120,7 +120,7 @@ class Node:
         if self.future.has_lower_bound and is_theta_fixed:
             lower = np.append(self._box.lower[:-1], -np.inf)
             upper = np.append(self._box.upper[:-1], np.inf)
-            self._box = self._box.within(lower, upper)
+            self._box = self._box.with_bounds(lower, upper)
             self._family.set_bounds(self._box.lower, self._box.upper)
 
     def solve(
@@ -178,13 +178,13 @@ class Node:
         upper = np.append(problem.upper[:num_states], self._box.upper)
         cuts = self.future.active_rows()
         cut_matrix = sp.hstack([sp.csr_array((len(cuts), num_states)), cuts.linear], format="csr")
-        problem = problem.within(lower, upper).with_rows(Functions.affine(cut_matrix, cuts.constant))
+        problem = problem.with_bounds(lower, upper).with_rows(Functions.affine(cut_matrix, cuts.constant))
         if integer:
             return problem
         return problem.relaxed()
 
     def _solve(self, problem: Problem) -> Solution:
-        return solve(problem, self._settings).unless_stopped()
+        return solve(problem, self._settings).raise_if_stopped()
 
     def _solve_separately(self, solutions: StageSolutions, i: int, state: Floats, problem: Problem) -> None:
         """Solve subproblem i with an engine of its own, or find its feasibility cut."""
@@ -194,18 +194,18 @@ class Node:
             solution = self._solve(_with_state_fixed(problem, state))
         if not solution.has_point and solution.status is not Status.UNBOUNDED:
             distance = self._find_feasibility_cut(solutions, i, state, problem)
-            if distance > tol.VIOLATED:
+            if distance > tol.CUT_VIOLATION:
                 return
             # The state lies on a feasibility cut, so rounding alone may have made the subproblem infeasible.
             loosened = replace(
                 problem,
-                row_lower=problem.row_lower - tol.VIOLATED,
-                row_upper=problem.row_upper + tol.VIOLATED,
+                row_lower=problem.row_lower - tol.CUT_VIOLATION,
+                row_upper=problem.row_upper + tol.CUT_VIOLATION,
             )
             solution = self._solve(_with_state_fixed(loosened, state))
             solutions.distances[i] = 0.0
         if solution.status is Status.FAILED:
-            raise Ended(Status.FAILED)
+            raise SearchEnded(Status.FAILED)
         solutions.values[i] = COST_BY_STATUS.get(solution.status, solution.cost)
         if solution.has_point:
             solutions.y[:, i] = solution.x[len(state) :]
@@ -220,11 +220,11 @@ class Node:
         The distance is the largest move of any one state variable, as its tangent is a facet of the feasible
         states. A sum of moves would blur many facets into one.
         """
-        nearest = self._solve(problem.relaxed().distance_from(state, None))
+        nearest = self._solve(problem.relaxed().with_distance_objective(state, None))
         if not nearest.has_point and nearest.status is not Status.INFEASIBLE:
-            raise Ended(Status.FAILED)
+            raise SearchEnded(Status.FAILED)
         solutions.mark_infeasible_for_all_states(i)
-        if nearest.has_point and nearest.cost > tol.VIOLATED:
+        if nearest.has_point and nearest.cost > tol.CUT_VIOLATION:
             duals_above, duals_below = nearest.duals[len(problem.rows) :].reshape(2, len(state))
             solutions.distances[i] = nearest.cost
             solutions.slopes[:, i] = duals_below - duals_above
@@ -247,7 +247,7 @@ class Node:
         calls_per_radius = 2 + len(self._stage.outgoing)
         radius = INITIAL_BOX_RADIUS * BOX_GROWTH ** (self._num_unbounded_calls // calls_per_radius)
         if radius > MAX_BOX_RADIUS:
-            raise Ended(Status.UNBOUNDED)
+            raise SearchEnded(Status.UNBOUNDED)
         for i in unbounded:
             solution = self._solve_in_box(states[:, i], features[:, i], radius)
             if solution.has_point:
@@ -264,7 +264,7 @@ class Node:
         centre = np.clip(0.0, problem.lower, problem.upper)
         lower = np.maximum(problem.lower, centre - half_widths)
         upper = np.minimum(problem.upper, centre + half_widths)
-        solution = self._solve(problem.within(lower, upper))
+        solution = self._solve(problem.with_bounds(lower, upper))
         if solution.has_point:
             return solution
         return self._solve(problem.with_costs(0.0))
@@ -282,7 +282,7 @@ class Node:
             problem = self._problem(features[:, i], integer=True)
             slopes = solutions.slopes[:, i]
             dual_term = Functions.affine(np.pad(-slopes, (0, self._box.width)), slopes @ states[:, i])
-            lagrangian = Functions.stack([problem.objective, dual_term]).total(np.ones(2))
+            lagrangian = Functions.stack([problem.objective, dual_term]).weighted_sum(np.ones(2))
             solution = self._solve(replace(problem, objective=lagrangian))
             if solution.status is Status.INFEASIBLE:
                 solutions.mark_infeasible_for_all_states(i)
@@ -295,6 +295,6 @@ def _with_state_fixed(problem: Problem, state: Floats) -> Problem:
     is_own = np.arange(problem.width) >= len(state)
     lower = np.where(is_own, problem.lower, -np.inf)
     upper = np.where(is_own, problem.upper, np.inf)
-    with_free_states = replace(problem.within(lower, upper), integer=problem.integer & is_own)
+    with_free_states = replace(problem.with_bounds(lower, upper), integer=problem.integer & is_own)
     fixing_rows = Functions.affine(sp.eye_array(len(state), problem.width, format="csr"), -state)
     return with_free_states.with_rows(fixing_rows, 0.0)

@@ -9,8 +9,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ...core import Ended, Floats, Ints, Status
-from ...core.arrays import groups_of
+from ...core import Floats, Ints, SearchEnded, Status
+from ...core.arrays import indices_by_label
 from ...engines import Settings
 from ...program.policy import Cut
 from ...reductions.stagewise.graph import PolicyGraph
@@ -104,7 +104,7 @@ class Subproblems:
             self._cached_first_stage = solutions
         value = solutions.values[0]
         if value == np.inf:
-            raise Ended(Status.INFEASIBLE)
+            raise SearchEnded(Status.INFEASIBLE)
         x = np.zeros(self.graph.width)
         x[stage.own] = solutions.y[:-1, 0]
         lower_bound = -np.inf
@@ -139,7 +139,7 @@ class Subproblems:
         if len(numbers) == 1 or not numbers.any():
             return solve(self.node(t, int(numbers[0])), np.arange(len(numbers)))
         solutions = StageSolutions.empty(self.graph.stages[t], len(numbers))
-        for positions in groups_of(numbers):
+        for positions in indices_by_label(numbers):
             node = self.node(t, int(numbers[positions[0]]))
             solutions.fill(positions, solve(node, positions))
         return solutions

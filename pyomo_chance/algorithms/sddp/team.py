@@ -11,7 +11,7 @@ import numpy as np
 
 from ...core import Floats, Ints
 from ...core.workers.actors import Actors
-from ...core.workers.threads import PayingThreads
+from ...core.workers.threads import AdaptiveThreads
 from ...engines import Settings
 from ...program.policy import Cut
 from ...reductions.stagewise.graph import PolicyGraph
@@ -40,7 +40,7 @@ class Team:
         self._settings = settings
         self.leader = Passes(graph, cuts, settings)
         self.size = _team_size(graph, settings)
-        self._threads = PayingThreads()
+        self._threads = AdaptiveThreads()
         self._members = self._create_members(cuts)
         self._unseen_cuts: list[list[Cut]] = [[] for _ in range(self.size)]
 
@@ -85,7 +85,9 @@ class Team:
             unseen += new_cuts
         return new_cuts
 
-    def follow(self, paths: Ints, features: Floats | None = None, keeps: bool = False) -> Trajectories:
+    def simulate(
+        self, paths: Ints, features: Floats | None = None, keep_values: bool = False
+    ) -> Trajectories:
         """Simulate the leader's policy on these paths.
 
         Many paths are shared among new members, so that all have exactly the leader's cuts. The result then
@@ -94,19 +96,19 @@ class Team:
         Args:
             paths: The outcome of each stage after the first, with the shape (paths, stages - 1).
             features: Data to use in place of those of the outcomes, with the shape (all features, paths).
-            keeps: Whether to keep the values of all variables.
+            keep_values: Whether to keep the values of all variables.
         """
         if self.size == 1 or len(paths) < MIN_PATHS_PER_MEMBER * self.size:
-            return self.leader.forward(paths, features, keeps)
+            return self.leader.forward(paths, features, keep_values)
         arguments = []
         for share in np.array_split(np.arange(len(paths)), self.size):
             own_features = None if features is None else features[:, share]
-            arguments.append((paths[share], own_features, keeps))
+            arguments.append((paths[share], own_features, keep_values))
         members = self._create_members(self.leader.subproblems.active_cuts())
         parts = self._call_each(members, "forward", arguments)
         costs = np.concatenate([part.costs for part in parts])
         failed_at = np.concatenate([part.failed_at for part in parts])
-        if not keeps:
+        if not keep_values:
             return Trajectories(costs, failed_at, None)
         return Trajectories(costs, failed_at, np.vstack([part.values for part in parts]))
 

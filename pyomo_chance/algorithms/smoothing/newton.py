@@ -12,8 +12,8 @@ import numpy as np
 import scipy.sparse as sp
 
 from ...core import Floats, Ints, Status
-from ...core.arrays import NO_INDICES, spread_sample
-from ...engines import Rebuilt, Settings, Solution, qp
+from ...core.arrays import NO_INDICES, stratified_indices
+from ...engines import RebuildingSession, Settings, Solution, qp
 from ...program import Functions, Problem, Table
 from ...program.curvature import inner_point
 from ...program.quadratic import quadratic_form
@@ -66,14 +66,14 @@ class TailRow:
         It is the mean of the scenarios' worst rows, weighted by the tail's slopes.
         """
         tail = self.tail
-        has_data_in_atoms = bool(self.table.rows.mixed)
+        has_data_in_atoms = bool(self.table.rows.mixed_atoms)
         if has_data_in_atoms:  # The mean is then as large as all the rows that it is the mean of.
             tail = self._sampled_tail(tail.slopes)
         has_weight = tail.slopes > 0
         scenarios = tail.scenarios[has_weight]
         rows = self._worst_rows(scenarios)
         mean = tail_mean(self.table, scenarios, tail.slopes[has_weight] / self.scales[rows], rows)
-        if has_data_in_atoms or mean.is_kinked:
+        if has_data_in_atoms or mean.is_nonsmooth:
             mean = mean.tangents(self.x)
         if self.column is not None:
             mean = minus_column(mean, self.column)
@@ -91,7 +91,7 @@ class TailRow:
         rows = self.table.rows
         count = min(MAX_SAMPLED_SCENARIOS, MAX_SAMPLED_TERMS * len(rows) // len(rows.row))
         weighted = np.flatnonzero(weights)
-        return self.tail.sample(weighted[spread_sample(len(weighted), count)])
+        return self.tail.sample(weighted[stratified_indices(len(weighted), count)])
 
     def _worst_rows(self, scenarios: Ints) -> Ints:
         """Return the row with the largest scaled value in each of some scenarios."""
@@ -110,16 +110,16 @@ class Estimate:
 
     Attributes:
         x: The point.
-        prices: The dual of each smooth row.
+        duals: The dual of each smooth row.
         converged: Whether the gain that is left is within the noise of the smoothing.
     """
 
     x: Floats
-    prices: Floats
+    duals: Floats
     converged: bool = False
 
 
-def newton(fixed: Problem, rows_at: RowsAt, start: Estimate, settings: Settings) -> Estimate:
+def take_newton_steps(fixed: Problem, rows_at: RowsAt, start: Estimate, settings: Settings) -> Estimate:
     """Minimise subject to some smooth rows by Newton steps, and return the last estimate.
 
     A step is kept only if it lowers the Lagrangian `cost(x) + duals @ levels(x)`, up to its noise.
@@ -131,7 +131,7 @@ def newton(fixed: Problem, rows_at: RowsAt, start: Estimate, settings: Settings)
         settings: The clock and the engines.
     """
     x = start.x
-    duals = start.prices
+    duals = start.duals
     if not len(duals):
         return Estimate(x, duals)
     rows = rows_at(x)
@@ -181,8 +181,8 @@ def central_point(fixed: Problem, settings: Settings) -> Floats | None:
     return solution.x if solution.has_point else None
 
 
-def central_estimate(fixed: Problem, rows_at: RowsAt, x: Floats, settings: Settings) -> Estimate | None:
-    """Make a start for `newton` from a bare point, or return None if that fails.
+def estimate_duals_at(fixed: Problem, rows_at: RowsAt, x: Floats, settings: Settings) -> Estimate | None:
+    """Make a start for `take_newton_steps` from a bare point, or return None if that fails.
 
     The duals are those of the problem with the smooth rows at that point, without their curvature. No single
     scenario's row takes part.
@@ -190,7 +190,9 @@ def central_estimate(fixed: Problem, rows_at: RowsAt, x: Floats, settings: Setti
     rows = rows_at(x)
     if not np.isfinite([(row.level, row.tail.noise) for row in rows]).all():
         return None
-    session = Rebuilt(_with_tail_rows(fixed, rows), lambda problem, _: solve(problem, settings, start=x))
+    session = RebuildingSession(
+        _with_tail_rows(fixed, rows), lambda problem, _: solve(problem, settings, start=x)
+    )
     solution = SearchBox(np.arange(fixed.width)).solve(session)
     if not solution.has_point:
         return None
@@ -208,7 +210,9 @@ def _solve_quadratic_model(
     curvatures = _finite_curvatures(rows, duals)
     columns = np.unique(np.concatenate([NO_INDICES, *(own_columns for _, own_columns, _ in curvatures)]))
     model = _with_tail_rows(fixed, rows)
-    is_plain_qp = not model.rows.terms and model.objective.is_quadratic and settings.nlp_solver is None
+    is_plain_qp = (
+        not model.rows.nonlinear_terms and model.objective.is_quadratic and settings.nlp_solver is None
+    )
     max_columns = MAX_HESSIAN_COLUMNS if is_plain_qp else MAX_NONLINEAR_HESSIAN_COLUMNS
     if len(columns) > max_columns:
         return Solution(Status.FAILED)
@@ -225,7 +229,7 @@ def _solve_quadratic_model(
     terms = [fixed.objective]
     if len(columns):
         terms.append(quadratic_form(hessian, columns, x))
-    objective = Functions.stack(terms).total(np.ones(len(terms)))
+    objective = Functions.stack(terms).weighted_sum(np.ones(len(terms)))
     return solve(replace(model, objective=objective), settings, start=x)
 
 

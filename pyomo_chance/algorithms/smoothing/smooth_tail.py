@@ -101,7 +101,7 @@ def smooth_quantile(values: Floats, scenarios: Scenarios, probability: float, wi
         probability: The probability below the quantile.
         width: How far the kernel reaches to each side, in the units of the values.
     """
-    tail_mass = scenarios.budget(probability)
+    tail_mass = scenarios.discard_budget(probability)
     if scenarios.weights is None:
         tail_mass += 0.5  # Half a scenario more keeps the root unique where the values have a gap.
     edge, near, offsets = _smoothed_edge(values, scenarios, probability, width, tail_mass)
@@ -259,7 +259,7 @@ class _RankedTail(NamedTuple):
 
 def _rank_tail(values: Floats, scenarios: Scenarios, tail_mass: float, half_width: float) -> _RankedTail:
     """Rank the scenarios down to the depth `1 + half_width`, and estimate the hazard rate at the edge."""
-    ranked = scenarios.worst(values, (1 + half_width) * tail_mass)
+    ranked = scenarios.upper_tail(values, (1 + half_width) * tail_mass)
     mass = scenarios.mass[ranked]
     depths = (np.cumsum(mass) - mass / 2) / tail_mass
     # The hazard rate is the slope of -log(tail probability) in the value, here between two depths.

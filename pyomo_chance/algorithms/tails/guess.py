@@ -5,14 +5,14 @@ from functools import partial
 import numpy as np
 
 from ...core import Floats
-from ...core.arrays import spread_sample
+from ...core.arrays import stratified_indices
 from ...engines import Settings
 from ...program import Problem, Program
 from ...program.curvature import start_point
 from ...reductions.risk_rows import with_tail
-from ..cutting_planes.lazy_rows import with_copies
+from ..cutting_planes.lazy_rows import with_robust_rows
 from ..deterministic.solving import solve
-from ..smoothing.newton import Estimate, TailRow, central_estimate, central_point, newton
+from ..smoothing.newton import Estimate, TailRow, central_point, estimate_duals_at, take_newton_steps
 from ..smoothing.smooth_tail import ranked_cvar
 
 # The first sample is solved exactly, so it has at most this many scenarios and copies of each CVaR's rows.
@@ -36,8 +36,8 @@ def first_guess(program: Program, settings: Settings) -> Floats:
     """
     num_scenarios = program.scenarios.size
     num_robust_rows = sum(len(constraint.rows) for constraint in program.robust)
-    robust_sample = spread_sample(num_scenarios, 1 + SAMPLED_ROBUST_ROWS // max(num_robust_rows, 1))
-    base = with_copies(program.core.relaxed(), program, robust_sample)
+    robust_sample = stratified_indices(num_scenarios, 1 + SAMPLED_ROBUST_ROWS // max(num_robust_rows, 1))
+    base = with_robust_rows(program.core.relaxed(), program, robust_sample)
 
     estimate = _estimate_from_centre(program, base, settings)
     if estimate is None:
@@ -48,9 +48,9 @@ def first_guess(program: Program, settings: Settings) -> Floats:
     thinnest_tail = min(1 - risk.level for risk in program.risks)
     for sample_size in (num_scenarios // SAMPLE_GROWTH**2, num_scenarios // SAMPLE_GROWTH):
         if sample_size * thinnest_tail >= MIN_TAIL_SCENARIOS_PER_VARIABLE * base.width:
-            sample = program.subsample(spread_sample(num_scenarios, sample_size))
-            estimate = newton(base, partial(_smoothed_tails, sample), estimate, settings)
-    return newton(base, partial(_smoothed_tails, program), estimate, settings).x
+            sample = program.subsample(stratified_indices(num_scenarios, sample_size))
+            estimate = take_newton_steps(base, partial(_smoothed_tails, sample), estimate, settings)
+    return take_newton_steps(base, partial(_smoothed_tails, program), estimate, settings).x
 
 
 def _estimate_from_centre(program: Program, base: Problem, settings: Settings) -> Estimate | None:
@@ -65,7 +65,7 @@ def _estimate_from_centre(program: Program, base: Problem, settings: Settings) -
     x = central_point(base, settings)
     if x is None:
         return None
-    return central_estimate(base, partial(_smoothed_tails, program), x, settings)
+    return estimate_duals_at(base, partial(_smoothed_tails, program), x, settings)
 
 
 def _estimate_from_sample(program: Program, base: Problem, settings: Settings) -> Estimate | None:
@@ -75,7 +75,7 @@ def _estimate_from_sample(program: Program, base: Problem, settings: Settings) -
         return None
     rows_per_scenario = max(len(risk.rows) for risk in program.risks)
     sample_size = min(MAX_FIRST_SAMPLE_SCENARIOS, max(MAX_FIRST_SAMPLE_ROWS // rows_per_scenario, 2))
-    sample = program.subsample(spread_sample(num_scenarios, sample_size))
+    sample = program.subsample(stratified_indices(num_scenarios, sample_size))
     probabilities = sample.scenarios.mass / sample.scenarios.size
 
     problem = base
@@ -99,6 +99,6 @@ def _smoothed_tails(program: Program, x: Floats) -> list[TailRow]:
         table = program.table(risk.rows)
         tail_mass = scenarios.size * (1 - risk.level)
         # The losses get no name, so that this large array is freed before the next is made.
-        tail = ranked_cvar(table.worst_rows(x)[0], scenarios, tail_mass, len(x))
+        tail = ranked_cvar(table.max_over_rows(x)[0], scenarios, tail_mass, len(x))
         rows.append(TailRow(tail, table, x, np.ones(len(risk.rows)), risk.column))
     return rows

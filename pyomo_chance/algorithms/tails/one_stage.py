@@ -16,8 +16,8 @@ from ...reductions.risk_rows import minus_column, with_tail
 from ..benders.loop import BendersLoop, Refinement
 from ..benders.oracle import BendersOracle
 from ..cutting_planes.convexity import convexity_guard
-from ..cutting_planes.lazy_rows import violated_rows
-from ..deterministic.lazy_tree import has_lazy_tree, solve_lazily
+from ..cutting_planes.lazy_rows import violated_robust_rows
+from ..deterministic.lazy_tree import can_use_lazy_cuts, solve_with_lazy_cuts
 from .guess import first_guess
 from .reduced import Formulation, ReducedProblem
 from .selection import Partition, Selection, Subset
@@ -71,7 +71,7 @@ class OneStageTails(ReducedProblem):
                 return self._unbounded_if_feasible(loop)
             # A reduced problem describes a CVaR only near one point, and integer points lie far apart.
             needs_tree = self._uses_partitions and self.program.scenarios.size > MAX_SCENARIOS_WITHOUT_TREE
-            if root_status is Status.OPTIMAL and needs_tree and has_lazy_tree(core, self.settings):
+            if root_status is Status.OPTIMAL and needs_tree and can_use_lazy_cuts(core, self.settings):
                 tree_status = self._search_tree(loop)
                 if tree_status is not Status.FEASIBLE:
                     return tree_status
@@ -100,7 +100,7 @@ class OneStageTails(ReducedProblem):
         x = point[: self.base.width].copy()
         changed = False
         for selection, threshold in zip(self._selections, point[self._threshold_columns], strict=True):
-            losses, worst_rows = selection.table.worst_rows(x)
+            losses, worst_rows = selection.table.max_over_rows(x)
             x[selection.risk.column] = selection.risk.measure.value(self.program.scenarios, losses)
             changed |= selection.update(losses, worst_rows, threshold + tol.NOISE * abs(threshold))
 
@@ -108,14 +108,14 @@ class OneStageTails(ReducedProblem):
         is_repeated = np.array_equal(x, self._last_x)
         self._last_x = x
         if not is_repeated:
-            violated = violated_rows(self.program, self.guard, x)
+            violated = violated_robust_rows(self.program, self.guard, x)
             for rows in violated:
                 self.base = self.base.with_rows(rows)
             if violated:
                 return Refinement(changed=True)
 
-        tolerance_share = tol.STRICT if changed else tol.LENIENT
-        if not self.base.holds(x, tolerance_share):
+        tolerance_share = tol.STRICT_FACTOR if changed else tol.LENIENT_FACTOR
+        if not self.base.satisfies_rows(x, tolerance_share):
             return Refinement(changed)
         cost = self.base.cost(x)
         self._offer(cost, x)
@@ -127,7 +127,7 @@ class OneStageTails(ReducedProblem):
         oracle = BendersOracle(self.program, self.settings, self.guard, incumbent)
         root = self._with_root_cuts().with_rows(oracle(self._last_solution.x).cuts)
         options = TreeOptions(separator=lambda x, depth: oracle(x))
-        solution = solve_lazily(root, oracle, self.settings, options)
+        solution = solve_with_lazy_cuts(root, oracle, self.settings, options)
         incumbent.raise_bound(solution.bound)
         if solution.status in (Status.INFEASIBLE, Status.STOPPED):
             return solution.status
@@ -135,7 +135,7 @@ class OneStageTails(ReducedProblem):
         if solution.has_point:
             # The tree's tolerances are looser than ours, so the continuous variables are optimised again.
             self._partition_around(solution.x)
-            loop.converge(self.program.core.with_integers_at(solution.x), loop.gap, is_subproblem=True)
+            loop.converge(self.program.core.with_integers_fixed(solution.x), loop.gap, is_subproblem=True)
         if tree_gap_closed(incumbent.cost, incumbent.bound, max(loop.gap, self.settings.rel_gap)):
             return Status.OPTIMAL
         return Status.FEASIBLE
@@ -154,6 +154,6 @@ class OneStageTails(ReducedProblem):
             first_row = defining_row - len(losses)
             duals = np.maximum(solution.duals[first_row:defining_row], 0.0)
             if solution.duals[defining_row] > tol.SIMPLEX and duals.any():
-                cut = losses.total(duals / duals.sum()).tangents(solution.x)
+                cut = losses.weighted_sum(duals / duals.sum()).tangents(solution.x)
                 problem = problem.with_rows(minus_column(cut, risk.column))
         return problem

@@ -15,7 +15,7 @@ from dataclasses import dataclass, replace
 from typing import NamedTuple
 
 from ...core import Floats, Status
-from ...engines import Rebuilt, Settings, Solution, set_first_bounds
+from ...engines import RebuildingSession, Settings, Solution, set_first_bounds
 from ...program import Incumbent, Problem, Program
 from ..benders.loop import BendersLoop, Refinement
 from ..cutting_planes.search_box import SearchBox
@@ -89,7 +89,7 @@ class ReducedProblem(ABC):
         if self.base.integer.any() and not within.integer.any():
             problem = problem.relaxed()
 
-        session = Rebuilt(problem, lambda current, _: solve(current, self.settings))
+        session = RebuildingSession(problem, lambda current, _: solve(current, self.settings))
         set_first_bounds(session, within.lower, within.upper)
         solution = box.solve(session)
         self._last_solution = solution

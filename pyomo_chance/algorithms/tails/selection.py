@@ -9,7 +9,7 @@ from abc import ABC, abstractmethod
 import numpy as np
 
 from ...core import Bools, Floats, Ints, tolerances as tol
-from ...core.arrays import NO_INDICES, largest, spans, sums
+from ...core.arrays import NO_INDICES, concatenated_ranges, largest_indices, sum_by_label
 from ...program import Functions, Program, Risk
 
 # The group of a scenario that is left out of the reduced problem.
@@ -91,8 +91,8 @@ class Subset(Selection):
         """Return the fewest worst scenarios whose mass is b times the tail's, which is condition (3.10)."""
         # A tail far thinner than one scenario would take for ever to grow.
         mass = self._b * max(self.tail_mass, 1.0)
-        worst = self.scenarios.worst(losses, mass)
-        last = np.searchsorted(np.cumsum(self.scenarios.mass[worst]), mass - tol.MASS)
+        worst = self.scenarios.upper_tail(losses, mass)
+        last = np.searchsorted(np.cumsum(self.scenarios.mass[worst]), mass - tol.SCENARIO_COUNT)
         return worst[: last + 1]
 
 
@@ -118,8 +118,8 @@ class Partition(Selection):
         self._pair_groups: Ints = NO_INDICES
         self._pair_rows: Ints = NO_INDICES
 
-        losses, worst_rows = self.table.worst_rows(x)
-        worst = self.scenarios.worst(losses, self.tail_mass + self._band_size)
+        losses, worst_rows = self.table.max_over_rows(x)
+        worst = self.scenarios.upper_tail(losses, self.tail_mass + self._band_size)
         edge = int(np.searchsorted(np.cumsum(self.scenarios.mass[worst]), self.tail_mass))
         edge = min(edge, len(worst) - 1)
         with np.errstate(invalid="ignore"):
@@ -134,8 +134,8 @@ class Partition(Selection):
         members = np.flatnonzero(self._group_of_scenario != LEFT_OUT)
         groups = self._group_of_scenario[members]
         mass = self.scenarios.mass[members]
-        losses = self.table.means(members, groups, mass, (self._pair_groups, self._pair_rows))
-        return losses, self._pair_groups, sums(groups, mass) / self.scenarios.size
+        losses = self.table.group_means(members, groups, mass, (self._pair_groups, self._pair_rows))
+        return losses, self._pair_groups, sum_by_label(groups, mass) / self.scenarios.size
 
     def update(self, losses: Floats, worst_rows: Ints, threshold: float) -> bool:
         """Split the groups that straddle the threshold, and take in the scenarios left out above it."""
@@ -146,12 +146,12 @@ class Partition(Selection):
         # A scenario is misplaced if most of its group is on the other side. Groups are shifted by one,
         # so that those left out are group 0, which counts as below.
         groups = self._group_of_scenario[members] + 1
-        is_mostly_above = sums(groups, np.where(is_above, 1.0, -1.0)) > 0
+        is_mostly_above = sum_by_label(groups, np.where(is_above, 1.0, -1.0)) > 0
         is_mostly_above[0] = False
         misplaced = np.flatnonzero(is_above != is_mostly_above[groups])
 
         # The misplaced scenarios that were nearest to the first edge become single.
-        nearest = largest(-self._distance_to_edge[members[misplaced]], self._band_size)
+        nearest = largest_indices(-self._distance_to_edge[members[misplaced]], self._band_size)
         is_single = np.zeros(len(members), dtype=bool)
         is_single[misplaced[nearest]] = True
 
@@ -183,6 +183,8 @@ class Partition(Selection):
         parents = old_groups[first_members]
         starts = np.searchsorted(self._pair_groups, parents, side="left")
         counts = np.searchsorted(self._pair_groups, parents, side="right") - starts
-        inherited_pairs = np.repeat(groups, counts) * num_rows + self._pair_rows[spans(starts, counts)]
+        inherited_pairs = (
+            np.repeat(groups, counts) * num_rows + self._pair_rows[concatenated_ranges(starts, counts)]
+        )
         worst_pairs = (groups * num_rows + worst_rows[first_members])[is_above[first_members]]
         self._pair_groups, self._pair_rows = np.divmod(np.union1d(inherited_pairs, worst_pairs), num_rows)

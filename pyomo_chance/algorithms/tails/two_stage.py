@@ -15,17 +15,17 @@ import numpy as np
 from ...core import Bools, Floats, Ints, Status, gap_closed, tolerances as tol
 from ...core.arrays import NO_INDICES
 from ...engines import Settings
-from ...engines.tree import violated
-from ...program import Copies, Incumbent, Problem, Program
-from ...program.check import with_risks
+from ...engines.tree import violated_cuts
+from ...program import Incumbent, Problem, Program, RecourseCopies
+from ...program.check import with_exact_risks
 from ...reductions.risk_rows import mean_row, with_tail
 from ..benders.loop import BendersLoop, Refinement
 from ..benders.oracle import BendersOracle
 from ..cutting_planes.convexity import convexity_guard
-from ..cutting_planes.lazy_rows import with_copies
-from ..heuristics.expected_value import expected_value
-from ..recourse.evaluator import RecourseEvaluator, unbounded_recourse
-from ..recourse.local import RecourseChoices
+from ..cutting_planes.lazy_rows import with_robust_rows
+from ..heuristics.expected_value import solve_expected_value_problem
+from ..recourse.evaluator import RecourseEvaluator, unbounded_recourse_refusal
+from ..recourse.local import RecourseOptions
 from .reduced import Formulation, ReducedProblem
 from .selection import Subset
 
@@ -84,14 +84,16 @@ class TwoStageTails(ReducedProblem):
         self._subsets = subsets
         self._accumulate = accumulate
         self._risks_at_mean = [risk for risk in program.risks if risk.is_mean and mean_scenario]
-        self._evaluator = RecourseEvaluator(program, settings, RecourseChoices(convex=True))
+        self._evaluator = RecourseEvaluator(program, settings, RecourseOptions(convex=True))
 
         base = program.core
         self._oracle: BendersOracle | None = None
         if program.has_expected_recourse and not mean_scenario:
             self._oracle = BendersOracle(program, settings, self.guard, Incumbent(), CUT_GROUPS)
             base = self._oracle.master
-        super().__init__(program, settings, with_copies(base, program, np.arange(program.scenarios.size)))
+        super().__init__(
+            program, settings, with_robust_rows(base, program, np.arange(program.scenarios.size))
+        )
 
         # The kept scenarios are in the reduced problem whatever the subsets select. They include the blocking
         # ones, which have been infeasible or unbounded at some point.
@@ -124,12 +126,12 @@ class TwoStageTails(ReducedProblem):
 
         status = loop.converge(core, gap).status
         if self.incumbent.x is None and self._is_unbounded.any() and status is Status.FEASIBLE:
-            raise unbounded_recourse(self._is_unbounded)
+            raise unbounded_recourse_refusal(self._is_unbounded)
         return status
 
     def _start_from_mean_scenario(self) -> None:
         """Evaluate the mean scenario's first stage, for first cuts and, if accumulating, first tails."""
-        solution = expected_value(self.program.relaxed(), self.settings)
+        solution = solve_expected_value_problem(self.program.relaxed(), self.settings)
         if not solution.has_point:
             return
         thresholds = None
@@ -160,14 +162,14 @@ class TwoStageTails(ReducedProblem):
 
     def _with_second_stage(
         self, problem: Problem, program: Program, scenarios: Ints
-    ) -> tuple[Problem, Copies]:
+    ) -> tuple[Problem, RecourseCopies]:
         """Return the problem with a copy of the second stage for each given scenario, and the copies."""
-        copies = Copies(self._stage, scenarios, problem.width)
+        copies = RecourseCopies(self._stage, scenarios, problem.width)
         return copies.added_to(problem, program.table(self._stage.rows).features(scenarios)), copies
 
     def _with_mean_scenario(self, problem: Problem) -> Problem:
         """Return the problem with the mean scenario's second stage, whose losses replace the expectations."""
-        mean_program = self.program.on(self.program.scenarios.mean())
+        mean_program = self.program.with_scenarios(self.program.scenarios.mean())
         only_scenario = np.zeros(1, dtype=np.intp)
         problem, copies = self._with_second_stage(problem, mean_program, only_scenario)
         for risk in self._risks_at_mean:
@@ -180,7 +182,7 @@ class TwoStageTails(ReducedProblem):
         thresholds = point[self._threshold_columns].tolist()
         was_cut_off, x, y = self._evaluate(point[: self.base.width], thresholds)
         changed = was_cut_off or not self._has_all_scenarios
-        if y is None or not self.program.core.holds(x):
+        if y is None or not self.program.core.satisfies_rows(x):
             return Refinement(changed)
         cost = self.base.cost(np.pad(x, (0, self.base.width - len(x))))
         self._offer(cost, x, y)
@@ -193,7 +195,7 @@ class TwoStageTails(ReducedProblem):
         was_cut_off = False
         if self._oracle is not None:
             cuts = self._oracle(point).cuts
-            was_cut_off = len(violated(cuts, point, tol.SIMPLEX)) > 0
+            was_cut_off = len(violated_cuts(cuts, point, tol.SIMPLEX)) > 0
             self.base = self.base.with_rows(cuts)
 
         recourse = self._evaluator.solve(x, complete=True)
@@ -205,9 +207,9 @@ class TwoStageTails(ReducedProblem):
 
         if thresholds is not None:
             for subset, threshold in zip(self._subsets, thresholds, strict=True):
-                losses, worst_rows = subset.table.worst_rows(x, recourse.y)
+                losses, worst_rows = subset.table.max_over_rows(x, recourse.y)
                 subset.update(losses, worst_rows, threshold)
-        completed = with_risks(self.program, x, recourse.y)
+        completed = with_exact_risks(self.program, x, recourse.y)
         # An expectation that the mean scenario stands for keeps its approximate value.
         columns_at_mean = [risk.column for risk in self._risks_at_mean]
         completed[columns_at_mean] = x[columns_at_mean]

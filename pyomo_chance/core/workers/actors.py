@@ -78,7 +78,7 @@ class Actors:
         name = self._names[actor]
         recipe = None
         if not self._recipe_sent[actor]:
-            ingredients = (self._make, self._settings.unlimited(), self._parts(actor))
+            ingredients = (self._make, self._settings.for_worker(), self._parts(actor))
             recipe = pickle.dumps(ingredients, pickle.HIGHEST_PROTOCOL)
             self._recipe_sent[actor] = True
         seconds = self._settings.clock.remaining

@@ -7,7 +7,7 @@ from collections.abc import Iterator
 from contextlib import contextmanager, suppress
 from typing import Any
 
-from ..arguments import whole_number
+from ..arguments import check_integer
 from ..errors import ModelError
 from . import remote
 from .placement import DaskWorker, LocalWorker, Worker, dask_addresses, is_dask
@@ -43,7 +43,7 @@ class WorkerPool:
 def check_workers(workers: Any, executor: Any) -> None:
     """Raise a ModelError unless the options `workers=` and `executor=` are valid."""
     if workers is not None:
-        whole_number(workers, "workers", least=1)
+        check_integer(workers, "workers", minimum=1)
     if executor is not None and not (is_dask(executor) or isinstance(executor, concurrent.futures.Executor)):
         raise ModelError(
             f"executor must be a dask.distributed.Client or a concurrent.futures.Executor, not {executor!r}. "

@@ -24,7 +24,7 @@ def usable_cores() -> int:
     return min(num_cores, MAX_THREADS)
 
 
-def in_threads(calls: Sequence[Callable[[], T]], threads: int) -> list[T]:
+def run_in_threads(calls: Sequence[Callable[[], T]], threads: int) -> list[T]:
     """Run the calls in up to `threads` threads, and return their results in order.
 
     The threads end with the calls, so that none is left when the process forks.
@@ -36,7 +36,7 @@ def in_threads(calls: Sequence[Callable[[], T]], threads: int) -> list[T]:
         return list(pool.map(lambda call: call(), calls))
 
 
-class PayingThreads:
+class AdaptiveThreads:
     """Runs rounds of calls in threads while that is faster than running them serially.
 
     On a busy machine, a thread can wait longer to be woken than a short solve takes. So a threaded round that
@@ -52,11 +52,11 @@ class PayingThreads:
         """Run one round of calls, and return their results in order. By default each call has a thread."""
         if self._serial_rounds_left > 0:
             self._serial_rounds_left -= 1
-            return in_threads(calls, threads=1)
+            return run_in_threads(calls, threads=1)
 
         wall_start = time.perf_counter()
         cpu_start = time.process_time()
-        results = in_threads(calls, threads or len(calls))
+        results = run_in_threads(calls, threads or len(calls))
         cpu_seconds = time.process_time() - cpu_start
         wall_seconds = time.perf_counter() - wall_start
 

@@ -9,7 +9,7 @@ import numpy as np
 import pyomo.environ as pyo
 
 from ...core import ModelError
-from ...core.arguments import whole_number
+from ...core.arguments import check_integer
 from .core import Core, read_core
 from .models import build_model
 from .paths import locate_files
@@ -78,7 +78,7 @@ def read_smps(
         20.0
     """
     if size is not None:
-        size = whole_number(size, "size", 1)
+        size = check_integer(size, "size", 1)
     files = locate_files(paths)
     core, elements = _parse_in_either_format(files)
 

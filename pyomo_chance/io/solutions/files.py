@@ -10,7 +10,7 @@ import pyomo.environ as pyo
 
 from ...compiler.duals import fill_suffixes
 from ...compiler.model import compile_model
-from ...compiler.policies import shape_of, valid_policy
+from ...compiler.policies import shape_hash, valid_policy
 from ...compiler.reader import Compiler
 from ...components.construction import Shared
 from ...components.random_param import has_random_data
@@ -165,7 +165,7 @@ def _policy_to_save(model: pyo.ConcreteModel, compiler: Compiler) -> dict[str, A
         return None
 
     program = compile_model(model).program
-    if stored_policy.shape != shape_of(program):
+    if stored_policy.shape != shape_hash(program):
         raise ModelError(
             f"StageBlock '{stage_block.name}' has other variables or stages than its policy was made for. "
             "Solve with SolverFactory('sddp') again."

@@ -10,8 +10,8 @@ from typing import Any
 
 import numpy as np
 
-from ...compiler.policies import StoredPolicy, shape_of
-from ...components.labels import few
+from ...compiler.policies import StoredPolicy, shape_hash
+from ...components.labels import format_first_items
 from ...core import Floats, Refusal
 from ...program import Program
 from ...program.policy import Cut, Policy
@@ -76,13 +76,13 @@ def policy_from_json(program: Program, saved: dict[str, Any], path: Path) -> Sto
         if sorted(state_names) != sorted(saved_stage["states"]):
             raise wrong_model_error(
                 path,
-                f"its policy has the states {few(saved_stage['states'])} "
-                f"where {title} has {few(state_names)}",
+                f"its policy has the states {format_first_items(saved_stage['states'])} "
+                f"where {title} has {format_first_items(state_names)}",
             )
         cuts += _cuts_from_json(stage, saved_stage, state_names, path)
 
     first_decision = _first_decision_from_json(saved["first"], names[: program.core.width])
-    return StoredPolicy(Policy(states, tuple(cuts), first_decision), shape_of(program), saved["data"])
+    return StoredPolicy(Policy(states, tuple(cuts), first_decision), shape_hash(program), saved["data"])
 
 
 def _cuts_from_json(stage: int, saved_stage: dict[str, Any], state_names: list[str], path: Path) -> list[Cut]:

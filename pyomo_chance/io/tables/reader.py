@@ -7,8 +7,8 @@ from pathlib import Path
 from typing import TYPE_CHECKING, Literal
 
 from ...core import ModelError
-from ...core.arguments import one_of, whole_number
-from ...core.errors import library
+from ...core.arguments import check_choice, check_integer
+from ...core.errors import import_optional
 
 if TYPE_CHECKING:
     from .table import ScenarioTable
@@ -69,13 +69,13 @@ def read_scenarios(
         [[1250.5, 980.0], [1190.0, 1010.25]]
     """
     # pandas is optional and slow to import, so the modules that need it are imported on first use.
-    library("pandas", "read_scenarios", "Run `pip install pandas`.")
+    import_optional("pandas", "read_scenarios", "Run `pip install pandas`.")
     from .sources import ReadOptions, read_file
     from .table import finish_table
 
-    one_of(decimal, "decimal", (None, ".", ","))
+    check_choice(decimal, "decimal", (None, ".", ","))
     if header is not None and not isinstance(header, bool):
-        header = whole_number(header, "header")
+        header = check_integer(header, "header")
     if delimiter is not None and not (isinstance(delimiter, str) and len(delimiter) == 1):
         raise ModelError(f"delimiter must be one character such as ';', not {delimiter!r}.")
     if not isinstance(path, (str, os.PathLike)):

@@ -12,7 +12,7 @@ import numpy as np
 import pandas as pd
 
 from ...core import ModelError
-from ...core.errors import library
+from ...core.errors import import_optional
 from .cells import Row, clean_cell, has_number
 from .layout import Layout, find_layout
 from .remarks import clean_rows
@@ -118,7 +118,7 @@ def _parse_with_pandas(text: str, delimiter: str, layout: Layout) -> pd.DataFram
 
 def _read_workbook(file: Path, options: ReadOptions) -> pd.DataFrame:
     """Read one sheet of an xlsx workbook. A formula gives the value that was saved with it."""
-    openpyxl = library("openpyxl", "Reading a workbook", "Run `pip install openpyxl`.")
+    openpyxl = import_optional("openpyxl", "Reading a workbook", "Run `pip install openpyxl`.")
     rows_by_sheet = {}
     try:
         workbook = openpyxl.load_workbook(io.BytesIO(file.read_bytes()), read_only=True, data_only=True)
@@ -151,7 +151,7 @@ def _head_has_number(rows: list[Row]) -> bool:
 
 def _read_parquet(file: Path, options: ReadOptions) -> pd.DataFrame:
     """Read a Parquet file. Its columns that are not numeric become the index."""
-    library("pyarrow", "Reading Parquet", "Run `pip install pyarrow`.")
+    import_optional("pyarrow", "Reading Parquet", "Run `pip install pyarrow`.")
     try:
         table = pd.read_parquet(file)
     except ValueError as error:

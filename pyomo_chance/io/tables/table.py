@@ -8,11 +8,11 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from ...components.labels import loosely
-from ...components.rows import labelled
+from ...components.labels import normalise_label
+from ...components.rows import with_row_labels
 from ...components.samples import as_probabilities
 from ...core import Floats, ModelError, tolerances as tol
-from ...core.arrays import slices
+from ...core.arrays import chunk_slices
 from .header import LABEL_NAME_PATTERN
 
 logger = logging.getLogger("pyomo_chance")
@@ -61,7 +61,7 @@ class ScenarioTable(pd.DataFrame):
     def __getitem__(self, key: Any) -> Any:
         """Index as a DataFrame does, but let a name match one column that differs only in case or spacing."""
         if isinstance(key, str) and key not in self.columns:
-            similar_names = [name for name in self.columns if loosely(name) == loosely(key)]
+            similar_names = [name for name in self.columns if normalise_label(name) == normalise_label(key)]
             if len(similar_names) == 1:
                 key = similar_names[0]
         return super().__getitem__(key)
@@ -87,7 +87,7 @@ def finish_table(table: pd.DataFrame, weights: Hashable, file_name: str) -> Scen
     if weight_column is not None:
         is_confirmed = weights is not None
         probabilities = _as_probabilities(table[weight_column].to_numpy(), weight_column, is_confirmed)
-        probabilities = labelled(probabilities, table.index)
+        probabilities = with_row_labels(probabilities, table.index)
         table = table.drop(columns=weight_column)
         if not is_confirmed and np.ptp(probabilities) > tol.ROUNDING:
             logger.warning(
@@ -152,7 +152,7 @@ def _require_distinct_names(table: pd.DataFrame) -> None:
 
 def _require_finite_values(table: pd.DataFrame) -> None:
     """Raise a ModelError that names the first cell that is NaN or infinite."""
-    for chunk in slices(len(table), ROWS_PER_CHECK):
+    for chunk in chunk_slices(len(table), ROWS_PER_CHECK):
         values = table.iloc[chunk].to_numpy()
         if np.isfinite(values).all():
             continue
@@ -173,7 +173,7 @@ def _find_weight_column(table: pd.DataFrame, weights: Hashable) -> Hashable:
         if not matches:
             return None
     else:
-        matches = [name for name in table.columns if loosely(name) == loosely(weights)]
+        matches = [name for name in table.columns if normalise_label(name) == normalise_label(weights)]
     if len(matches) != 1:
         raise ModelError(
             f"it is not clear which column holds the weights; the columns are {list(table.columns)[:12]}. "
@@ -186,7 +186,7 @@ def _looks_like_weights(table: pd.DataFrame, name: Hashable) -> bool:
     """Whether a column has a name such as "Probability", or has one such as "p" and sums to one."""
     if WEIGHT_NAME_PATTERN.fullmatch(str(name)):
         return True
-    return loosely(name) in ("p", "pr", "w") and abs(table[name].sum() - 1) < SHORT_NAME_SUM_TOLERANCE
+    return normalise_label(name) in ("p", "pr", "w") and abs(table[name].sum() - 1) < SHORT_NAME_SUM_TOLERANCE
 
 
 def _as_probabilities(values: Floats, name: Hashable, is_confirmed: bool) -> Floats:

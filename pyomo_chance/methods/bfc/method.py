@@ -12,9 +12,9 @@ import math
 from dataclasses import dataclass
 
 from ...algorithms.benders.oracle import BendersOracle
-from ...algorithms.recourse.local import RecourseChoices
+from ...algorithms.recourse.local import RecourseOptions
 from ...algorithms.recourse.parts import Parts, independent_parts
-from ...core import ModelError, Report, Status, status_of, tree_gap_closed
+from ...core import ModelError, Report, Status, run_search, tree_gap_closed
 from ...program import Incumbent, Outcome, Program
 from ...program.requirements import require_decomposable
 from ..base import Method, Options, Promise, Task, no_reductions, option
@@ -90,7 +90,7 @@ def run(task: Task) -> Outcome:
 
     # Search the tree of twin node families (section 1.1).
     incumbent = Incumbent()
-    choices = RecourseChoices(convex=True, perspective=bound_kind == "perspective")
+    choices = RecourseOptions(convex=True, perspective=bound_kind == "perspective")
     oracle = BendersOracle(
         program,
         settings,
@@ -102,7 +102,7 @@ def run(task: Task) -> Outcome:
     )
     problems = NodeProblems(structure, oracle, settings, bound_kind)
     tree = TwinNodeTree(program.core, problems, incumbent, settings.clock)
-    status = status_of(tree.run, settings.clock)
+    status = run_search(tree.run, settings.clock)
 
     # A finished tree leaves a gap only if the model is infeasible, or if some node could not be solved.
     incumbent.bound = tree.lower_bound

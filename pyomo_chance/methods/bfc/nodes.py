@@ -15,9 +15,9 @@ from ...algorithms.benders.loop import BendersLoop, Refinement
 from ...algorithms.benders.oracle import BendersOracle
 from ...algorithms.benders.stabilisation import InOut
 from ...algorithms.cutting_planes.search_box import SearchBox
-from ...core import Ended, Floats, Status, cutoff, tolerances as tol
+from ...core import Floats, SearchEnded, Status, cutoff, tolerances as tol
 from ...engines import Settings, Solution
-from ...engines.tree import violated
+from ...engines.tree import violated_cuts
 from ...program import Functions, Problem, Program
 from ...program.intervals import Interval
 from .relaxations import LinearRelaxation, QuadraticRelaxation
@@ -74,7 +74,7 @@ class NodeProblems:
         self._settings = settings
         self._bound_kind = bound_kind
 
-        master_problem = structure.first_stage.with_free_columns(oracle.shares)
+        master_problem = structure.first_stage.with_free_columns(oracle.num_estimates)
         self._master = LinearRelaxation(master_problem, settings, perspective=bound_kind == "perspective")
         all_columns = np.arange(master_problem.linear.width)
         self._loop = BendersLoop(self, self._incumbent, settings.clock, settings.rel_gap, (all_columns,))
@@ -127,7 +127,7 @@ class NodeProblems:
         if is_root and solution.bound == -math.inf:
             self._is_root_unbounded = self._solve_extensive(within).status is Status.UNBOUNDED
         if self._is_root_unbounded and self._incumbent.x is not None:
-            raise Ended(Status.UNBOUNDED)
+            raise SearchEnded(Status.UNBOUNDED)
         return replace(solution, x=solution.x[:width], bound=_lower_bound(solution)), penalties[:, :width]
 
     def _solve_relaxed_extensive(self, within: Problem) -> tuple[Solution, Floats]:
@@ -161,7 +161,7 @@ class NodeProblems:
         if key not in self._bounds_by_integer_values:
             # The Benders loop below meets the same values again, and must not start on them anew.
             self._bounds_by_integer_values[key] = -math.inf
-            fixed = self._core.with_integers_at(x)
+            fixed = self._core.with_integers_fixed(x)
             within = self._master_within(fixed.lower, fixed.upper)
             start = np.clip(x, fixed.lower, fixed.upper)
             self._bounds_by_integer_values[key] = self._solve_fixed_from(start, within)
@@ -184,12 +184,12 @@ class NodeProblems:
 
         solution = self._loop.converge(within, self._settings.rel_gap / 2, x, InOut(), is_subproblem=True)
         if solution.bound == -math.inf and self._solve_extensive(within).status is Status.UNBOUNDED:
-            raise Ended(Status.UNBOUNDED)
+            raise SearchEnded(Status.UNBOUNDED)
         return _lower_bound(solution)
 
     def may_improve(self, x: Floats) -> bool:
         """Say whether the cuts so far allow the integer values of x to beat the incumbent."""
-        fixed = self._core.with_integers_at(x)
+        fixed = self._core.with_integers_fixed(x)
         solution = self.solve(self._master_within(fixed.lower, fixed.upper), SearchBox())
         return _lower_bound(solution) < self.cutoff
 
@@ -223,12 +223,12 @@ class NodeProblems:
         exact = self._every_estimate_has_a_cut and _are_integers_fixed(within)
         solution = self._master.solve(within.lower, within.upper, self.cutoff, exact, SearchBox())
         if solution.status is Status.UNBOUNDED:
-            return box.solve(self._master.session).unless_stopped()
+            return box.solve(self._master.session).raise_if_stopped()
         return solution
 
     def refine(self, point: Floats, within: Problem) -> Refinement:
         """Add the cuts at a point. If it has new integer values, solve their fixed problem instead."""
-        is_integer_point = self._core.is_whole(point) and not _are_integers_fixed(within)
+        is_integer_point = self._core.is_integral(point) and not _are_integers_fixed(within)
         if is_integer_point and self._integer_values(point) not in self._bounds_by_integer_values:
             self.solve_fixed(point)
             return Refinement(changed=True, tried_other_points=True)
@@ -241,7 +241,9 @@ class NodeProblems:
         """Return the master with these bounds on the first stage."""
         master = self._oracle.master
         width = len(lower)
-        return master.within(np.append(lower, master.lower[width:]), np.append(upper, master.upper[width:]))
+        return master.with_bounds(
+            np.append(lower, master.lower[width:]), np.append(upper, master.upper[width:])
+        )
 
     def _add_cuts_at(self, point: Floats, within: Problem) -> Refinement:
         """Solve all clusters at a point, which need only have the first stage, and add the cuts."""
@@ -262,7 +264,7 @@ class NodeProblems:
             is_new = cuts.linear[:, width:].sum(axis=1) <= 0
             pool.add(cuts.take(np.flatnonzero(is_new)))
 
-        changed = len(violated(cuts, point, tol.SIMPLEX)) > 0
+        changed = len(violated_cuts(cuts, point, tol.SIMPLEX)) > 0
         # The first stage's own squares must be exact at a fixed node. The root's tangents serve all nodes.
         if _are_integers_fixed(within) or within is self._root:
             changed |= self._master.add_tangents(point)
@@ -285,7 +287,7 @@ def _has_few_recourse_variables(program: Program) -> bool:
     """Say whether the extensive form is small enough to be solved at each node."""
     if program.recourse is None:
         return True
-    num_variables = program.recourse.stage.count * program.scenarios.size
+    num_variables = program.recourse.stage.num_recourse * program.scenarios.size
     if program.is_linear:
         return num_variables <= MAX_EXTENSIVE_LINEAR_VARIABLES
     return num_variables <= MAX_EXTENSIVE_QUADRATIC_VARIABLES

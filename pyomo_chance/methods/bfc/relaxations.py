@@ -14,12 +14,12 @@ import scipy.sparse as sp
 from ...algorithms.cutting_planes.outer_approximation import OuterApproximation
 from ...algorithms.cutting_planes.search_box import SearchBox
 from ...core import Floats, Ints, Status, tolerances as tol
-from ...core.arrays import sums
+from ...core.arrays import sum_by_label
 from ...engines import Settings, Solution, qp, set_first_bounds
 from ...engines.lp import open_linear
-from ...engines.scaling import LARGE, Scaling, cost_scale
+from ...engines.scaling import LARGE_VARIABLE_SIZE, Scaling, cost_scale
 from ...program import Functions
-from ...program.semicontinuous import Pairs, binaries, find_pairs, narrowed
+from ...program.semicontinuous import SemicontinuousPairs, binaries, find_semicontinuous, tightened_bounds
 from .structure import QuadraticProblem
 
 # One solve adds tangents in at most this many rounds, if a rough bound will do and if it must be exact.
@@ -61,7 +61,7 @@ class SquareEpigraphs:
         variable_switches = np.full(self._width, -1)
         variable_ranges = np.array([linear.lower, linear.upper])
         if perspective:
-            pairs = find_pairs(linear, problem.hessian)
+            pairs = find_semicontinuous(linear, problem.hessian)
             variable_switches[pairs.columns] = pairs.switches
             variable_ranges[:, pairs.columns] = (pairs.low, pairs.high)
 
@@ -103,7 +103,7 @@ class SquareEpigraphs:
         switch_values = np.where(self._switches < 0, 1.0, point[self._switches])
         is_on = switch_values > tol.SIMPLEX
         touching = np.clip(values / np.maximum(switch_values, tol.SIMPLEX), *self.ranges) * is_on
-        limit = np.minimum(MAX_TANGENT_DISTANCE * (np.abs(values) + 1), tol.STEEPEST / 100)
+        limit = np.minimum(MAX_TANGENT_DISTANCE * (np.abs(values) + 1), tol.MAX_CUT_COEFFICIENT / 100)
         return np.clip(touching, -limit, limit), values, switch_values
 
 
@@ -129,14 +129,14 @@ class LinearRelaxation:
 
         # As in section 3.1 of the paper, each square starts with the cuts at the two ends of its range.
         for ends in squares.ranges:
-            which = np.flatnonzero((ends != 0) & (np.abs(ends) < 10 * LARGE))
+            which = np.flatnonzero((ends != 0) & (np.abs(ends) < 10 * LARGE_VARIABLE_SIZE))
             self.outer_approximation.pool.add(squares.tangents_at(which, ends[which]), lasting=True)
 
     def add_tangents(self, point: Floats) -> bool:
         """Make the tangents exact at a point, which may lack the squares' columns. Say if any was added."""
         point = np.pad(point, (0, len(self.session.lower) - len(point)))
         is_violated = self.outer_approximation.epigraphs.excess(point) > tol.SIMPLEX
-        return self.outer_approximation.touch(np.flatnonzero(is_violated), point)
+        return self.outer_approximation.add_tangents(np.flatnonzero(is_violated), point)
 
     def solve(self, lower: Floats, upper: Floats, cutoff: float, exact: bool, box: SearchBox) -> Solution:
         """Solve and add tangents in turn, until they describe the cost at the solution.
@@ -158,11 +158,11 @@ class LinearRelaxation:
             if solution.bound >= cutoff or excess.sum() <= allowed_error:
                 return False
             min_excess = max(allowed_error, excess.sum() / 10) / len(excess)
-            return self.outer_approximation.touch(np.flatnonzero(excess > min_excess), solution.x)
+            return self.outer_approximation.add_tangents(np.flatnonzero(excess > min_excess), solution.x)
 
         set_first_bounds(self.session, lower, upper)
         max_rounds = MAX_EXACT_ROUNDS if exact else MAX_ROUGH_ROUNDS
-        return self.outer_approximation.minimise(separate, max_rounds, box).unless_stopped()
+        return self.outer_approximation.minimise(separate, max_rounds, box).raise_if_stopped()
 
 
 class QuadraticRelaxation:
@@ -183,8 +183,8 @@ class QuadraticRelaxation:
         return LinearRelaxation(self._problem, self._settings)
 
     @cached_property
-    def _pairs(self) -> Pairs:
-        return find_pairs(self._problem.linear, self._problem.hessian)
+    def _pairs(self) -> SemicontinuousPairs:
+        return find_semicontinuous(self._problem.linear, self._problem.hessian)
 
     def solve(self, lower: Floats, upper: Floats, cutoff: float = math.inf) -> Solution:
         """Solve with these bounds on the first columns. A solution that tangents have found has no duals."""
@@ -207,11 +207,11 @@ class QuadraticRelaxation:
         program = (self._scaled_hessian, self._slope / self._cost_scale, self._matrix, self._row_bounds, box)
         result = qp.minimise(*program, tol.SIMPLEX)
         if result is None:
-            result = qp.minimise(*program, tol.TREE)
+            result = qp.minimise(*program, tol.MIP_FEASIBILITY)
         if result is None:
             return None
         z, scaled_duals = result
-        if np.abs(z).max(initial=0.0) > tol.FAR / 10:
+        if np.abs(z).max(initial=0.0) > tol.UNBOUNDED_SIZE / 10:
             return None
         z = np.clip(z, *box)
         cost = float(linear.objective.constant[0] + self._slope @ z + z @ (self._problem.hessian @ z) / 2)
@@ -229,7 +229,7 @@ class QuadraticRelaxation:
         rows = np.flatnonzero(np.diff(matrix.indptr) == 1)
         entries = matrix.indptr[rows]
         row_lower, row_upper = self._row_bounds
-        new_lower, new_upper = narrowed(
+        new_lower, new_upper = tightened_bounds(
             lower,
             upper,
             free[matrix.indices[entries]],
@@ -264,7 +264,7 @@ class QuadraticRelaxation:
         best_y_if_on = np.clip(-linear_costs / curvatures, pairs.low, pairs.high)
 
         def cost_by_switch(y: Floats) -> Floats:
-            return sums(pairs.switches, (linear_costs + curvatures * y / 2) * y, len(z))
+            return sum_by_label(pairs.switches, (linear_costs + curvatures * y / 2) * y, len(z))
 
         current_costs = cost_by_switch(current_y)
         rise_if_off = -reduced_costs * z - current_costs

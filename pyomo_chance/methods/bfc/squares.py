@@ -117,7 +117,7 @@ def _complete_squares(hessians: Floats, num_x: int, units: Floats) -> tuple[Floa
     rotated_yx = eigenvectors.transpose(0, 2, 1) @ scaled_yx
 
     # A direction of y without curvature must not be multiplied by x, as x * y alone is a saddle.
-    noise = tol.DIFFERENCE * np.abs(scaled_yx).max(axis=1, keepdims=True, initial=0.0)
+    noise = tol.FINITE_DIFFERENCE_STEP * np.abs(scaled_yx).max(axis=1, keepdims=True, initial=0.0)
     is_saddle = is_flat & (np.abs(rotated_yx) > noise)
     if (eigenvalues < -10 * ZERO_CURVATURE).any() or is_saddle.any():
         raise NotConvexError(None)

@@ -11,13 +11,13 @@ import numpy as np
 import scipy.sparse as sp
 
 from ...algorithms.cutting_planes.convexity import refusing_nonconvex
-from ...algorithms.cutting_planes.lazy_rows import with_copies
+from ...algorithms.cutting_planes.lazy_rows import with_robust_rows
 from ...core import Floats, Ints, Refusal
-from ...core.arrays import NO_INDICES, slices
+from ...core.arrays import NO_INDICES, chunk_slices
 from ...program import Functions, Problem, Program, Stage
 from ...program.quadratic import hessian
-from ...program.semicontinuous import find_pairs
-from ...program.stage_qp import StageQP, curved_rows
+from ...program.semicontinuous import find_semicontinuous
+from ...program.stage_qp import StageQP, non_qp_rows
 from .squares import Squares
 
 # The scenarios are analysed in chunks, so that a temporary array has about this many numbers at most.
@@ -67,7 +67,7 @@ def _first_obstacle(program: Program) -> str | None:
     if program.recourse is not None:
         # Row 0 of a stage is its cost, which is listed only if it is not quadratic.
         stage = program.recourse.stage
-        stage_rows = curved_rows(stage)
+        stage_rows = non_qp_rows(stage)
         nonlinear_names += [stage.rows.names[row] for row in stage_rows[stage_rows > 0]]
 
     if nonlinear_names:
@@ -77,7 +77,7 @@ def _first_obstacle(program: Program) -> str | None:
     for risk in program.risks:
         has_other_terms = risk.rest is not None and len(risk.rest.row) > 0
         is_expected_recourse = risk.is_mean and risk.multiple and not has_other_terms
-        is_only_a_cost = not (core.rows.uses() | core.curved_columns)[risk.column]
+        is_only_a_cost = not (core.rows.used_columns() | core.nonlinear_columns)[risk.column]
         if not is_expected_recourse or not is_only_a_cost or len(program.risks) > 1:
             return f"the {risk.name} is not the expected recourse cost in the objective"
     return None
@@ -116,21 +116,21 @@ class Structure:
                 self._analyse_second_stage(recourse.stage)
             factor = self._first_stage_factor()
         self.first_stage = QuadraticProblem(linear, sp.csr_array(factor.T @ factor), lambda: factor)
-        self.num_pairs += len(find_pairs(linear, self.first_stage.hessian).columns)
+        self.num_pairs += len(find_semicontinuous(linear, self.first_stage.hessian).columns)
 
     def _analyse_second_stage(self, stage: Stage) -> None:
         """Complete the squares of each scenario, and count its semicontinuous variables."""
         entries_per_scenario = len(stage.rows.row) + stage.rows.width**2
         chunk_size = max(MAX_CHUNK_ENTRIES // entries_per_scenario, 1)
-        for chunk in slices(self.program.scenarios.size, chunk_size):
+        for chunk in chunk_slices(self.program.scenarios.size, chunk_size):
             stage_qp = self._stage_qp(stage, np.arange(chunk.start, chunk.stop))
-            squares = Squares(stage_qp.hessian, stage_qp.size, stage.first)
+            squares = Squares(stage_qp.hessian, stage_qp.size, stage.num_first_stage)
             if len(squares.coupled_x):
                 self._chunks_with_remainder.append((chunk, squares))
 
             _, total_hessian = stage_qp.weighted(np.ones(stage_qp.size))
-            pairs = find_pairs(stage_qp.problem, total_hessian)
-            pairs_by_scenario = np.bincount((pairs.columns - stage.first) // stage.count)
+            pairs = find_semicontinuous(stage_qp.problem, total_hessian)
+            pairs_by_scenario = np.bincount((pairs.columns - stage.num_first_stage) // stage.num_recourse)
             self.num_pairs = max(self.num_pairs, int(pairs_by_scenario.max(initial=0)))
 
     def _first_stage_factor(self) -> sp.csr_array:
@@ -172,8 +172,10 @@ class Structure:
         first_stage_cost = Functions.affine(
             share * self._slope * is_used, share * first_stage.linear.objective.constant
         )
-        linear = with_copies(replace(first_stage.linear, objective=first_stage_cost), program, scenarios)
-        linear = linear.within(np.where(is_used, linear.lower, 0.0), np.where(is_used, linear.upper, 0.0))
+        linear = with_robust_rows(replace(first_stage.linear, objective=first_stage_cost), program, scenarios)
+        linear = linear.with_bounds(
+            np.where(is_used, linear.lower, 0.0), np.where(is_used, linear.upper, 0.0)
+        )
         if program.recourse is None:
             return QuadraticProblem(linear, share * first_stage.hessian, first_stage_factor)
 
@@ -183,7 +185,7 @@ class Structure:
         linear = linear.with_columns(recourse.width - width, recourse.lower[width:], recourse.upper[width:])
         linear = linear.with_rows(recourse.rows, recourse.row_lower, recourse.row_upper)
         linear = replace(
-            linear, objective=Functions.stack([first_stage_cost, recourse_cost]).total(np.ones(2))
+            linear, objective=Functions.stack([first_stage_cost, recourse_cost]).weighted_sum(np.ones(2))
         )
 
         # Both stages' Hessians hold the remainders, so these are subtracted once.
@@ -193,7 +195,7 @@ class Structure:
         total_hessian = sp.csr_array(recourse_hessian + padding.T @ hessian_in_x @ padding)
 
         def factor() -> sp.csr_array:
-            recourse_factor = squares.factor(probabilities) @ stage_qp.spread
+            recourse_factor = squares.factor(probabilities) @ stage_qp.copy_matrix
             return sp.vstack([first_stage_factor() @ padding, recourse_factor], format="csr")
 
         return QuadraticProblem(linear, total_hessian, factor)

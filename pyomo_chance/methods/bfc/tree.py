@@ -134,7 +134,9 @@ class TwinNodeTree:
                 self._min_pruned_bound = min(self._min_pruned_bound, self._current.bound)
             self._current = self._select_next(children)
             self._incumbent.raise_bound(self.lower_bound)
-            self._clock.step(self._incumbent.cost, self._incumbent.bound, f"{self.num_nodes:,} nodes")
+            self._clock.record_progress(
+                self._incumbent.cost, self._incumbent.bound, f"{self.num_nodes:,} nodes"
+            )
         return Status.OPTIMAL
 
     def _select_next(self, children: list[Node]) -> Node:
@@ -183,7 +185,7 @@ class TwinNodeTree:
     def _look_for_incumbent(self, x: Floats) -> None:
         """Solve the fixed problem at x if x is integer, and now and then at its roundings otherwise."""
         problems = self._problems
-        if self._core.is_whole(x):
+        if self._core.is_integral(x):
             problems.solve_fixed(x)
             return
         if self.num_nodes % NODES_PER_ROUNDING != 1:

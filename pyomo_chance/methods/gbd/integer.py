@@ -17,7 +17,7 @@ from ...algorithms.benders.search import BendersSearch
 from ...algorithms.cutting_planes.convexity import ConvexityGuard
 from ...algorithms.hedging.consensus import inseparable_risks
 from ...algorithms.hedging.search import HedgingChoices, ProgressiveHedging, fits_one_bundle
-from ...core import Floats, Status, gap_closed, status_of
+from ...core import Floats, Status, gap_closed, run_search
 from ...program import Incumbent
 from ..base import Task
 from .starts import RunMethod, integer_guesses, warm_start
@@ -65,7 +65,7 @@ class IntegerRecourseSearch:
             return self._solve_by_cuts()
         settings = self._task.settings
         enumeration = Enumeration(self._task.program, self.oracle, settings)
-        status = status_of(enumeration.run, settings.clock)
+        status = run_search(enumeration.run, settings.clock)
         if status is Status.FAILED:
             return self._solve_by_bundles(start=None)
         return status
@@ -97,8 +97,8 @@ class IntegerRecourseSearch:
             return benders.run(start.x, start.radius, integer_guesses(relaxed))
 
         try:
-            with clock.aside("continuous recourse"):
-                status = status_of(search, clock)
+            with clock.side_task("continuous recourse"):
+                status = run_search(search, clock)
             return status, incumbent.x
         finally:
             # The relaxation's lower bound holds for the model, but its solution does not.

@@ -18,9 +18,9 @@ from ...algorithms.benders.oracle import BendersOracle
 from ...algorithms.benders.search import BendersSearch
 from ...algorithms.cutting_planes.convexity import ConvexityGuard, convexity_guard, refusing_nonconvex
 from ...algorithms.heuristics.expected_value import expected_value_is_a_bound
-from ...algorithms.recourse.local import RecourseChoices
+from ...algorithms.recourse.local import RecourseOptions
 from ...algorithms.recourse.parts import independent_parts
-from ...core import Report, Status, status_of
+from ...core import Report, Status, run_search
 from ...program import Incumbent, Outcome, Program
 from ...program.requirements import require_decomposable
 from ..base import Method, Options, Promise, Task, option, proof_if_convex
@@ -58,7 +58,7 @@ class BendersOptions(Options):
         self._check_choices(warm_start=(None, "ev", "ws", "none"), stabilize=(True, False))
 
     @property
-    def reading(self) -> dict[str, Any]:
+    def compile_options(self) -> dict[str, Any]:
         """The keywords for the compiler: the wait-and-see bound needs a first stage for each scenario."""
         return {"with_anticipative": self.warm_start == "ws"}
 
@@ -121,11 +121,11 @@ def run(task: Task) -> Outcome:
         oracle = _continuous_oracle(task, guard, incumbent)
         search = partial(_search_with_continuous_recourse, task, oracle, report)
     with refusing_nonconvex(program):
-        status = status_of(search, task.settings.clock)
+        status = run_search(search, task.settings.clock)
 
     report.evaluations = oracle.num_evaluations
     report.engine_solves = oracle.engine_solves
-    report.groups = oracle.shares
+    report.groups = oracle.num_estimates
     return incumbent.outcome(status, report, guard.proven)
 
 
@@ -137,7 +137,7 @@ def _continuous_oracle(task: Task, guard: ConvexityGuard, incumbent: Incumbent) 
     if options.cuts is None:
         parts = independent_parts(program)
     num_groups = 1 if parts else options.num_groups(program)
-    choices = RecourseChoices(convex=True, bunch=options.bunch, perspective=True)
+    choices = RecourseOptions(convex=True, bunch=options.bunch, perspective=True)
     return BendersOracle(program, task.settings, guard, incumbent, num_groups, parts, choices)
 
 

@@ -9,10 +9,10 @@ from typing import NamedTuple
 import numpy as np
 
 from ...algorithms.deterministic.solving import solve
-from ...algorithms.heuristics.expected_value import expected_value, wait_and_see
+from ...algorithms.heuristics.expected_value import solve_expected_value_problem, wait_and_see_cost
 from ...algorithms.heuristics.kernel_search import kernel_search, suits_kernel_search
 from ...core import Floats, ModelError, Status
-from ...core.arrays import spread_sample
+from ...core.arrays import stratified_indices
 from ...engines import Solution
 from ...program import Outcome, Program
 from ...reductions.extensive import ExtensiveForm
@@ -107,8 +107,8 @@ def integer_guesses(task: Task) -> Iterator[Floats]:
             yield from kernel_search(program, settings)
             return
         rough_settings = replace(settings, rel_gap=max(settings.rel_gap / 2, MIN_GUESS_GAP))
-        with settings.clock.at_most(MAX_GUESS_SECONDS):
-            mean_solution = expected_value(program, rough_settings)
+        with settings.clock.limited_to(MAX_GUESS_SECONDS):
+            mean_solution = solve_expected_value_problem(program, rough_settings)
     if mean_solution.has_point:
         yield mean_solution.x[: program.core.width]
 
@@ -135,8 +135,8 @@ def _start_from_sample(task: Task, run: RunMethod) -> Start | None:
     if not (are_many or are_large):
         return None
 
-    sample = program.relaxed().subsample(spread_sample(num_scenarios, max(num_scenarios // 10, 1)))
-    with task.settings.clock.aside("a tenth of the scenarios"):
+    sample = program.relaxed().subsample(stratified_indices(num_scenarios, max(num_scenarios // 10, 1)))
+    with task.settings.clock.side_task("a tenth of the scenarios"):
         x = _solve_sample(replace(task, program=sample), run)
     if x is None:
         return None
@@ -169,14 +169,14 @@ def _start_from_mean_scenario(task: Task) -> Start:
     mean_solution = Solution(Status.FAILED)
     if kind != "none":
         with suppress(ModelError):  # A function of the data may be undefined at their mean.
-            mean_solution = expected_value(program.relaxed(), task.settings)
+            mean_solution = solve_expected_value_problem(program.relaxed(), task.settings)
 
     objective_bound = -math.inf
     if kind == "ev":
         objective_bound = mean_solution.bound
     elif kind == "ws" and program.anticipative is not None:
         # The two programs state their costs differently, so the value passes through the user's objective.
-        cost = wait_and_see(program.anticipative, task.settings, convex=True)
+        cost = wait_and_see_cost(program.anticipative, task.settings, convex=True)
         objective_bound = (program.anticipative.objective(cost) - program.offset) / program.sign
     if not math.isfinite(objective_bound):
         objective_bound = -math.inf

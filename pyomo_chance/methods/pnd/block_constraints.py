@@ -12,9 +12,9 @@ from functools import partial
 import numpy as np
 
 from ...algorithms.scenario_cuts.search import CutSearch
-from ...algorithms.scenario_cuts.steps import finish, guard_for_cuts, guess
+from ...algorithms.scenario_cuts.steps import find_good_pattern, finish_search, require_valid_cuts
 from ...algorithms.scenario_cuts.subproblems import CutChoices
-from ...core import Floats, Ints, Status, Stop
+from ...core import Floats, Ints, Status, StopSolve
 from ...engines import Settings
 from ...program import Outcome, Program, RandomConstraint
 from ..base import Task, Validator
@@ -32,7 +32,7 @@ def solve_with_block_constraints(task: Task) -> Outcome:
     program = task.program
     budgets = task.options.discard_budgets(program)[: len(program.chances)]
     # The heuristic limits only the discarded mass, so a limit on their number becomes one on the mass.
-    max_masses = np.array([program.scenarios.lightest(budget.count) for budget in budgets])
+    max_masses = np.array([program.scenarios.mass_of_lightest(budget.count) for budget in budgets])
     masses = np.minimum([budget.mass for budget in budgets], max_masses)
     if task.holdout is not None:
         return _bisect_budgets(task, task.holdout, masses, max_masses)
@@ -58,11 +58,11 @@ def _with_budgets(program: Program, masses: Floats) -> Program:
 def _run_heuristic(program: Program, settings: Settings) -> Outcome:
     """Choose the discards and solve for them. The outcome has no lower bound."""
     search = CutSearch(program, settings, CutChoices())
-    status = finish(search, partial(guess, search, MAX_FAILED_SWAPS))
+    status = finish_search(search, partial(find_good_pattern, search, MAX_FAILED_SWAPS))
     best = search.best
-    report = PoolAndDiscardReport(master_solves=search.patterns.solves)
+    report = PoolAndDiscardReport(master_solves=search.patterns.num_solves)
     if best.x is None or status is Status.UNBOUNDED:
-        outcome = best.outcome(status, report, program.derived(guard_for_cuts).proven)
+        outcome = best.outcome(status, report, program.derived(require_valid_cuts).proven)
         if outcome.status is Status.FAILED:
             report.notes.append(
                 "No solution was found. SolverFactory('branch_cut') decides whether there is one."
@@ -79,7 +79,7 @@ def _run_heuristic(program: Program, settings: Settings) -> Outcome:
 def _discarded_scenarios(program: Program, chance: RandomConstraint, x: Floats, y: Floats | None) -> Ints:
     """Return the scenarios in which a constraint's block is switched off or, without a switch, it fails."""
     if chance.switch is None or y is None:
-        return np.flatnonzero(program.table(chance.rows).failures(x, y))
+        return np.flatnonzero(program.table(chance.rows).violated_scenarios(x, y))
     return np.flatnonzero(y[:, chance.switch] == 0)
 
 
@@ -113,7 +113,7 @@ def _bisect_budgets(task: Task, holdout: Validator, masses: Floats, max_masses: 
                     best = replace(outcome, report=replace(outcome.report, validation=validation))
                     best_cost = cost
             task.settings.clock.check()
-        except Stop:
+        except StopSolve:
             status = Status.STOPPED
             break
 

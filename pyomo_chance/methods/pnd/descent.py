@@ -33,7 +33,7 @@ def discard_worst_at(pool: Pool, x: Floats, budget_shares: Sequence[float] = (1.
         constraint.set_discarded(NO_INDICES)
         constraint.tolerance = constraint.table.tolerances(x)
         scores = constraint.scores(x, allowed_violation=constraint.tolerance)
-        worst = pool.program.scenarios.worst(scores, constraint.budget.mass)
+        worst = pool.program.scenarios.upper_tail(scores, constraint.budget.mass)
         rankings.append(worst[: constraint.num_affordable(worst)])
         constraint.watch_boundary(scores)
     for share in budget_shares:

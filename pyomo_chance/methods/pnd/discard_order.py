@@ -13,7 +13,7 @@ from ...algorithms.pooling.constraint import SampledConstraint
 from ...algorithms.pooling.master import PooledRows
 from ...algorithms.pooling.pool import Pool
 from ...core import Floats, Ints, tolerances as tol
-from ...core.arrays import NO_INDICES, descending, sums
+from ...core.arrays import NO_INDICES, largest_indices_sorted, sum_by_label
 
 # Random exchanges multiply each dual by a lognormal factor with this sigma.
 DUAL_PERTURBATION = 0.7
@@ -95,7 +95,7 @@ def _order_for_row(
     if not affordable:
         return None
 
-    tightest = descending(values, horizon + len(twin_sets))
+    tightest = largest_indices_sorted(values, horizon + len(twin_sets))
     tightest = tightest[values[tightest] > -np.inf]
     # Several scenarios in general position are tight at once, yet losing one of them already helps. So the
     # moves are measured from the last of the support on.
@@ -157,4 +157,4 @@ def _group_twins(
     labels[order] = np.concatenate([[0], np.cumsum(starts_new_set)])
 
     support_labels, set_of_support = np.unique(labels[np.searchsorted(tight, support)], return_inverse=True)
-    return [tight[labels == label] for label in support_labels], sums(set_of_support, duals)
+    return [tight[labels == label] for label in support_labels], sum_by_label(set_of_support, duals)

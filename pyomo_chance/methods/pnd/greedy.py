@@ -134,7 +134,9 @@ class _RemotePool:
     """A worker's own pool, on which it tries its share of the candidates."""
 
     def __init__(self, program: Program, linearize: bool, settings: Settings) -> None:
-        budgets = [DiscardBudget(program.scenarios.budget(chance.probability)) for chance in program.chances]
+        budgets = [
+            DiscardBudget(program.scenarios.discard_budget(chance.probability)) for chance in program.chances
+        ]
         self._pool = Pool(program, budgets, settings, convexity_guard(program), linearize)
 
     def try_all(self, snapshot: Snapshot, candidates: list[_Candidate]) -> list[_Candidate]:

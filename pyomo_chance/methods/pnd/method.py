@@ -4,8 +4,8 @@ from dataclasses import replace
 from functools import partial
 
 from ...algorithms.cutting_planes.convexity import refusing_nonconvex
-from ...algorithms.scenario_cuts.steps import guard_for_cuts
-from ...core import Refusal, Status, status_of
+from ...algorithms.scenario_cuts.steps import require_valid_cuts
+from ...core import Refusal, Status, run_search
 from ...program import Outcome, Program
 from ...program.requirements import require_decomposable, require_separate_scenarios
 from ...reductions.base import Reduction
@@ -35,7 +35,7 @@ def run(task: Task) -> Outcome:
 
     pool = open_pool(task, program, path)
     with refusing_nonconvex(program):
-        status = status_of(partial(pool_and_discard, task, pool, path), clock)
+        status = run_search(partial(pool_and_discard, task, pool, path), clock)
 
     is_linearized_by_default = task.options.linearize is None and pool.linearize and not program.is_linear
     if status is Status.FAILED and is_linearized_by_default:
@@ -54,7 +54,7 @@ def promise(program: Program, options: PoolAndDiscardOptions) -> Promise:
     if program.chances_with_recourse:
         if options.validation is not None:
             require_separate_scenarios(program)
-        program.derived(with_expectations).derived(guard_for_cuts)  # This refuses what cuts cannot solve.
+        program.derived(with_expectations).derived(require_valid_cuts)  # This refuses what cuts cannot solve.
         return Promise.LOCAL
 
     num_discards = sum(min(budget.count, budget.mass) for budget in budgets)

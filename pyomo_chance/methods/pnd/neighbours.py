@@ -78,8 +78,8 @@ def quantile_tangents(pool: Pool, x: Floats) -> Functions:
 def is_feasible(pool: Pool, x: Floats) -> bool:
     """Say whether a point satisfies the deterministic rows, and its failing scenarios fit in the budgets."""
     for constraint in pool.constraints:
-        failing_mass = constraint.mass[constraint.table.failures(x)]
+        failing_mass = constraint.mass[constraint.table.violated_scenarios(x)]
         budget = constraint.budget
         if failing_mass.sum() > budget.mass or np.count_nonzero(failing_mass) > budget.count:
             return False
-    return pool.core.holds(x)
+    return pool.core.satisfies_rows(x)

@@ -70,22 +70,24 @@ class PoolAndDiscardOptions(GuaranteeOptions):
         if self.discard and self.validation is None and chances:
             _check_discard_count(program, self.discard)
         return [
-            DiscardBudget(program.scenarios.budget(chance.probability), count)
+            DiscardBudget(program.scenarios.discard_budget(chance.probability), count)
             for chance, count in zip(chances, counts, strict=True)
         ]
 
 
 def _is_linear_but_for_squares(rows: Rows) -> bool:
     """Say whether all nonlinear parts of some rows are squares of single variables, without data inside."""
-    if rows.mixed:
+    if rows.mixed_atoms:
         return False
-    return all(rows.atoms.quadratic.all() and len(tape.variables) == 1 for tape in rows.atoms.tapes.values())
+    return all(
+        rows.atoms.is_quadratic.all() and len(tape.variables) == 1 for tape in rows.atoms.tapes.values()
+    )
 
 
 def _check_discard_count(program: Program, count: int) -> None:
     """Raise a `ModelError` if no chance constraint lets this many scenarios fail."""
     scenarios = program.scenarios
-    max_failures, name = max((scenarios.most_failures(c.probability), c.name) for c in program.stated_chances)
+    max_failures, name = max((scenarios.max_failures(c.probability), c.name) for c in program.stated_chances)
     if count > max_failures:
         raise ModelError(
             f"discard={count} is more than ChanceConstraint '{name}' allows: at most {max_failures} "

@@ -6,10 +6,10 @@ from dataclasses import replace
 from ...algorithms.bounds.objective import ChanceBound
 from ...algorithms.pooling.master import Point
 from ...algorithms.pooling.pool import Pool, Snapshot
-from ...core import Floats, Refusal, Report, Status, Stop, tree_gap_closed
+from ...core import Floats, Refusal, Report, Status, StopSolve, tree_gap_closed
 from ...core.arrays import NO_INDICES
 from ...program import Outcome, Program
-from ...program.check import clean_decision, recheck
+from ...program.check import check_solution, clean_first_stage
 from ..base import Task
 from .options import PoolAndDiscardOptions
 from .path import NOTHING_PASSES_VALIDATION, ReliabilityPath
@@ -27,7 +27,7 @@ def solves_exactly(program: Program, options: PoolAndDiscardOptions) -> bool:
     if options.uses_full_budget:
         return True
     # The options may hold a quantile row at a safer level than the model asks for.
-    return not any(program.scenarios.most_failures(chance.probability) for chance in program.quantile_rows)
+    return not any(program.scenarios.max_failures(chance.probability) for chance in program.quantile_rows)
 
 
 def outcome_of_search(task: Task, pool: Pool, path: ReliabilityPath, status: Status) -> Outcome:
@@ -76,7 +76,7 @@ def _lower_bound(task: Task, pool: Pool, best_x: Floats) -> float:
         max_solves = min(max(pool.master.num_solves // 10, MIN_SOLVES_FOR_BOUND), MAX_SOLVES_FOR_BOUND)
     try:
         return ChanceBound(pool.program, pool.core, best_x, pool.guard, task.settings, max_solves).compute()
-    except (Stop, Refusal):
+    except (StopSolve, Refusal):
         return -math.inf
 
 
@@ -104,7 +104,7 @@ def _unfinished_solution(pool: Pool) -> Floats | None:
     x = pool.master.unfinished_x
     if x is None or pool.cost_cuts is not None:
         return None
-    is_feasible = recheck(pool.program, clean_decision(pool.program, x)).holds
+    is_feasible = check_solution(pool.program, clean_first_stage(pool.program, x)).is_feasible
     return x if is_feasible else None
 
 

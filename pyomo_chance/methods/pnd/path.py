@@ -101,7 +101,7 @@ class ReliabilityPath:
         if point.validation:
             detail += f", held out {min(point.validation.values()):.6f}"
         best_cost = math.inf if self.best is None else self.best.point.cost
-        self._clock.step(best_cost, -math.inf, detail)
+        self._clock.record_progress(best_cost, -math.inf, detail)
 
     def marginal_costs(self) -> dict[str, float]:
         """Return how fast the objective changes with each probability, from the best solution's duals."""

@@ -43,13 +43,13 @@ def _final_level(
     """Return the lowest level that the budget allows or, with held-out scenarios, that holds on those."""
     scenarios = program.scenarios
     values = _random_terms(program, chance)
-    highest_first = np.sort(values[scenarios.counted])[::-1]
+    highest_first = np.sort(values[scenarios.possible])[::-1]
     level_by_count = highest_first[int(min(budget.count, len(highest_first) - 1))]
     if held_out is None:
-        return float(max(level_by_count, scenarios.level(values, budget.mass)))
+        return float(max(level_by_count, scenarios.tail_threshold(values, budget.mass)))
 
-    held_out_values = _random_terms(program.on(held_out), chance)
-    needed_level = held_out.level(held_out_values, held_out.budget(chance.probability))
+    held_out_values = _random_terms(program.with_scenarios(held_out), chance)
+    needed_level = held_out.tail_threshold(held_out_values, held_out.discard_budget(chance.probability))
     # Discarding can only reach the values of the model's own scenarios.
     level_by_validation = highest_first[highest_first >= needed_level].min(initial=highest_first[0])
     return float(max(level_by_count, level_by_validation))
@@ -74,7 +74,7 @@ def programs_with_fewer_discards(program: Program) -> Iterator[Program]:
     discarded_mass = {chance: scenarios.mass_of(values[chance] > level) for chance, level in levels.items()}
     for share in PATH_SHARES:
         higher_levels = {
-            chance: max(scenarios.level(values[chance], share * discarded_mass[chance]), level)
+            chance: max(scenarios.tail_threshold(values[chance], share * discarded_mass[chance]), level)
             for chance, level in levels.items()
         }
         if higher_levels != levels:
@@ -91,4 +91,4 @@ def failures_and_support(program: Program, chance: RandomConstraint, x: Floats) 
     failing = np.flatnonzero(values > tolerance)
     values[failing] = -math.inf
     tightest = np.array([values.argmax()])
-    return failing, tightest[values[tightest] > -tol.LENIENT * tolerance]
+    return failing, tightest[values[tightest] > -tol.LENIENT_FACTOR * tolerance]

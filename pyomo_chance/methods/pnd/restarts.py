@@ -11,8 +11,8 @@ import numpy as np
 
 from ...algorithms.deterministic.solving import solve
 from ...algorithms.pooling.pool import Pool, Snapshot
-from ...core import Ended, Floats, NotConvexError
-from ...program.check import clean_decision
+from ...core import Floats, NotConvexError, SearchEnded
+from ...program.check import clean_first_stage
 from .descent import descend_and_confirm, discard_worst_at
 from .neighbours import better_neighbour, is_feasible
 from .smoothed_guess import guess_from_centre
@@ -34,7 +34,7 @@ def try_restarts(pool: Pool, best: Snapshot) -> Snapshot:
         num_samples //= 1 + pool.solve_cost // 5
 
     if _all_scenarios_tie(pool, best.point.x):  # They then say nothing of what to discard.
-        with suppress(Ended, NotConvexError):
+        with suppress(SearchEnded, NotConvexError):
             guess = guess_from_centre(pool)
             if guess is not None:
                 best = _restart(pool, guess.x, best)
@@ -103,4 +103,4 @@ def _optima_of_tiny_samples(pool: Pool, num_samples: int) -> Iterator[Floats]:
         except NotConvexError:
             continue
         if solution.has_point:
-            yield clean_decision(pool.program, solution.x)
+            yield clean_first_stage(pool.program, solution.x)

@@ -6,7 +6,7 @@ from functools import partial
 
 from ...algorithms.cutting_planes.convexity import convexity_guard
 from ...algorithms.pooling.pool import Pool
-from ...core import Ended, Status, Stop
+from ...core import SearchEnded, Status, StopSolve
 from ...program import Program
 from ..base import Task
 from .descent import descend
@@ -27,7 +27,7 @@ def open_pool(task: Task, program: Program, path: ReliabilityPath) -> Pool:
 
 
 def pool_and_discard(task: Task, pool: Pool, path: ReliabilityPath) -> Status:
-    """Run the search, which leaves its solutions on the path. It raises `Ended` or `Stop` to end early."""
+    """Run the search, which leaves its solutions on the path. It may end early by an exception."""
     discard_more: Callable[[Pool], None]
     if task.options.rule == "greedy":
         discard_more = partial(discard_greedily, workers=remote_pools(pool))
@@ -52,7 +52,7 @@ def _solve_without_discards(pool: Pool) -> None:
 
 def _discard_by_fast_rule(task: Task, pool: Pool) -> None:
     """Spend the budgets by the cheapest search that applies and finds a feasible solution."""
-    previous_x = task.program.earlier if task.options.uses_full_budget else None
+    previous_x = task.program.previous_x if task.options.uses_full_budget else None
     if try_shortcut(pool, previous_x):
         return
     if try_warm_start(pool, previous_x):
@@ -64,6 +64,6 @@ def _discard_by_fast_rule(task: Task, pool: Pool) -> None:
 
 def _add_path_of_quantile_rows(task: Task, path: ReliabilityPath) -> None:
     """Solve again at safer levels of the quantile rows, which have no discards to make a path from."""
-    with suppress(Ended, Stop):  # With fewer discards, the model may be infeasible.
+    with suppress(SearchEnded, StopSolve):  # With fewer discards, the model may be infeasible.
         for program in programs_with_fewer_discards(task.program):
             _solve_without_discards(open_pool(task, program, path))

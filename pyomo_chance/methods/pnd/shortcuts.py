@@ -9,7 +9,7 @@ from dataclasses import replace
 from typing import NamedTuple
 
 from ...algorithms.pooling.pool import Pool
-from ...core import Ended, Floats, NotConvexError
+from ...core import Floats, NotConvexError, SearchEnded
 from ...program import Program
 from .descent import descend, discard_worst_at
 from .exchanges import exchange_discards
@@ -70,7 +70,7 @@ def try_shortcut(pool: Pool, previous_x: Floats | None) -> bool:
     """
     if all(chance.discards_left <= FEW_DISCARDS for chance in pool.chances):
         return False
-    with suppress(Ended, NotConvexError):
+    with suppress(SearchEnded, NotConvexError):
         if _take_shortcut(pool, previous_x):
             return True
     pool.take_back_all()
@@ -101,7 +101,7 @@ def has_many_integers(program: Program) -> bool:
 
 def _has_many_variables(pool: Pool) -> bool:
     work = pool.discards_left * pool.program.core.width
-    return pool.program.has_wide_chances and work >= MANY_DISCARDS_TIMES_VARIABLES
+    return pool.program.has_many_random_coefficients and work >= MANY_DISCARDS_TIMES_VARIABLES
 
 
 def _search_with_many_constraints(pool: Pool, previous_x: Floats | None) -> bool:
@@ -161,7 +161,7 @@ def _search_with_many_integers(pool: Pool) -> bool:
     if x is None:
         return False
     program = pool.original_program
-    fixed_core = program.core.with_integers_at(x[: program.core.width])
+    fixed_core = program.core.with_integers_fixed(x[: program.core.width])
     fixed_pool = pool.for_program(replace(program, core=fixed_core), record=True)
     discard_worst_at(fixed_pool, x)
     descend(fixed_pool)

@@ -12,10 +12,16 @@ import numpy as np
 
 from ...algorithms.pooling.constraint import SampledConstraint
 from ...algorithms.pooling.pool import Pool
-from ...algorithms.smoothing.newton import Estimate, TailRow, central_estimate, central_point, newton
+from ...algorithms.smoothing.newton import (
+    Estimate,
+    TailRow,
+    central_point,
+    estimate_duals_at,
+    take_newton_steps,
+)
 from ...algorithms.smoothing.smooth_tail import ranked_quantile
 from ...core import Bools, Floats
-from ...core.arrays import spread_sample
+from ...core.arrays import stratified_indices
 from ...program import Problem
 
 # In the Newton steps, a sample of about this many rows stands for a constraint that can discard nothing.
@@ -113,9 +119,9 @@ def refine_guess(pool: Pool, guess: Guess) -> Guess:
         return replace(guess, converged=False)
     quantiles = SmoothedQuantiles(pool, guess.x)
     start = Estimate(guess.x, guess.duals[may_discard])
-    estimate = newton(guess.fixed_problem, quantiles.rows, start, pool.settings)
+    estimate = take_newton_steps(guess.fixed_problem, quantiles.rows, start, pool.settings)
     duals = guess.duals.copy()
-    duals[may_discard] = estimate.prices
+    duals[may_discard] = estimate.duals
     return Guess(estimate.x, duals, guess.fixed_problem, estimate.converged)
 
 
@@ -131,12 +137,12 @@ def guess_from_point(pool: Pool, x: Floats) -> Guess | None:
     """Take Newton steps from a point that comes without duals. Return None if none can be estimated."""
     fixed_problem = _fixed_problem(pool)
     quantiles = SmoothedQuantiles(pool, x)
-    start = central_estimate(fixed_problem, quantiles.rows, x, pool.settings)
+    start = estimate_duals_at(fixed_problem, quantiles.rows, x, pool.settings)
     if start is None:
         return None
-    estimate = newton(fixed_problem, quantiles.rows, start, pool.settings)
+    estimate = take_newton_steps(fixed_problem, quantiles.rows, start, pool.settings)
     duals = np.zeros(len(pool.chances))
-    duals[_may_discard(pool)] = estimate.prices
+    duals[_may_discard(pool)] = estimate.duals
     return Guess(estimate.x, duals, fixed_problem, estimate.converged)
 
 
@@ -151,7 +157,7 @@ def _fixed_problem(pool: Pool) -> Problem:
         if constraint.discards_left:
             continue
         table = constraint.table
-        sample = spread_sample(table.size, 1 + NUM_SAMPLED_ROWS // len(table.rows))
+        sample = stratified_indices(table.size, 1 + NUM_SAMPLED_ROWS // len(table.rows))
         kept_sample = sample[constraint.kept[sample]]
         problem = problem.with_rows(table.take(kept_sample).all_functions())
     return problem

@@ -5,8 +5,8 @@ on the way back each guess is refined by Newton steps on the next larger sample.
 """
 
 from ...algorithms.pooling.pool import Pool
-from ...core import Ended, NotConvexError
-from ...core.arrays import spread_sample
+from ...core import NotConvexError, SearchEnded
+from ...core.arrays import stratified_indices
 from ...program import Program
 from .descent import COARSE_BATCH_SHARE, descend, discard_worst_at
 from .smoothed_guess import Guess, guess_at_pool_point, refine_guess
@@ -28,11 +28,11 @@ def guess_from_subsample(pool: Pool) -> Guess | None:
         return None
     num_scenarios = pool.program.scenarios.size
     share = max(MIN_SUBSAMPLE_SHARE, MAX_DISCARDS_WITHOUT_SUBSAMPLE / 2 / num_discards)
-    subsample = pool.original_program.subsample(spread_sample(num_scenarios, int(num_scenarios * share)))
+    subsample = pool.original_program.subsample(stratified_indices(num_scenarios, int(num_scenarios * share)))
     try:
         guess = _solve_roughly(pool, subsample, scenario_share=subsample.scenarios.size / num_scenarios)
         return refine_guess(pool, guess)
-    except (Ended, NotConvexError):
+    except (SearchEnded, NotConvexError):
         return None
 
 
@@ -41,7 +41,7 @@ def guess_from_relaxation(pool: Pool) -> Guess | None:
     relaxation = pool.original_program.relaxed()
     try:
         return _solve_roughly(pool, relaxation, scenario_share=1.0)
-    except (Ended, NotConvexError):
+    except (SearchEnded, NotConvexError):
         return None
 
 

@@ -38,7 +38,7 @@ def discard_while_validated(pool: Pool, path: ReliabilityPath, discard_more: Cal
                 largest_passing_mass[index] = max(largest_passing_mass[index], chance.budget.mass)
             mass = _next_budget_mass(pool, path, index, largest_passing_mass[index], max_step_share)
             has_changed |= abs(mass - chance.budget.mass) > tol.INTEGRALITY
-            chance.budget = replace(chance.budget, mass=mass + tol.MASS)
+            chance.budget = replace(chance.budget, mass=mass + tol.SCENARIO_COUNT)
         if not has_changed:
             return
         pool.restore(path.best)

@@ -3,7 +3,7 @@
 from contextlib import suppress
 
 from ...algorithms.pooling.pool import Pool
-from ...core import Ended, Floats, NotConvexError
+from ...core import Floats, NotConvexError, SearchEnded
 from .descent import descend, discard_worst_at, wastes_budget
 from .exchanges import affordable_solves, exchange_discards
 from .smoothed_guess import guess_from_point
@@ -22,7 +22,7 @@ def try_warm_start(pool: Pool, previous_x: Floats | None) -> bool:
     """Search from the last solution, if there is one. If this returns False, nothing is discarded."""
     if previous_x is None or pool.cost_cuts is not None or pool.has_integers or not pool.discards_left:
         return False
-    with suppress(Ended, NotConvexError):
+    with suppress(SearchEnded, NotConvexError):
         if _search_from(pool, previous_x):
             return True
     pool.take_back_all()

@@ -5,9 +5,9 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from ...algorithms.sampling.guarantees import mean_interval
-from ...core import Report, Status, arguments, status_of
+from ...core import Report, Status, arguments, run_search
 from ...program import Outcome, Program
-from ...program.check import with_risks
+from ...program.check import with_exact_risks
 from ...program.policy import Policy
 from ...reductions.stagewise.graph import policy_graph
 from ..base import Method, Options, Promise, Task, no_reductions, option
@@ -27,7 +27,7 @@ class StagewiseOptions(Options):
 
     def __post_init__(self) -> None:
         super().__post_init__()
-        arguments.whole_number(self.iterations, "iterations", 1)
+        arguments.check_integer(self.iterations, "iterations", 1)
         self._check_optional_integers(seed=0)
 
 
@@ -90,7 +90,7 @@ def run(task: Task) -> Outcome:
     policy = training.policy()
     report.cuts = len(policy.cuts)
     if not training.is_evaluated:
-        ending = status_of(lambda: training.evaluate_in_remaining_time(policy), task.settings.clock)
+        ending = run_search(lambda: training.evaluate_in_remaining_time(policy), task.settings.clock)
         if ending is Status.INFEASIBLE:
             status = ending
     return _outcome_of_policy(task.program, training, policy, status, report)
@@ -119,7 +119,7 @@ def _outcome_of_policy(
     costs = training.simulated_costs if on_all_paths is None else on_all_paths.costs
     report.paths = len(costs)
     report.scenarios = len(costs)  # For a tree that can be listed, certification puts its size here.
-    outcome = Outcome(status, report, bound=training.progress.lower_bound, policy=policy, is_cut_short=True)
+    outcome = Outcome(status, report, bound=training.progress.lower_bound, policy=policy, gave_up_proof=True)
 
     if training.first_stage is None or not len(costs) or not np.isfinite(costs).all():
         num_failures = np.count_nonzero(costs == np.inf)
@@ -144,7 +144,7 @@ def _outcome_of_policy(
     report.interval = _objective_interval(program, exact_cost, exact_cost)
     y = on_all_paths.values[:, len(x) :] if program.recourse else None
     is_cut_short = training.rule is None or training.rule.is_limit
-    return replace(outcome, x=with_risks(program, x, y), y=y, is_cut_short=is_cut_short)
+    return replace(outcome, x=with_exact_risks(program, x, y), y=y, gave_up_proof=is_cut_short)
 
 
 def _objective_interval(program: Program, low_cost: float, high_cost: float) -> tuple[float, float]:

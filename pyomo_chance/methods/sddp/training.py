@@ -24,7 +24,7 @@ import numpy as np
 
 from ...algorithms.sddp.forward import Trajectories
 from ...algorithms.sddp.team import Team
-from ...core import Floats, Ints, Status, Stop, status_of
+from ...core import Floats, Ints, Status, StopSolve, run_search
 from ...program.policy import Cut, Policy
 from ...reductions.stagewise.graph import PolicyGraph
 from ..base import Task
@@ -80,8 +80,8 @@ class Training:
     def train(self) -> Status:
         """Add cuts until a stopping rule is met, or a subproblem ends the solve, and return the status."""
         loop = self._train_on_sampled_paths if self._graph.paths is None else self._train_on_listed_tree
-        with self._clock.at_most(self._clock.remaining, TRAINING_TIME_SHARE):
-            status = status_of(loop, self._clock)
+        with self._clock.limited_to(self._clock.remaining, TRAINING_TIME_SHARE):
+            status = run_search(loop, self._clock)
         if self.rule is None and status is Status.STOPPED:
             # The clock has interrupted a pass, so the loop could not ask the rules itself.
             self.progress.is_out_of_time = True
@@ -150,7 +150,7 @@ class Training:
         if len(recent_costs) and np.isfinite(recent_costs).all():
             detail += f", last paths {self._task.program.objective(float(recent_costs.mean())):.6g}"
         cost = math.inf if progress.exact_cost is None else progress.exact_cost
-        self._clock.step(cost, progress.lower_bound, detail)
+        self._clock.record_progress(cost, progress.lower_bound, detail)
 
     def _solve_first_stage(self, team: Team) -> None:
         solution = team.leader.subproblems.solve_first_stage()
@@ -170,7 +170,7 @@ class Training:
         num_training_solves = self._team.leader.subproblems.num_solves
         num_paths = num_paths_to_simulate(self._graph, num_training_solves, self._team.size)
         paths = self._graph.chain.draw(num_paths, self._rng)
-        return paths, self._team.follow(paths).costs
+        return paths, self._team.simulate(paths).costs
 
     def _repair(self, infeasible_paths: Ints) -> bool:
         """Pass forward and backward along paths on which the policy fails. Return whether that gave a cut."""
@@ -236,10 +236,10 @@ class Training:
         self._solve_first_stage(team)
         num_paths = MAX_PATHS if self._graph.paths is None else MIN_PATHS
         batch_size = MIN_BATCH
-        with suppress(Stop):
+        with suppress(StopSolve):
             while len(self.simulated_costs) < num_paths and batch_size >= MIN_BATCH:
                 started = settings.clock.elapsed
-                costs = team.follow(self._graph.chain.draw(batch_size, self._rng)).costs
+                costs = team.simulate(self._graph.chain.draw(batch_size, self._rng)).costs
                 self.simulated_costs = np.append(self.simulated_costs, costs)
                 # Only the minimum number of paths is worth exceeding the time limit for.
                 clock = self._clock if len(self.simulated_costs) >= MIN_PATHS else settings.clock

@@ -12,7 +12,7 @@ Joint Chance Constraints". The numbers of equations in this package are theirs.
 from dataclasses import dataclass, field
 
 from ...algorithms.cutting_planes.convexity import is_convex
-from ...core import Refusal, Report, Status, gap_closed, status_of
+from ...core import Refusal, Report, Status, gap_closed, run_search
 from ...program import Outcome, Program, RandomConstraint, Risk
 from ...program.requirements import require_means_and_cvars, require_single_stage
 from ...reductions.expectations import with_expectations
@@ -113,7 +113,7 @@ def run(task: Task) -> Outcome:
                 converged_costs.append(tuner.best.cost)
         return Status.LOCAL
 
-    status = status_of(search, settings.clock)
+    status = run_search(search, settings.clock)
     report = _report(tuner, solvers)
     report.converged = any(gap_closed(cost, tuner.best.cost, SAME_OPTIMUM_GAP) for cost in converged_costs)
     if status is Status.LOCAL and not report.converged and not _start_is_local_optimum(task, tuner, report):

@@ -20,7 +20,7 @@ import scipy.sparse as sp
 
 from ...algorithms.smoothing.smooth_tail import SmoothTail
 from ...core import Clock, Floats, Ints, tolerances as tol
-from ...core.arrays import NO_INDICES, sums
+from ...core.arrays import NO_INDICES, sum_by_label
 from ...engines import qp
 from ...program import Functions, Problem, no_rows
 from ...program.quadratic import hessian_at
@@ -101,7 +101,7 @@ class QuadraticModel:
         # The second derivatives of these functions are the rest of the Lagrangian's Hessian.
         lagrangian_parts = [core.objective]
         if len(multipliers.nonlinear):
-            lagrangian_parts.append(nonlinear_rows.total(multipliers.nonlinear))
+            lagrangian_parts.append(nonlinear_rows.weighted_sum(multipliers.nonlinear))
         for index, (working_set, values) in enumerate(
             zip(working_sets, point.constraint_values, strict=True)
         ):
@@ -109,10 +109,14 @@ class QuadraticModel:
             working_set.include(values.rigid_scenarios[near], working_set.constraint.rigid_rows[near])
             if values.tail is not None and len(values.tail.scenarios):
                 lagrangian_parts += self._add_smooth_row(index, values.tail, multipliers)
-        lagrangian = Functions.stack(lagrangian_parts).total(np.ones(len(lagrangian_parts))).widen(len(x))
-        if lagrangian.terms:
+        lagrangian = (
+            Functions.stack(lagrangian_parts).weighted_sum(np.ones(len(lagrangian_parts))).widen(len(x))
+        )
+        if lagrangian.nonlinear_terms:
             self._hessian += (
-                hessian_at(lagrangian, x, tol.DIFFERENCE * units).toarray() * units * units[:, None]
+                hessian_at(lagrangian, x, tol.FINITE_DIFFERENCE_STEP * units).toarray()
+                * units
+                * units[:, None]
             )
         self._hessian = convexified(self._hessian)
 
@@ -141,7 +145,7 @@ class QuadraticModel:
             )
         columns, curvature = tail.hessian(gradients)
         self._hessian[np.ix_(columns, columns)] += multiplier * curvature
-        return [band_rows.total(multiplier * tail.slopes)]
+        return [band_rows.weighted_sum(multiplier * tail.slopes)]
 
     def _mixed_gradients(
         self, constraint: SmoothConstraint, band: Ints, gradients: sp.csr_array, weights: RowWeights
@@ -278,7 +282,7 @@ class QuadraticModel:
         costs = np.pad(costs, (0, problem.width - len(costs))) / cost_scale
         sides = (problem.row_lower - rows.constant, problem.row_upper - rows.constant)
         box = (problem.lower, problem.upper)
-        for accuracy in (tol.INTERIOR, tol.FALLBACK):
+        for accuracy in (tol.INTERIOR_POINT, tol.FALLBACK):
             result = qp.minimise(curvature, costs, rows.linear, sides, box, accuracy, self._clock)
             if result is not None:
                 solution, duals = result
@@ -325,7 +329,7 @@ class QuadraticModel:
         )
         kinked = np.unique(scenarios[block.rivals])
         largest_rows = self.point.constraint_values[index].largest_rows[kinked]
-        remaining_shares = np.maximum(1 - sums(block.kink_of_rival, rival_shares), 0.0)
+        remaining_shares = np.maximum(1 - sum_by_label(block.kink_of_rival, rival_shares), 0.0)
         return RowWeights(
             scenarios=np.append(scenarios[block.rivals], kinked),
             rows=np.append(rows[block.rivals], largest_rows),

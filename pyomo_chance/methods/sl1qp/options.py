@@ -35,8 +35,8 @@ class SmoothOptions(GuaranteeOptions):
                 "sl1qp needs held-out scenarios for confidence=. Add for example validation=0.4."
             )
         self._check_choices(stop=("gain", "kkt"), hessian=("largest", "multipliers"))
-        arguments.whole_number(self.max_iterations, "max_iterations", 1)
-        if self.width is not None and not 0 < arguments.nonnegative(self.width, "width") < math.inf:
+        arguments.check_integer(self.max_iterations, "max_iterations", 1)
+        if self.width is not None and not 0 < arguments.check_nonnegative(self.width, "width") < math.inf:
             raise ModelError(f"width must be above 0, not {self.width}. Leave it out to have it chosen.")
         is_finite_number = isinstance(self.shift, (int, float)) and math.isfinite(self.shift)
         if self.shift is not None and not is_finite_number:

@@ -11,10 +11,10 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ...core import Ended, Floats, Status, tolerances as tol
+from ...core import Floats, SearchEnded, Status, tolerances as tol
 from ...engines import Settings
 from ...program import Program
-from ...program.bounds import propagated
+from ...program.bounds import propagate_bounds
 from .iterates import NO_CORRECTION, Correction, Iterate, Multipliers, Step
 from .model import QuadraticModel
 from .smooth_constraint import SmoothConstraint
@@ -104,8 +104,8 @@ class PenaltyMethod:
         self.x = x
         self._clock = settings.clock
         self._variant = variant
-        self._unscaled_nonlinear_rows = program.core.curved_sides()[0]
-        self._implied_lower, self._implied_upper = propagated(program.core.linear_part())
+        self._unscaled_nonlinear_rows = program.core.nonlinear_inequalities()[0]
+        self._implied_lower, self._implied_upper = propagate_bounds(program.core.linear_part())
         self._working_sets = [WorkingSet(constraint) for constraint in constraints]
         self._radius = INITIAL_RADIUS
         self._penalties = Penalties(len(constraints) + 1)
@@ -163,12 +163,12 @@ class PenaltyMethod:
                 point = trial.point
                 self.x = point.x
             if _has_diverged(point):
-                raise Ended(Status.UNBOUNDED)
+                raise SearchEnded(Status.UNBOUNDED)
 
             # A stationary point ends the run once the hard rows hold, or once no step can make them hold.
             has_collapsed = self._radius < tol.SIMPLEX
             if is_stationary and (
-                point.hard_violation <= tol.TREE or trial.step.violates_hard_rows or has_collapsed
+                point.hard_violation <= tol.MIP_FEASIBILITY or trial.step.violates_hard_rows or has_collapsed
             ):
                 return True
             recent_points.append(point)
@@ -213,7 +213,7 @@ class PenaltyMethod:
                 self.kkt_error = trial.step.kkt_error
                 return trial
             self._radius /= 10
-            if self._radius < tol.INTERIOR:
+            if self._radius < tol.INTERIOR_POINT:
                 return None
 
     def _best_trial(self, model: QuadraticModel) -> _Trial | None:
@@ -333,20 +333,20 @@ class PenaltyMethod:
 
     def _update_radius(self, trial: _Trial, is_stationary: bool) -> None:
         if trial.ratio < ACCEPTABLE_RATIO or is_stationary:
-            self._radius = max(min(self._radius, trial.length) / 3, tol.INTERIOR)
+            self._radius = max(min(self._radius, trial.length) / 3, tol.INTERIOR_POINT)
         elif trial.ratio > GOOD_RATIO:
-            self._radius = max(self._radius, min(3 * trial.length, tol.FAR))
+            self._radius = max(self._radius, min(3 * trial.length, tol.UNBOUNDED_SIZE))
 
     def _log(self, point: Iterate) -> None:
         """Show an iterate in the log as a side note, because its cost is no bound on the optimum."""
-        with self._clock.aside(f"at {self._program.objective(point.cost):.8g}"):
-            self._clock.step(np.inf, -np.inf, f"violation {point.violations.max():.2g}")
+        with self._clock.side_task(f"at {self._program.objective(point.cost):.8g}"):
+            self._clock.record_progress(np.inf, -np.inf, f"violation {point.violations.max():.2g}")
 
 
 def _has_diverged(point: Iterate) -> bool:
     """Whether a feasible point is so far out and so cheap that the model counts as unbounded."""
-    is_far = np.abs(point.x).max(initial=0.0) > tol.FAR
-    return bool(is_far and point.cost < -tol.FAR and not point.violations.any())
+    is_far = np.abs(point.x).max(initial=0.0) > tol.UNBOUNDED_SIZE
+    return bool(is_far and point.cost < -tol.UNBOUNDED_SIZE and not point.violations.any())
 
 
 def _variable_units(x: Floats, lower: Floats, upper: Floats) -> Floats:

@@ -78,7 +78,7 @@ class SmoothConstraint:
             self.probability = source.level
         else:
             self.probability = source.probability
-        self.is_chance = source in program.chances and program.scenarios.most_failures(self.probability) > 0
+        self.is_chance = source in program.chances and program.scenarios.max_failures(self.probability) > 0
         self._given_width = width
         self.width = 1.0
         self.shift = 0.0

@@ -11,11 +11,11 @@ import numpy as np
 
 from ...algorithms.deterministic.local import solve_locally
 from ...algorithms.deterministic.solving import solve
-from ...core import Ended, Floats, Refusal, Status, tolerances as tol
-from ...core.arrays import spread_sample
+from ...core import Floats, Refusal, SearchEnded, Status, tolerances as tol
+from ...core.arrays import stratified_indices
 from ...engines import Settings
 from ...program import Outcome, Problem, Program
-from ...program.check import with_risks
+from ...program.check import with_exact_risks
 from ...program.curvature import point_across, start_point
 from ...reductions.extensive import ExtensiveForm
 from ..base import RunOther, Task
@@ -39,7 +39,7 @@ def is_too_coarse_to_smooth(program: Program, options: SmoothOptions) -> bool:
     It is never so if the user has chosen a start, a shift or a width.
     """
     scenarios = program.scenarios
-    max_failures = max((scenarios.most_failures(chance.probability) for chance in program.chances), default=0)
+    max_failures = max((scenarios.max_failures(chance.probability) for chance in program.chances), default=0)
     if max_failures == 0 or not options.is_automatic:
         return False
     return program.has_discrete_chances or (options.validation is None and max_failures <= FEW_FAILURES)
@@ -58,7 +58,7 @@ def start_from_convex_method(task: Task, run_other: RunOther) -> Outcome | None:
             return run_other("pnd", validation=options.validation)
         if program.cvars:
             return _convex_start("cvar", run_other)
-        if program.has_wide_chances and all(len(chance.rows) == 1 for chance in program.chances):
+        if program.has_many_random_coefficients and all(len(chance.rows) == 1 for chance in program.chances):
             return _convex_start("pnd", run_other)
         outcome = _convex_start("scenario", run_other)
         if outcome.status is Status.FAILED:
@@ -88,10 +88,10 @@ def starting_points(task: Task, tuner: Tuner) -> Iterator[Floats]:
     """
     start = task.start
     if start is not None and start.status in (Status.INFEASIBLE, Status.UNBOUNDED) and task.holdout is None:
-        raise Ended(start.status)
+        raise SearchEnded(start.status)
     if start is not None and start.x is not None:
         tuner.offer(start.x)
-        yield with_risks(task.program, start.x[: task.program.core.width])
+        yield with_exact_risks(task.program, start.x[: task.program.core.width])
     else:
         yield from _own_starts(task, tuner)
 
@@ -111,13 +111,13 @@ def _own_starts(task: Task, tuner: Tuner) -> Iterator[Floats]:
     seen: list[Floats] = []
     for point in _initial_points(program, num_scattered):
         settings.clock.check()
-        x = with_risks(program, _onto_linear_rows(program.core, point, settings))
+        x = with_exact_risks(program, _onto_linear_rows(program.core, point, settings))
         tuner.offer(x)
         # The sample's local optimum has the right scale, and many points lead to the same one.
         if sample_problem is not None:
             solution = solve_locally(sample_problem, settings, np.pad(x, (0, sample_problem.width - len(x))))
             if solution.status is Status.LOCAL:
-                x = with_risks(program, solution.x[: len(x)])
+                x = with_exact_risks(program, solution.x[: len(x)])
         near_zero = SAME_START_TOLERANCE / 100 * np.abs(x).max(initial=0.0)
         if not any(np.allclose(x, other, rtol=SAME_START_TOLERANCE, atol=near_zero) for other in seen):
             seen.append(x)
@@ -142,10 +142,10 @@ def _sample_problem(program: Program) -> Problem | None:
     sample_size = min(MAX_SAMPLE_SIZE, MAX_SAMPLE_TERMS // max(program.terms_per_scenario, 1))
     if sample_size == 0:
         return None
-    sample = program.subsample(spread_sample(program.scenarios.size, sample_size))
+    sample = program.subsample(stratified_indices(program.scenarios.size, sample_size))
     certain = tuple(replace(chance, probability=1.0) for chance in program.chances)
     problem = ExtensiveForm(replace(sample, chances=certain)).problem
-    if problem.is_kinked:
+    if problem.is_nonsmooth:
         return None
     return problem
 
@@ -154,9 +154,9 @@ def _onto_linear_rows(core: Problem, point: Floats, settings: Settings) -> Float
     """Return the nearest point, in the l1 norm, that satisfies the linear rows. All steps keep them."""
     point = np.clip(point, core.lower, core.upper)
     linear = core.linear_part()
-    if linear.holds(point, tol.STRICT):
+    if linear.satisfies_rows(point, tol.STRICT_FACTOR):
         return point
-    solution = solve(linear.distance_from(point, np.ones(len(point))), settings).unless_stopped()
+    solution = solve(linear.with_distance_objective(point, np.ones(len(point))), settings).raise_if_stopped()
     if not solution.has_point:
-        raise Ended(solution.status)
+        raise SearchEnded(solution.status)
     return solution.x[: len(point)]

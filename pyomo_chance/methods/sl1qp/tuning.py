@@ -13,7 +13,7 @@ import numpy as np
 
 from ...core import Clock, Floats
 from ...program import Incumbent, Program
-from ...program.check import clean_decision, recheck
+from ...program.check import check_solution, clean_first_stage
 from ..base import Validator
 from .penalty import PenaltyMethod
 from .smooth_constraint import SmoothConstraint
@@ -90,9 +90,9 @@ class Tuner:
 
     def offer(self, x: Floats, origin: TuningPass | None = None) -> bool:
         """Recheck a point, and keep it if it is the best. Return whether it is feasible."""
-        x = clean_decision(self._program, x)
-        check = recheck(self._program, x)
-        if check.broken or (self.holdout is None and check.missed):
+        x = clean_first_stage(self._program, x)
+        check = check_solution(self._program, x)
+        if check.violated or (self.holdout is None and check.missed_chances):
             return False
         # A pass has measured its margins on the held-out scenarios already.
         if self.holdout is not None and origin is None:
@@ -101,7 +101,7 @@ class Tuner:
                 return False
         if self.best.offer(check.cost, x):
             self.best_pass = origin
-            self._clock.step(check.cost, -math.inf, f"{len(self.passes)} passes")
+            self._clock.record_progress(check.cost, -math.inf, f"{len(self.passes)} passes")
         return True
 
     def tune(self, solver: PenaltyMethod, given_shift: float | None, max_iterations: int) -> bool:

@@ -16,7 +16,7 @@ import numpy as np
 
 from ...algorithms.cutting_planes.cut_pool import CutPool
 from ...core import Floats, Ints, tolerances as tol
-from ...core.arrays import worst_above
+from ...core.arrays import largest_indices_above
 from .smooth_constraint import ConstraintValues, SmoothConstraint
 
 # In a band with more scenarios than this, only a sample of them gets kinks, and stands for the rest.
@@ -73,7 +73,7 @@ class WorkingSet(CutPool):
         """Add the pairs that are missing, and return whether there were any."""
         keys = np.unique(scenarios * len(self.constraint.scales) + rows)
         new_keys = keys[self.missing(keys)]
-        self.note(new_keys)
+        self.record_keys(new_keys)
         return bool(len(new_keys))
 
     def next_iteration(self) -> None:
@@ -85,14 +85,16 @@ class WorkingSet(CutPool):
     def add_violated(self, current: ConstraintValues, trial: ConstraintValues, radius: float) -> bool:
         """Add the rigid rows and the caps that a trial point violates. Return whether any were new."""
         constraint = self.constraint
-        violated = worst_above(trial.rigid_maxima, tol.SIMPLEX, MAX_NEW_PAIRS)
+        violated = largest_indices_above(trial.rigid_maxima, tol.SIMPLEX, MAX_NEW_PAIRS)
         added_rigid = self.include(trial.rigid_scenarios[violated], constraint.rigid_rows[violated])
         if current.tail is None or not constraint.is_joint:
             return added_rigid
 
         with np.errstate(invalid="ignore"):
             excess = np.nan_to_num(trial.largest_values - scenario_caps(constraint, current, radius), nan=0.0)
-        scenarios = worst_above(excess, CAP_TOLERANCE * _allowed_rise(constraint, radius), 20 * MAX_NEW_PAIRS)
+        scenarios = largest_indices_above(
+            excess, CAP_TOLERANCE * _allowed_rise(constraint, radius), 20 * MAX_NEW_PAIRS
+        )
         # The scenarios are grouped by their largest row, and the worst few of each group are taken.
         rows = trial.largest_rows[scenarios]
         order = np.argsort(rows, kind="stable")

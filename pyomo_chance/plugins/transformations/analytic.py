@@ -55,7 +55,7 @@ class Gaussian(_AnalyticTransformation):
             # The standard deviation is the Euclidean norm of the functions in `deviations`.
             mean, deviations = AffineRow(compiled.program, chance, 0).normal_moments()
             (mean_expression,) = pyomo_expressions(mean, compiled.variables)
-            if deviations.linear.nnz or deviations.terms:
+            if deviations.linear.nnz or deviations.nonlinear_terms:
                 variance = sum(entry**2 for entry in pyomo_expressions(deviations, compiled.variables))
                 standard_deviation = pyo.sqrt(variance)
             else:

@@ -13,7 +13,7 @@ from ...compiler.model import CORE, RECOURSE, Compiled, compile_model
 from ...compiler.parts import chance_of, constraints_of
 from ...core import Floats
 from ...engines import Settings
-from ...program import Copies, Recourse, Risk
+from ...program import Recourse, RecourseCopies, Risk
 from ...program.requirements import require_all_scenarios, require_no_nested_risk
 from ...reductions.extensive import ExtensiveForm, Section, require_small
 from ...strategy.solvers import explaining_refusals
@@ -102,7 +102,7 @@ class _BlockWriter:
         """Declare the block's Vars, and list them in the order of the extensive form's columns."""
         block = self._block
         program = self._compiled.program
-        scenarios = program.scenarios.counted.tolist()
+        scenarios = program.scenarios.possible.tolist()
         block.risk = pyo.Var(range(len(program.risks)))
         block.threshold = pyo.Var([self._risk_numbers[risk] for risk in program.risks if risk.is_cvar])
         excess_indices = [(number, scenario) for number in block.threshold for scenario in scenarios]
@@ -147,7 +147,7 @@ class _BlockWriter:
             variable.setlb(bound)
             self._variables.append(variable)
 
-    def _add_recourse_copies(self, copies: Copies) -> None:
+    def _add_recourse_copies(self, copies: RecourseCopies) -> None:
         """Add the copies of the recourse variables, indexed by name and by the first scenario of each."""
         block = self._block
         recourse = self._compiled.program.recourse
@@ -237,5 +237,8 @@ def _drop_random_bounds(variable: Any, compiled: Compiled) -> None:
     """Remove a Var's random bounds, for which the new block has constraints."""
     for side in ("lower", "upper"):
         bound = getattr(variable, side)
-        if bound is not None and compiled.compiler.translator.form(bound, variable.name, variable).varies:
+        if (
+            bound is not None
+            and compiled.compiler.translator.form(bound, variable.name, variable).varies_by_scenario
+        ):
             setattr(variable, side, None)

@@ -10,7 +10,7 @@ from ...compiler.parts import constraints_of
 from ...compiler.reader import Compiler
 from ...components.risk_traversal import realised
 from ...components.scenario_block import ScenarioBlockData
-from ...components.traversal import live_blocks, rewrite_model, rewritten
+from ...components.traversal import live_blocks, rewrite_model, rewrite_relation
 from .base import ChanceTransformation, add_constraint, chance_constraints
 
 
@@ -41,7 +41,7 @@ class ExpectedValue(ChanceTransformation):
         for chance in chances:
             if chance.block is None:
                 for i, constraint in enumerate(constraints_of(chance)):
-                    relation = rewritten(constraint.expr, substitute_means)
+                    relation = rewrite_relation(constraint.expr, substitute_means)
                     add_constraint(block, "rows", (chance.name, i), relation, constraint)
         self._attach(model, block, chances + recoveries)
         rewrite_model(model, substitute_means, active=True)

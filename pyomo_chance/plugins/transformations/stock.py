@@ -23,7 +23,7 @@ from ...components.risk import RiskExpression
 from ...components.risk_traversal import has_risk
 from ...components.scenario_block import ScenarioBlockData
 from ...components.stage_block import StageBlock
-from ...components.traversal import WITH_DISJUNCTS, enclosing, nodes_of
+from ...components.traversal import WITH_DISJUNCTS, enclosing_block, expression_nodes
 from ...core import UnsupportedModelError
 
 # The advice in an error message, unless the transformation has its own.
@@ -101,9 +101,9 @@ class _TrialGuard:
         except DeferredImportError:
             # gdp.hull turns to Gurobi for a constraint that it cannot evaluate, and Gurobi may be missing.
             for constraint in _uncertain_constraints(model):
-                if not enclosing(constraint, DisjunctData):
+                if not enclosing_block(constraint, DisjunctData):
                     continue
-                for node in nodes_of(constraint.expr):
+                for node in expression_nodes(constraint.expr):
                     if isinstance(node, RandomParamData):
                         self._refuse_random_param(node.name)
             raise
@@ -126,7 +126,7 @@ class _TrialGuard:
         """Refuse a risk measure in a constraint that the transformation would rewrite."""
         rewrites_only_disjuncts = self.stock_name == "gdp.hull"
         for constraint in _active_constraints(model):
-            if rewrites_only_disjuncts and not enclosing(constraint, DisjunctData):
+            if rewrites_only_disjuncts and not enclosing_block(constraint, DisjunctData):
                 continue
             if has_risk(constraint.expr):
                 self._refuse(f"cannot read the expectation or cvar in Constraint '{constraint.name}'")
@@ -193,9 +193,9 @@ def _uncertain_constraints(model: Any) -> Iterator[Any]:
     """
     modes = Modes(declared_chances(model, original=False))
     for constraint in _active_constraints(model):
-        nodes = (constraint, *nodes_of(constraint.expr))
+        nodes = (constraint, *expression_nodes(constraint.expr))
         is_random = any(isinstance(node, (RandomParamData, RiskExpression)) for node in nodes)
-        node_modes = (modes.of(node) for node in nodes if node.is_component_type())
+        node_modes = (modes.mode_of(node) for node in nodes if node.is_component_type())
         if is_random or chance_of(constraint) or any(node_modes):
             yield constraint
 

@@ -8,10 +8,14 @@ from pyomo.core.expr import LinearExpression
 
 from ...program import Functions
 from ...program.graph import Algebra
-from ...program.numeric import ARITHMETIC, BY_ABS, SMOOTH_FUNCTIONS
+from ...program.numeric import ARITHMETIC, NONSMOOTH_VIA_ABS, SMOOTH_FUNCTIONS
 
 # How each operation of the expression graph acts on Pyomo expressions. Max and min are written with abs.
-PYOMO_ALGEBRA: Algebra = {**ARITHMETIC, **BY_ABS, **{name: getattr(pyo, name) for name in SMOOTH_FUNCTIONS}}
+PYOMO_ALGEBRA: Algebra = {
+    **ARITHMETIC,
+    **NONSMOOTH_VIA_ABS,
+    **{name: getattr(pyo, name) for name in SMOOTH_FUNCTIONS},
+}
 
 
 def pyomo_expressions(functions: Functions, variables: Sequence[Any]) -> list[Any]:

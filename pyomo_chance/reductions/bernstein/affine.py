@@ -9,7 +9,7 @@ import scipy.sparse as sp
 
 from ...core import Floats, Ints, Refusal, tolerances as tol
 from ...program import Functions, Program, RandomConstraint, Rows
-from ...program.laws import Independent, Marginal, Multivariate, Param
+from ...program.laws import Independent, Marginal, Multivariate, RandomParamInfo
 
 
 class AffineRow:
@@ -42,7 +42,7 @@ class AffineRow:
                 slope = np.zeros(len(parts))
                 slope[own_parts] = loading
                 slopes.append(slope)
-        self.parts = parts.combined(sp.csr_array(np.array([base, *slopes])))
+        self.parts = parts.linear_combinations(sp.csr_array(np.array([base, *slopes])))
 
     def _split_by_entries(
         self, program: Program, rows: Rows, row: int
@@ -54,24 +54,24 @@ class AffineRow:
         """
         # The entry behind each primitive, or None for one that is a nonlinear function of the data.
         origins: list[tuple[int, int] | None] = []
-        for param in rows.whole:
+        for param in rows.in_place_arrays:
             origins += [(param, column) for column in range(len(program.params[param].keys))]
         for node in rows.derived.roots:
             origins.append(node.value if node.op == "data" else None)
 
         terms = slice(rows.starts[row], rows.starts[row + 1])
-        mixing = sp.csr_array(rows.mixing)
+        mixing = sp.csr_array(rows.feature_matrix)
         primitives = np.unique(mixing[rows.feature[terms]].indices)
         used = [origins[primitive] for primitive in primitives]
         entries = [entry for entry in used if entry is not None]
         if (rows.factor[terms] >= rows.first_mixed).any() or len(entries) < len(used):
             remedy = "Make the nonlinear function a RandomParam of its own"
             raise self.refusal("it is not affine in the random data", remedy)
-        features = np.column_stack([rows.offsets, mixing[:, primitives].toarray()])
+        features = np.column_stack([rows.feature_offsets, mixing[:, primitives].toarray()])
         count = 1 + len(primitives)
         return entries, rows.instantiate(features, np.arange(count), np.full(count, row))
 
-    def _add_sources(self, param: Param, columns: list[int]) -> tuple[Floats, Floats]:
+    def _add_sources(self, param: RandomParamInfo, columns: list[int]) -> tuple[Floats, Floats]:
         """Add the sources behind some entries of a RandomParam.
 
         Returns:
@@ -102,7 +102,7 @@ class AffineRow:
 
     def standardised(self, centres: list[float], units: list[float]) -> tuple[Functions, Functions]:
         """Return the base and the slopes in terms of the sources `(source - centre) / unit`."""
-        base = self.parts.total(np.array([1.0, *centres]))
+        base = self.parts.weighted_sum(np.array([1.0, *centres]))
         slopes = self.parts.take(1 + np.arange(len(units))).scaled(np.array(units))
         return base, slopes
 

@@ -16,8 +16,8 @@ import numpy as np
 import scipy.sparse as sp
 
 from ...core import Ints, Refusal, tolerances as tol
-from ...program import Atoms, Functions, Problem, Program, RandomConstraint, Terms
-from ...program.forms import Forms
+from ...program import Atoms, Functions, NonlinearTerms, Problem, Program, RandomConstraint
+from ...program.forms import FormAlgebra
 from ...program.requirements import require_single_stage
 from .affine import AffineRow
 from .envelopes import Envelope, envelope
@@ -28,16 +28,16 @@ RISK_SHARE_FOR_TAILS = 1e-4
 
 def _cumulant_atoms() -> tuple[Atoms, Atoms]:
     """Build `t * exp((v * z - w) / t)` in (z, w, t) with the datum v, and `z^2 / t` in (z, t)."""
-    forms = Forms()
-    z = forms.of(forms.graph.node("var", (), 0))
-    w = forms.of(forms.graph.node("var", (), 1))
-    t = forms.of(forms.graph.node("var", (), 2))
-    v = forms.of(forms.graph.node("data", (), (0, 0)))
+    forms = FormAlgebra()
+    z = forms.from_node(forms.graph.node("var", (), 0))
+    w = forms.from_node(forms.graph.node("var", (), 1))
+    t = forms.from_node(forms.graph.node("var", (), 2))
+    v = forms.from_node(forms.graph.node("data", (), (0, 0)))
     inverse = forms.power(t, forms.constant(-1.0))
     exponent = forms.multiply(forms.subtract(forms.multiply(v, z), w), inverse)
     finite = forms.multiply(t, forms.apply("exp", exponent))
     normal = forms.multiply(forms.multiply(z, z), inverse)
-    return Atoms([forms.node(finite)]), Atoms([forms.node(normal)])
+    return Atoms([forms.to_node(finite)]), Atoms([forms.to_node(normal)])
 
 
 FINITE_ATOM, NORMAL_ATOM = _cumulant_atoms()
@@ -170,7 +170,9 @@ def _cumulant_rows(envelopes: Sequence[Envelope], z: Ints, w: Ints, t: int, widt
         rows = np.flatnonzero(is_normal)
         columns = np.array([z[rows], np.full_like(rows, t)])
         no_data = np.zeros((0, len(rows)))
-        terms.append(Terms(NORMAL_ATOM, rows, np.zeros_like(rows), np.full(len(rows), 0.5), no_data, columns))
+        terms.append(
+            NonlinearTerms(NORMAL_ATOM, rows, np.zeros_like(rows), np.full(len(rows), 0.5), no_data, columns)
+        )
 
     owners = []
     values = []
@@ -184,5 +186,7 @@ def _cumulant_rows(envelopes: Sequence[Envelope], z: Ints, w: Ints, t: int, widt
         rows = np.concatenate(owners)
         columns = np.array([z[rows], w[rows], np.full_like(rows, t)])
         data = np.concatenate(values)[None, :]
-        terms.append(Terms(FINITE_ATOM, rows, np.zeros_like(rows), np.concatenate(weights), data, columns))
+        terms.append(
+            NonlinearTerms(FINITE_ATOM, rows, np.zeros_like(rows), np.concatenate(weights), data, columns)
+        )
     return Functions(np.zeros(count), linear, tuple(terms))

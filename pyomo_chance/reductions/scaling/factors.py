@@ -3,7 +3,7 @@
 import numpy as np
 
 from ...core import Bools, Floats, Ints, tolerances as tol
-from ...core.arrays import sums
+from ...core.arrays import sum_by_label
 from ...engines.scaling import power_of_two
 
 # In a row's geometric mean, a coefficient below this share of the largest counts as if it were that large.
@@ -35,7 +35,7 @@ def row_factors(rows: Ints, sizes: Floats, integer: Bools, count: int) -> Floats
     largest = np.zeros(count)
     np.maximum.at(largest, rows[is_present], sizes[is_present])
 
-    has_only_integers = sums(rows, is_present & ~integer, count) == 0
+    has_only_integers = sum_by_label(rows, is_present & ~integer, count) == 0
     is_counted = is_present & (~integer | has_only_integers[rows])
     rows = rows[is_counted]
     sizes = sizes[is_counted]
@@ -43,7 +43,9 @@ def row_factors(rows: Ints, sizes: Floats, integer: Bools, count: int) -> Floats
     np.maximum.at(largest_counted, rows, sizes)
 
     logs = np.log2(np.maximum(sizes, MIN_COEFFICIENT_SHARE * largest_counted[rows]))
-    geometric_means = np.exp2(sums(rows, logs, count) / np.maximum(np.bincount(rows, minlength=count), 1))
+    geometric_means = np.exp2(
+        sum_by_label(rows, logs, count) / np.maximum(np.bincount(rows, minlength=count), 1)
+    )
     return 1 / power_of_two(np.maximum(geometric_means, largest / MAX_ROW_COEFFICIENT))
 
 

@@ -18,7 +18,7 @@ import numpy as np
 import scipy.sparse as sp
 
 from ...core import Bools, Floats, Ints
-from ...core.arrays import spread_sample
+from ...core.arrays import stratified_indices
 from ...program import Atoms, Functions, Program, Rows
 from ...program.graph import Node
 
@@ -109,7 +109,7 @@ class _MonomialReader:
         rows = [np.arange(num_rows), functions.entry_rows]
         factors = [np.zeros(num_rows, dtype=np.intp), 1 + functions.linear.indices]
         coefficients = [constants, functions.linear.data]
-        for terms in functions.terms:
+        for terms in functions.nonlinear_terms:
             rows.append(terms.row)
             factors.append(self._add_atoms(terms.atoms)[terms.atom])
             coefficients.append(terms.weight)
@@ -130,7 +130,7 @@ class _MonomialReader:
         """
         # This translates the factor numbers of `rows` into those of this reader.
         factor_numbers = [np.arange(1 + rows.width), self._add_atoms(rows.atoms)]
-        for atoms, atom_features in zip(rows.mixed, rows.leaves, strict=True):
+        for atoms, atom_features in zip(rows.mixed_atoms, rows.mixed_features, strict=True):
             for node, size in zip(
                 atoms.tapes[0].features, feature_sizes[atom_features].tolist(), strict=True
             ):
@@ -247,5 +247,5 @@ def _sampled_terms(rows: Rows, first_row: int) -> Ints:
     """Return the terms of the rows from `first_row` on, or of a sample of those rows if there are many."""
     share = (BASE_TERM_BUDGET + TERM_BUDGET_PER_COLUMN * rows.width) / max(len(rows.row), 1)
     is_sampled = np.zeros(len(rows), dtype=bool)
-    is_sampled[first_row + spread_sample(len(rows) - first_row, int(share * len(rows)) + 1)] = True
+    is_sampled[first_row + stratified_indices(len(rows) - first_row, int(share * len(rows)) + 1)] = True
     return np.flatnonzero(is_sampled[rows.row])

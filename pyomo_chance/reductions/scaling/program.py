@@ -1,7 +1,7 @@
 """Scaling a program, and converting the results of the scaled program back to the user's units.
 
-In the scaled program the continuous variables are near `TYPICAL` in size, and the rows and the objective have
-coefficients near one. All units are powers of two, so scaling adds no rounding error.
+In the scaled program the continuous variables are near `TYPICAL_VARIABLE_SIZE` in size, and the rows and the
+objective have coefficients near one. All units are powers of two, so scaling adds no rounding error.
 """
 
 from __future__ import annotations
@@ -13,17 +13,17 @@ import scipy.sparse as sp
 
 from ...core import Floats, Ints
 from ...core.arrays import NO_INDICES
-from ...engines.scaling import TYPICAL
+from ...engines.scaling import TYPICAL_VARIABLE_SIZE
 from ...program import Outcome, Program
-from ...program.duals import Prices
-from ..penalties import price_factors, with_lower_prices
+from ...program.duals import Duals
+from ..penalties import penalty_factors, with_lower_penalties
 from .monomials import monomials_of
 from .scaler import Scaler
 from .sizes import typical_sizes
 
 
 @dataclass(frozen=True)
-class Scaled:
+class ScaledProgram:
     """A scaled program, with what is needed to undo the scaling.
 
         original variables = units * scaled variables
@@ -44,9 +44,9 @@ class Scaled:
     units: Floats
     cost_unit: float
     offset: float
-    rows: Floats
+    row_factors: Floats
     is_relaxed: bool
-    lowered: Ints = field(default_factory=lambda: NO_INDICES)
+    lowered_penalties: Ints = field(default_factory=lambda: NO_INDICES)
 
     def invert(self, outcome: Outcome) -> Outcome:
         """Convert a result of the scaled program to the original units. Its duals are not converted."""
@@ -59,12 +59,12 @@ class Scaled:
         if outcome.ray is not None:
             outcome = replace(outcome, ray=outcome.ray * first_stage_units)
         if outcome.policy is not None:
-            outcome = replace(outcome, policy=outcome.policy.times(self.units, self.cost_unit))
+            outcome = replace(outcome, policy=outcome.policy.rescaled(self.units, self.cost_unit))
         if outcome.estimate is not None:
             outcome = replace(outcome, estimate=outcome.estimate * self.cost_unit + self.offset)
         return outcome
 
-    def invert_prices(self, duals: Prices) -> Prices:
+    def invert_duals(self, duals: Duals) -> Duals:
         """Convert the duals of the scaled program to the original units."""
         program = self.program
         random = []
@@ -75,8 +75,8 @@ class Scaled:
         recourse = duals.recourse
         if recourse is not None and program.recourse is not None:
             recourse = recourse * self.cost_unit * np.reshape(program.recourse.factors, (-1, 1))
-        return Prices(
-            rows=duals.rows * self.rows * self.cost_unit,
+        return Duals(
+            rows=duals.rows * self.row_factors * self.cost_unit,
             columns=duals.columns * self.cost_unit / self.units[: program.core.width],
             random=tuple(random),
             recourse=recourse,
@@ -92,10 +92,10 @@ def estimated_sizes(program: Program) -> Floats:
     lower, upper, integer = program.columns
     with np.errstate(all="ignore"):
         sizes = typical_sizes(monomials_of(program, len(lower)), lower, upper, integer)
-    return np.where(np.isnan(sizes), np.where(integer, 1.0, TYPICAL), sizes)
+    return np.where(np.isnan(sizes), np.where(integer, 1.0, TYPICAL_VARIABLE_SIZE), sizes)
 
 
-def scale(program: Program, sizes: Floats | None = None, relax: bool = False) -> Scaled:
+def scale(program: Program, sizes: Floats | None = None, relax: bool = False) -> ScaledProgram:
     """Scale a program.
 
     Args:
@@ -111,14 +111,14 @@ def scale(program: Program, sizes: Floats | None = None, relax: bool = False) ->
     scaled_program, row_factors = scaler.scale_program()
     if program.anticipative is not None:
         scaled_program = replace(scaled_program, anticipative=scale(program.anticipative).program)
-    scaled = Scaled(
+    scaled = ScaledProgram(
         scaled_program, scaler.units, scaler.cost_unit, scaler.offset, row_factors, scaler.has_dropped_bounds
     )
     if not relax:
         return scaled
 
-    penalty_factors = price_factors(scaled_program)
-    if (penalty_factors == 1).all():
+    factors = penalty_factors(scaled_program)
+    if (factors == 1).all():
         return scaled
-    relaxation = with_lower_prices(scaled_program, penalty_factors)
-    return replace(scaled, program=relaxation, is_relaxed=True, lowered=np.flatnonzero(penalty_factors < 1))
+    relaxation = with_lower_penalties(scaled_program, factors)
+    return replace(scaled, program=relaxation, is_relaxed=True, lowered_penalties=np.flatnonzero(factors < 1))

@@ -9,7 +9,7 @@ from typing import NamedTuple
 import numpy as np
 
 from ...core import Bools, Floats, Ints, tolerances as tol
-from ...engines.scaling import TYPICAL, power_of_two
+from ...engines.scaling import TYPICAL_VARIABLE_SIZE, power_of_two
 from ...program import Functions, Problem, Program, RandomConstraint, Recourse, Risk, Rows, Stage, Table
 from ...program.feasibility import nearest_to_one
 from .factors import cost_unit, row_factors
@@ -23,8 +23,8 @@ class _TermSizes(NamedTuple):
     """What the choice of row factors needs to know of each term, in the scaled variables.
 
     Attributes:
-        sizes: The typical absolute value of the term, divided by `TYPICAL`. For a linear term that is its
-            absolute coefficient. A term without variables has size zero.
+        sizes: The typical absolute value of the term, divided by `TYPICAL_VARIABLE_SIZE`. For a linear term
+            that is its absolute coefficient. A term without variables has size zero.
         is_integer: Whether the term is linear in an integer variable.
     """
 
@@ -50,8 +50,8 @@ class Scaler:
         self._program = program
         self._scaled_tables: dict[Rows, Table] = {}
         lower, upper, self._integer = program.columns
-        self.units = np.where(self._integer, 1.0, power_of_two(sizes / TYPICAL))
-        scaled_sizes = np.where(self._integer, sizes, TYPICAL)
+        self.units = np.where(self._integer, 1.0, power_of_two(sizes / TYPICAL_VARIABLE_SIZE))
+        scaled_sizes = np.where(self._integer, sizes, TYPICAL_VARIABLE_SIZE)
 
         self._substitution = Substitution(self.units, scaled_sizes)
         self._choose_cost_unit()
@@ -96,7 +96,7 @@ class Scaler:
         # A constant that outweighs the other terms would hide them from every relative test.
         constant = float(objective.constant[0])
         self.offset = 0.0
-        if abs(constant) > 2 * TYPICAL * total_size:
+        if abs(constant) > 2 * TYPICAL_VARIABLE_SIZE * total_size:
             self.offset = constant
 
     def scale_program(self) -> tuple[Program, Floats]:
@@ -113,7 +113,7 @@ class Scaler:
             recourse = self._scale_recourse(program.recourse, recourse_cost_unit)
         policy = program.policy
         if policy is not None:
-            policy = policy.times(1 / self.units, 1 / self.cost_unit)
+            policy = policy.rescaled(1 / self.units, 1 / self.cost_unit)
         scaled = replace(
             program,
             core=core,
@@ -124,10 +124,11 @@ class Scaler:
             risks=tuple(self._scale_risk(risk, recourse_cost_unit) for risk in program.risks),
             recourse=recourse,
             start=self._scale_first_stage_point(program.start),
-            earlier=self._scale_first_stage_point(program.earlier),
+            previous_x=self._scale_first_stage_point(program.previous_x),
             policy=policy,
-            holding={
-                name: self._scale_recourse(stage, cost_unit=1.0) for name, stage in program.holding.items()
+            feasibility_stages={
+                name: self._scale_recourse(stage, cost_unit=1.0)
+                for name, stage in program.feasibility_stages.items()
             },
             _tables=self._scaled_tables,
         )
@@ -185,7 +186,7 @@ class Scaler:
 
     def _scale_recourse(self, recourse: Recourse, cost_unit: float) -> Recourse:
         """Scale a second stage, with its cost in the given unit."""
-        num_first_stage = recourse.stage.first
+        num_first_stage = recourse.stage.num_first_stage
         rows, terms = self._substitute_in_rows(recourse.stage.rows)
         constraint_factors = row_factors(rows.row, terms.sizes, terms.is_integer, len(rows))[1:]
         factors = np.append(1 / cost_unit, constraint_factors)
@@ -221,7 +222,7 @@ class Scaler:
             violation_scales: For each row of `stage`, the scale of its recourse terms. The violation gets
                 this coefficient, so that it is measured on the scale of the recourse.
         """
-        stage_row: Ints = np.repeat(np.arange(len(factors)), 1 + stage.equal)
+        stage_row: Ints = np.repeat(np.arange(len(factors)), 1 + stage.is_equality)
         rows = self._scale_rows(elastic.rows, np.append(1.0, factors[stage_row[1:]]))
         # The violation is the last column, and so the factor with the number `width`.
         is_violation_term = (rows.factor == rows.width) & (rows.row > 0)
@@ -246,20 +247,22 @@ class Scaler:
         functions = original.in_units(self.units)
         sizes = [np.abs(functions.linear.data)]
         new_terms = []
-        for terms in original.terms:
+        for terms in original.nonlinear_terms:
             scaled = self._substitution.scale_atoms(terms.atoms, feature_sizes={})
             weight = terms.weight * scaled.factors[terms.atom]
             new_terms.append(replace(terms, atoms=scaled.atoms, weight=weight))
-            sizes.append(np.abs(weight) * scaled.sizes[terms.atom] / TYPICAL)
-        num_nonlinear_terms = sum(len(terms.row) for terms in original.terms)
+            sizes.append(np.abs(weight) * scaled.sizes[terms.atom] / TYPICAL_VARIABLE_SIZE)
+        num_nonlinear_terms = sum(len(terms.row) for terms in original.nonlinear_terms)
         is_integer = np.pad(self._integer[original.linear.indices], (0, num_nonlinear_terms))
-        return replace(functions, terms=tuple(new_terms)), _TermSizes(np.concatenate(sizes), is_integer)
+        return replace(functions, nonlinear_terms=tuple(new_terms)), _TermSizes(
+            np.concatenate(sizes), is_integer
+        )
 
     def _substitute_in_rows(self, original: Rows) -> tuple[Rows, _TermSizes]:
         """Rewrite rows with random data in the scaled variables."""
         feature_sizes = self._program.table(original).feature_sizes
         scaled_atoms = [self._substitution.scale_atoms(original.atoms, feature_sizes={})]
-        for atoms, atom_features in zip(original.mixed, original.leaves, strict=True):
+        for atoms, atom_features in zip(original.mixed_atoms, original.mixed_features, strict=True):
             size_by_node = dict(
                 zip(atoms.tapes[0].features, feature_sizes[atom_features].tolist(), strict=True)
             )
@@ -271,12 +274,17 @@ class Scaler:
         atom_units = [scaled.factors for scaled in scaled_atoms]
         factor_units = np.concatenate([[1.0], self.units[: original.width], extra_units, *atom_units])
         atom_sizes = [scaled.sizes for scaled in scaled_atoms]
-        factor_sizes = np.concatenate([[0.0], np.full(original.width, TYPICAL), *atom_sizes])
+        factor_sizes = np.concatenate([[0.0], np.full(original.width, TYPICAL_VARIABLE_SIZE), *atom_sizes])
 
         rows = copy.copy(original)
         rows.atoms = scaled_atoms[0].atoms
-        rows.mixed = [scaled.atoms for scaled in scaled_atoms[1:]]
+        rows.mixed_atoms = [scaled.atoms for scaled in scaled_atoms[1:]]
         rows.coefficient = original.coefficient * factor_units[original.factor]
-        sizes = np.abs(rows.coefficient) * feature_sizes[rows.feature] * factor_sizes[rows.factor] / TYPICAL
+        sizes = (
+            np.abs(rows.coefficient)
+            * feature_sizes[rows.feature]
+            * factor_sizes[rows.factor]
+            / TYPICAL_VARIABLE_SIZE
+        )
         is_integer = np.isin(rows.factor, 1 + np.flatnonzero(self._integer[: original.width]))
         return rows, _TermSizes(sizes, is_integer)

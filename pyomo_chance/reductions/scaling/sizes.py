@@ -14,7 +14,7 @@ from typing import NamedTuple
 import numpy as np
 
 from ...core import Bools, Floats, Ints, tolerances as tol
-from ...core.arrays import sums
+from ...core.arrays import sum_by_label
 from .monomials import Monomials
 
 # The maximum number of rounds. Each carries the estimates one row further from the constants.
@@ -137,8 +137,8 @@ class _Voting:
         contributions = sizes[exponents.indices] * exponents.data
         is_unsized = np.isnan(contributions)
         contributions = np.nan_to_num(contributions)
-        term_sizes = terms.log_coefficients + sums(term_of_entry, contributions, num_terms)
-        num_unsized = sums(term_of_entry, is_unsized, num_terms)
+        term_sizes = terms.log_coefficients + sum_by_label(term_of_entry, contributions, num_terms)
+        num_unsized = sum_by_label(term_of_entry, is_unsized, num_terms)
         targets = self._largest_other_terms(np.where(num_unsized == 0, term_sizes, -np.inf))[term_of_entry]
 
         # Each vote solves `size of the term = target` for one unknown.
@@ -158,7 +158,7 @@ class _Voting:
         largest = np.full(self._num_rows, -np.inf)
         np.maximum.at(largest, rows, term_sizes)
         is_sole_largest = term_sizes == largest[rows]
-        is_sole_largest &= sums(rows, is_sole_largest, self._num_rows)[rows] == 1
+        is_sole_largest &= sum_by_label(rows, is_sole_largest, self._num_rows)[rows] == 1
         second_largest = np.full(self._num_rows, -np.inf)
         np.maximum.at(second_largest, rows[~is_sole_largest], term_sizes[~is_sole_largest])
         return np.where(is_sole_largest, second_largest[rows], largest[rows])
@@ -213,7 +213,7 @@ def _robust_medians(unknowns: Ints, votes: Floats, num_unknowns: int) -> Floats:
     with_votes = np.flatnonzero(all_counts)
     starts = (np.cumsum(all_counts) - all_counts)[with_votes]
     counts = all_counts[with_votes]
-    num_negative = sums(unknowns[order], sorted_votes < 0, num_unknowns)[with_votes].astype(np.intp)
+    num_negative = sum_by_label(unknowns[order], sorted_votes < 0, num_unknowns)[with_votes].astype(np.intp)
 
     def nearer_to_unit(first_rank: Ints, second_rank: Ints) -> Floats:
         first = sorted_votes[starts + np.clip(first_rank, 0, counts - 1)]

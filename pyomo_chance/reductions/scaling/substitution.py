@@ -12,7 +12,7 @@ from typing import NamedTuple
 import numpy as np
 
 from ...core import Floats
-from ...engines.scaling import TYPICAL, power_of_two
+from ...engines.scaling import TYPICAL_VARIABLE_SIZE, power_of_two
 from ...program import Atoms
 from ...program.graph import Node
 
@@ -147,7 +147,7 @@ class Substitution:
 
 
 def _unit_for(size: float) -> float:
-    """Return the power of two in which a value of this size is near `TYPICAL`."""
+    """Return the power of two in which a value of this size is near `TYPICAL_VARIABLE_SIZE`."""
     if 0 < size < np.inf:
-        return float(power_of_two(size / TYPICAL))
+        return float(power_of_two(size / TYPICAL_VARIABLE_SIZE))
     return 1.0

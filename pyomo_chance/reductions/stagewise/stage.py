@@ -8,9 +8,9 @@ import numpy as np
 import scipy.sparse as sp
 
 from ...core import Bools, Floats, Ints
-from ...core.arrays import dense_if_small, sums
+from ...core.arrays import dense_if_small, sum_by_label
 from ...program import Functions, Problem
-from ...program.quadratic import products_row
+from ...program.quadratic import bilinear_terms
 from .terms import TermList
 
 
@@ -199,11 +199,13 @@ class StageProgram:
         cells = (terms.row[is_linear], terms.column[is_linear])
         matrix = sp.csr_array((values[is_linear], cells), shape=(self.num_rows, self.box.width))
         matrix.eliminate_zeros()
-        rows = Functions(sums(terms.row[is_constant], values[is_constant], self.num_rows), matrix)
+        rows = Functions(sum_by_label(terms.row[is_constant], values[is_constant], self.num_rows), matrix)
         if not is_quadratic.any():
             return rows
-        products = products_row(terms.column[is_quadratic], terms.second[is_quadratic], values[is_quadratic])
-        return replace(rows, terms=(products,))
+        products = bilinear_terms(
+            terms.column[is_quadratic], terms.second[is_quadratic], values[is_quadratic]
+        )
+        return replace(rows, nonlinear_terms=(products,))
 
     def problem(self, features: Floats) -> Problem:
         """Return the stage for one vector of features, with the incoming states free within their bounds."""

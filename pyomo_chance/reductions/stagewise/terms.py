@@ -85,7 +85,7 @@ class Features:
     def __init__(self, sources: Sequence[Rows]) -> None:
         self.sources = tuple(sources)
         self.products: dict[tuple[int, ...], int] = {}
-        self._starts = np.cumsum([1, *(len(rows.offsets) for rows in sources)])
+        self._starts = np.cumsum([1, *(len(rows.feature_offsets) for rows in sources)])
 
     def numbers(self, source: int, features: Ints) -> Ints:
         """Translate the feature numbers of one source into this numbering."""
@@ -188,7 +188,7 @@ class FlatProgram:
             raise _not_linear(f"constraint '{names[nonlinear[0]]}'")
 
         is_equality = core.row_lower == core.row_upper
-        inequalities, origins = core.sides(~is_equality)
+        inequalities, origins = core.inequalities(~is_equality)
         self._add_affine(inequalities, self._new_rows(is_equality[origins], [names[i] for i in origins]))
 
         origins = np.flatnonzero(is_equality)
@@ -197,7 +197,7 @@ class FlatProgram:
         self._add_affine(equalities, self._new_rows(is_equality[origins], [names[i] for i in origins]))
 
         self._add_affine(core.objective, np.zeros(1, dtype=np.intp))
-        for terms in core.objective.terms:
+        for terms in core.objective.nonlinear_terms:
             for atom, weight in zip(terms.atom.tolist(), terms.weight.tolist(), strict=True):
                 self._add_expanded(0, terms.atoms.tape(atom), [], _constant(weight))
 
@@ -216,7 +216,7 @@ class FlatProgram:
             source += 1
         if program.recourse is not None:
             stage = program.recourse.stage
-            row_numbers = self._new_rows(stage.equal[1:], stage.rows.names[1:])
+            row_numbers = self._new_rows(stage.is_equality[1:], stage.rows.names[1:])
             # The recourse cost is left out, as the losses of the risk measures include it.
             self._add_source(source, np.append(-1, row_numbers))
 
@@ -244,8 +244,8 @@ class FlatProgram:
         for term in np.flatnonzero((row >= 0) & ~is_linear):
             mixed_atom = int(rows.factor[term]) - rows.first_mixed
             if mixed_atom >= 0:
-                tape = rows.mixed[mixed_atom].tapes[0]
-                tape_features = self.features.numbers(source, rows.leaves[mixed_atom]).tolist()
+                tape = rows.mixed_atoms[mixed_atom].tapes[0]
+                tape_features = self.features.numbers(source, rows.mixed_features[mixed_atom]).tolist()
             else:
                 tape = rows.atoms.tape(mixed_atom + len(rows.atoms.nodes))
                 tape_features = []

@@ -9,7 +9,7 @@ import numpy as np
 import scipy.sparse as sp
 
 from ...core import Floats, Ints, Refusal, tolerances as tol
-from ...core.arrays import NO_INDICES, sums
+from ...core.arrays import NO_INDICES, sum_by_label
 from ...program import Program, Rows
 from ...program.graph import Tape
 from ...program.horizon import Chain, Horizon
@@ -59,8 +59,8 @@ def _timing_of_stage_block(program: Program, horizon: Horizon, features: Feature
     # Scenario k of the covering program has outcome k in each stage.
     covering_program = program
     paths = None
-    if horizon.is_whole:
-        covering_program = program.on(horizon.outcomes.along(chain.covering_paths()))
+    if horizon.has_all_paths:
+        covering_program = program.with_scenarios(horizon.outcomes.scenarios_along(chain.covering_paths()))
         paths, _ = chain.all_paths()
     return Timing(
         chain=chain,
@@ -83,15 +83,15 @@ def _data_spans(rows: Rows, horizon: Horizon) -> Ints:
     array_stages = np.array(horizon.outcomes.stages, dtype=np.intp) + 1
     # Features are affine in the primitives, which are the columns of sample arrays, and then derived columns.
     primitive_spans = []
-    for k in rows.whole:
+    for k in rows.in_place_arrays:
         primitive_spans += [(array_stages[k], array_stages[k])] * horizon.outcomes.arrays[k].shape[1]
     for root in rows.derived.roots:
         stages = array_stages[[leaf.value[0] for leaf in Tape([root], into_features=True).features]]
         primitive_spans.append((stages.min(), stages.max()))
     earliest, latest = np.array(primitive_spans, dtype=np.intp).reshape(-1, 2).T
 
-    spans = _empty_spans(len(rows.offsets), horizon)
-    mixing = sp.coo_array(rows.mixing)
+    spans = _empty_spans(len(rows.feature_offsets), horizon)
+    mixing = sp.coo_array(rows.feature_matrix)
     np.minimum.at(spans[0], mixing.row, earliest[mixing.col])
     np.maximum.at(spans[1], mixing.row, latest[mixing.col])
     return spans
@@ -127,7 +127,7 @@ def _timing_of_tree(program: Program, features: Features) -> Timing:
                 f"needs a tree, but a node of ScenarioBlock '{name}' spans several nodes of an earlier block"
             )
         if not nodes_by_stage or len(representatives) > len(outcome_columns[-1]):
-            probabilities = sums(nodes, mass) / sums(parents, mass)[parent_of_node]
+            probabilities = sum_by_label(nodes, mass) / sum_by_label(parents, mass)[parent_of_node]
             transitions.append(sp.csr_array((probabilities, (parent_of_node, np.arange(len(probabilities))))))
             outcome_columns.append(representatives)
             nodes_by_stage.append(nodes)
@@ -154,6 +154,6 @@ def _partitions(program: Program) -> list[tuple[str, Ints, Ints]]:
 
     Each has the name of its block, the positions of its recourse variables, and each scenario's node.
     """
-    blocks = program.recourse.nodes if program.recourse else ()
+    blocks = program.recourse.shared_variables if program.recourse else ()
     coarsest_first = sorted(blocks, key=lambda block: len(np.unique(block[2])))
     return [*coarsest_first, ("", NO_INDICES, np.arange(program.scenarios.size))]
