@@ -171,7 +171,7 @@ class TestTies:
         assert report.objective == pytest.approx(600 + 4 * np.sort(imbalance)[int(0.95 * size) - 1])
 
     def test_escaping_the_riskless_asset(self):
-        """With all scenarios the answer is cash, where the one row is tight in each of them."""
+        """With all scenarios the solution is cash, where the one row is tight in each of them."""
         rng = np.random.default_rng(0)
         risky = np.where(rng.random((4000, 1)) < 0.02, 0.5, rng.normal(1.1, 0.02, (4000, 2)))
         for size in (600, 4000):
@@ -235,7 +235,7 @@ class TestHowFar:
 
     @pytest.mark.parametrize("rule", ["fast", "greedy"])
     @pytest.mark.parametrize("shift", [-0.3, 0.3])
-    def test_validation_returns_the_last_answer_that_holds(self, rule, shift):
+    def test_validation_returns_the_last_solution_that_holds(self, rule, shift):
         rng = np.random.default_rng(0)
         demand = rng.normal(size=2000)
         held_out = rng.normal(shift, size=5000)
@@ -273,11 +273,11 @@ class TestHowFar:
 
 
 @pytest.mark.parametrize("how", ["time", "signal", "exception"])
-def test_a_stop_returns_the_best_answer_so_far(monkeypatch, how):
+def test_a_stop_returns_the_best_solution_so_far(monkeypatch, how):
     record = ReliabilityPath.record
 
-    def stop_after_three(self, state):
-        record(self, state)
+    def stop_after_three(self, snapshot):
+        record(self, snapshot)
         if len(self.steps) == 3:
             if how == "time":
                 self._clock.limit = 0.0

@@ -35,7 +35,7 @@ def test_costs_beside_chance_constraints_against_enumeration(shape, cost, seed):
     assert report.objective == pytest.approx(optimum, rel=1e-5 if report.status == "optimal" else 0.02)
 
 
-def test_the_recourse_of_the_answer_is_kept():
+def test_the_recourse_of_the_solution_is_kept():
     case = Service(0, "joint", "recourse", size=3000)
     m = case.model()
     solve(m)
@@ -211,7 +211,7 @@ def test_sl1qp_is_no_worse_than_pnd_on_discrete_data(seed):
     assert solve(m, "chance", validation={"r": returns}).report.method == "pnd"
 
 
-def test_branch_cut_switches_off_a_scenario_that_no_better_answer_can_satisfy():
+def test_branch_cut_switches_off_a_scenario_that_no_better_solution_can_satisfy():
     returns = asset_allocation.sample_returns(60, 6)
     returns[:2] = 0.5
     m = asset_allocation.build(returns, 0.9)

@@ -201,7 +201,7 @@ class ChanceBound:
         worst = self._program.scenarios.upper_tail(table.max_over_rows(self._best_x)[0], mass_to_read)
         table = table.take(worst)
         owners = np.full(len(worst), -1)  # The group that has each scenario, or -1.
-        # No group takes a second scenario at once while there may be too few for all.
+        # If scenarios are scarce, a group takes only one at a time, so that enough are left for the others.
         scenarios_per_solve = SCENARIOS_PER_SOLVE if len(worst) > 10 * num_groups else 1
 
         heap = [replace(empty_group, number=number) for number in range(num_groups)]

@@ -60,9 +60,8 @@ class SampledConstraint:
 
         num_rows = len(table.rows)
         self.tolerance = table.tolerances(typical_point)
-        self.infeasibility_scale = np.maximum(
-            self.spread(typical_point), MIN_INFEASIBILITY_SCALE * self.tolerance
-        )
+        min_scale = MIN_INFEASIBILITY_SCALE * self.tolerance
+        self.infeasibility_scale = np.maximum(self.spread(typical_point), min_scale)
         if mass is None:
             self.infeasibility_scale *= 0.0
         self._allowed_violation = np.zeros(num_rows)
@@ -89,9 +88,8 @@ class SampledConstraint:
         if mass_left <= 0:
             return 0
         count_left = self.budget.count - self.num_discarded
-        return int(
-            min(np.ceil(mass_left - tol.SCENARIO_COUNT), count_left + tol.SCENARIO_COUNT, self.table.size)
-        )
+        count_by_mass = np.ceil(mass_left - tol.SCENARIO_COUNT)
+        return int(min(count_by_mass, count_left + tol.SCENARIO_COUNT, self.table.size))
 
     def fits_in_budget(self, masses: Floats, counts: Ints) -> Bools:
         """Say for each pair of a mass and a number of scenarios whether it alone can still be discarded."""
@@ -150,9 +148,8 @@ class SampledConstraint:
         self.tolerance = self.table.tolerances(x)
         engine_error = np.zeros(len(self.tolerance))
         np.maximum.at(engine_error, pooled_rows, pooled_values)
-        allowed_error = tol.STRICT_FACTOR / 2 * self.tolerance + np.minimum(
-            engine_error, 0.9 * self.tolerance
-        )
+        engine_error = np.minimum(engine_error, 0.9 * self.tolerance)  # The sum stays within the tolerance.
+        allowed_error = tol.STRICT_FACTOR / 2 * self.tolerance + engine_error
         self._allowed_violation = infeasibility * self.infeasibility_scale + allowed_error
         self.values = self._watched_table.values(x)
         self.values -= self._allowed_violation[:, None]

@@ -59,10 +59,10 @@ class CostCuts:
         return cuts, completed
 
     def _cost_is_right(self, x: Floats, completed: Floats) -> bool:
+        """Say whether the point with its true costs is feasible, and within the gap of the master's cost."""
         core = self.program.core
-        return gap_closed(core.cost(completed), core.cost(x), self._rel_gap) and core.satisfies_rows(
-            completed
-        )
+        is_within_gap = gap_closed(core.cost(completed), core.cost(x), self._rel_gap)
+        return is_within_gap and core.satisfies_rows(completed)
 
     def recourse(self, x: Floats) -> Floats | None:
         """Return each scenario's best recourse for a point, or None if the program has no recourse."""

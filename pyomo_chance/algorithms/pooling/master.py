@@ -202,6 +202,7 @@ class MasterProblem:
         positions, scenarios, rows = self._members()[index]
         solution = self._last_solution
         engine_rows = self._pooled.first + positions
+        # Rows that were added after the last solve have no dual yet.
         was_solved = self._is_switched_on[positions] & (engine_rows < len(solution.duals))
         engine_rows = engine_rows[was_solved]
         return PooledRows(
@@ -236,8 +237,8 @@ class MasterProblem:
         """Solve with the pooled rows of the kept scenarios.
 
         Raises:
-            Ended: If there is no solution, not even of the elastic problem.
-            Stop: If the time is up.
+            SearchEnded: If there is no solution, not even of the elastic problem.
+            StopSolve: If the time is up.
         """
         self._switch_rows_of_discards()
         solution = self._run_engine()

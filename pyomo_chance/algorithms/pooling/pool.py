@@ -186,13 +186,13 @@ class Pool:
         """Find the optimum for the kept scenarios that are watched.
 
         Raises:
-            Ended: If the program is unbounded, or if the master problem has no solution.
+            SearchEnded: If the program is unbounded, or if the master problem has no solution.
         """
         if not self._is_seeded:
             self.seed(self.point.x)
         self.master.drop_slack_rows()
         if self.solve_cost > 1 or len(self.chances) > MAX_UNSHARED_CONSTRAINTS:
-            # Pooling the rows that may be needed is then cheaper than another solve.
+            # Solves are expensive, so look ahead: pool the worst rows at the last point, violated or not.
             self._pool_worst_rows(self.chances, min(4 * self._rows_per_round, MAX_LOOK_AHEAD_ROWS))
         box = self.master.box
         while True:
@@ -248,7 +248,7 @@ class Pool:
     # Moving to another point.
 
     def seed(self, x: Floats) -> None:
-        """Pool the rows that are nearest to failing at a guess of the solution."""
+        """Move to a guess of the solution without solving, and pool the rows that are worst there."""
         self.point = Point(x)
         self._is_seeded = True
         for constraint in self.constraints:
@@ -296,8 +296,8 @@ class Pool:
         return self.master.add_scenario_rows(chosen)
 
     def _check_all_scenarios(self) -> bool:
-        """Pass over all scenarios, watch others if need be, and add rows or cuts that the point violates."""
-        watches_others = False
+        """Pass over all scenarios, renew the watched ones if need be, and add violated rows or cuts."""
+        has_new_watched = False
         for index, constraint in enumerate(self.constraints):
             if constraint.watches_all:
                 scores = constraint.values.max(axis=0)
@@ -307,8 +307,8 @@ class Pool:
             self._failing_mass[index] = self.program.scenarios.mass_of(failing)
             if not constraint.watches_all and constraint.should_watch_others(failing):
                 constraint.watch_boundary(scores)
-                watches_others = True
-        if watches_others and self._pool_violated_rows():
+                has_new_watched = True
+        if has_new_watched and self._pool_violated_rows():
             return True
         return self._add_cost_cuts()
 

@@ -67,7 +67,7 @@ class TailRow:
         """
         tail = self.tail
         has_data_in_atoms = bool(self.table.rows.mixed_atoms)
-        if has_data_in_atoms:  # The mean is then as large as all the rows that it is the mean of.
+        if has_data_in_atoms:  # The mean then keeps terms of each scenario, so only a sample is used.
             tail = self._sampled_tail(tail.slopes)
         has_weight = tail.slopes > 0
         scenarios = tail.scenarios[has_weight]

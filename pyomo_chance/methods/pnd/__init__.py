@@ -17,16 +17,18 @@ The map of the search, with the module of each step:
           Otherwise search in full:                                            full_search
             1. Guess the solution.                                             subsample_guess, integer_guess
             2. Discard what is worst at the guess, and the rest in batches.    descent
-            3. With integers, ties or infeasibility, try other points.         restarts
-            4. Exchange a few discards at random.                              exchanges
+            3. Without integers, run the greedy rule too if that is cheap.     greedy
+            4. With integers, ties or infeasibility, try other points.         restarts
+            5. Exchange a few discards at random.                              exchanges
         With validation=, bisect the budgets on the held-out scenarios.        validation
       Give the best solution a status and a lower bound.                       outcome
 
 The steps share these parts:
 
-    smoothed_guess   Newton steps on a smoothed quantile, from which all guesses come.
+    smoothed_guess   Newton steps on a smoothed quantile, which make or refine a guess.
     discard_order    The order in which each binding row would lose its scenarios.
     batches          The choice of one batch of discards from those orders.
+    neighbours       The search among points that differ in one or two variables.
     path             The record of all confirmed solutions, and the best of them.
     quantile_rows    Chance constraints that have become ordinary rows before the search.
     options, report  What the user passes and gets.

@@ -135,8 +135,8 @@ def _bisect_budgets(task: Task, holdout: Validator, masses: Floats, max_masses: 
 
 def _masses_between(low: Floats, high: Floats) -> Floats:
     """Return the integer midpoints, but raise no safe mass by much more than half."""
-    largest_step = np.where(low < 0, np.inf, 1.5 * low + 1)
-    midpoints = np.floor(np.minimum((low + high) / 2, largest_step))
+    max_next_masses = np.where(low < 0, np.inf, 1.5 * low + 1)
+    midpoints = np.floor(np.minimum((low + high) / 2, max_next_masses))
     return np.maximum(midpoints, np.maximum(low, 0.0))
 
 

@@ -26,7 +26,7 @@ def discard_worst_at(pool: Pool, x: Floats, budget_shares: Sequence[float] = (1.
         pool: The pool.
         x: The guess.
         budget_shares: The shares of each budget to spend. They are solved and confirmed in turn, so each
-            gives the path a point, and the pool is left at the last.
+            feasible one gives the path a point, and the pool is left at the last.
     """
     rankings = []
     for constraint in pool.constraints:
@@ -162,7 +162,7 @@ def _take_back_satisfied(pool: Pool) -> int:
 
 
 def wastes_budget(pool: Pool, snapshot: Snapshot) -> bool:
-    """Say whether clearly fewer scenarios fail than some budget allows, as happens with ties."""
+    """Say whether some budget exceeds the failing mass by clearly more than one scenario, as with ties."""
     num_scenarios = pool.program.scenarios.size
     for reliability, chance in zip(snapshot.reliability, pool.chances, strict=True):
         failing_mass = (1 - reliability) * num_scenarios

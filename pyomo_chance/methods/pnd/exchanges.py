@@ -10,9 +10,10 @@ LOCAL_SEARCH_SOLVES = 300
 # It ends after this many exchanges in a row without a gain.
 MAX_FAILED_EXCHANGES = 20
 # The more scenarios are discarded, the less the choice of a few of them matters. So above this many
-# discards the search gets fewer solves, and fewer again above this many for each variable.
+# discards the search gets fewer solves.
 MAX_DISCARDS_FOR_FULL_EFFORT = 100
-MAX_DISCARDS_PER_VARIABLE = 8
+# It then gets fewer again if there are more than this many discards for each variable.
+FULL_EFFORT_DISCARDS_PER_VARIABLE = 8
 
 
 def affordable_solves(pool: Pool, effort: float) -> float:
@@ -39,10 +40,11 @@ def exchange_discards(pool: Pool, best: Snapshot, max_solves: float) -> None:
 
 
 def _solves_worth_spending(pool: Pool, best: Snapshot, max_solves: float) -> float:
+    """Return the part of `max_solves` that exchanges are worth. It falls as the number of discards grows."""
     num_discards = sum(len(discarded) for discarded in best.discarded)
     if num_discards <= MAX_DISCARDS_FOR_FULL_EFFORT:
         return max_solves
-    share_by_variables = min(1.0, MAX_DISCARDS_PER_VARIABLE * pool.program.core.width / num_discards)
+    share_by_variables = min(1.0, FULL_EFFORT_DISCARDS_PER_VARIABLE * pool.program.core.width / num_discards)
     return int(max_solves * share_by_variables * (MAX_DISCARDS_FOR_FULL_EFFORT / num_discards) ** 2)
 
 

@@ -24,7 +24,7 @@ def search_in_full(pool: Pool, effort: float) -> None:
 
     Args:
         pool: The pool, solved with nothing discarded.
-        effort: The share of the usual local search to spend.
+        effort: The share of the usual local search to spend. The greedy rule may take three times that.
     """
     start = pool.confirm()
     max_solves = affordable_solves(pool, effort)
@@ -79,7 +79,10 @@ def _descend_from_relaxation(pool: Pool) -> list[Snapshot]:
 
 
 def _estimated_greedy_solves(pool: Pool, start: Snapshot) -> int:
-    """Return about how many solves the greedy rule takes: one for each support scenario of each discard."""
+    """Return about how many solves the greedy rule takes: one for each support scenario of each discard.
+
+    The support may grow on the way, so it counts as at least one scenario for each variable, up to 20.
+    """
     support_size = sum(len(support) for support in start.support)
     return pool.discards_left * max(support_size, min(pool.program.core.width, 20))
 

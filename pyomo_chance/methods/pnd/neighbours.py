@@ -9,23 +9,24 @@ from .smoothed_guess import SmoothedQuantiles
 
 # At most this many neighbours are checked against the scenarios in one search.
 MAX_NEIGHBOURS = 1500
-# If there are more pairs of variables than about this, so many of them are drawn at random.
+# If there are more pairs of variables than about this, this many of them are drawn at random.
 MAX_PAIRS = 20_000
 # A quantile's tangent may be wrong by this share of a spread at a neighbour.
 TANGENT_ERROR = 0.1
 
 
 def better_neighbour(pool: Pool, x: Floats, screen: Functions | None = None) -> Floats | None:
-    """Return the best feasible neighbour that costs less than a point, or None if none is found.
+    """Return a feasible neighbour that costs less than a point, or None if none is found.
 
     A neighbour has one integer variable moved by one, or one continuous variable moved to a bound, or the
-    values of two variables swapped. They are ranked by the gradient of the cost. Of too many, those with the
-    smallest gains are tried.
+    values of two variables swapped. They are tried by falling gain, as estimated from the gradient of the
+    cost, and the first feasible one is returned. If there are more than `MAX_NEIGHBOURS`, the largest gains
+    are left out.
 
     Args:
         pool: Gives the constraints and the budgets. It is not changed.
         x: The point.
-        screen: Linear rows. Only the neighbours at which all of them are nearly at most zero are tried.
+        screen: The `quantile_tangents` at x. A neighbour at which one is clearly positive is not tried.
     """
     core = pool.program.core
     gradient = core.objective.gradient(x)

@@ -39,7 +39,7 @@ def pool_and_discard(task: Task, pool: Pool, path: ReliabilityPath) -> Status:
 
     if task.holdout is not None:
         discard_while_validated(pool, path, discard_more)
-    if task.effort >= 1:
+    if task.effort >= 1:  # With less effort, the search only gives another method its start.
         _add_path_of_quantile_rows(task, path)
     return Status.LOCAL
 

@@ -33,7 +33,7 @@ class Schedule(NamedTuple):
     num_rounds: int
 
 
-# With no more discards than this in any constraint, a smoothed quantile says little, and no shortcut applies.
+# If no constraint may discard more than this, a smoothed quantile says little, and no shortcut applies.
 FEW_DISCARDS = 10
 
 # Many chance constraints: from this many on, the shortcut applies, with this schedule.
@@ -44,8 +44,9 @@ MANY_CONSTRAINTS_SOLVES = 600
 
 # Many variables: from this many discards times variables on, the full search takes many seconds.
 MANY_DISCARDS_TIMES_VARIABLES = 25_000
-# The rounds of the descent times the square of the number of variables are about this, within these limits.
+# The rounds of the descent times the square of the number of variables are about this.
 ROUNDS_TIMES_VARIABLES_SQUARED = 2.4e6
+# The number of rounds stays within these limits.
 MIN_ROUNDS = 4
 MAX_ROUNDS = 25
 # This many discards for each variable are left for the descent.

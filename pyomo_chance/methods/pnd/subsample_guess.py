@@ -1,7 +1,7 @@
 """Guesses of the solution from an easier program: a subsample of the scenarios, or the relaxation.
 
-The two functions call each other. A subsample with many discards starts from a subsample of its own, and
-on the way back each guess is refined by Newton steps on the next larger sample.
+`guess_from_subsample` and `_solve_roughly` call each other. A subsample with many discards starts from a
+subsample of its own, and on the way back each guess is refined by Newton steps on the next larger sample.
 """
 
 from ...algorithms.pooling.pool import Pool

@@ -77,6 +77,6 @@ def _next_budget_mass(
     may_discard_more = len(path.best.discarded[index]) < pool.chances[index].budget.count
     if not (may_bind and may_discard_more and high - low > 1):
         return low
-    largest_step = low + 1 + low * max_step_share
+    max_next_mass = low + 1 + low * max_step_share
     all_but_one = max(pool.program.scenarios.size - 1, low)
-    return min((low + high) / 2, largest_step, all_but_one)
+    return min((low + high) / 2, max_next_mass, all_but_one)

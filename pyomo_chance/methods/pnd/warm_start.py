@@ -9,7 +9,7 @@ from .exchanges import affordable_solves, exchange_discards
 from .smoothed_guess import guess_from_point
 
 # With more discards than this, Newton steps on the smoothed quantile first adapt the last solution.
-MIN_DISCARDS_FOR_NEWTON = 50
+MAX_DISCARDS_WITHOUT_NEWTON = 50
 # One discard for each variable is left for the descent, up to this share of the budget.
 MAX_SHARE_FOR_DESCENT = 0.3
 # Each round of that descent spends this share of what is left.
@@ -32,7 +32,7 @@ def try_warm_start(pool: Pool, previous_x: Floats | None) -> bool:
 def _search_from(pool: Pool, previous_x: Floats) -> bool:
     """Discard near the last solution, and return whether the result is feasible and uses the budgets."""
     guess = None
-    if pool.discards_left > MIN_DISCARDS_FOR_NEWTON:
+    if pool.discards_left > MAX_DISCARDS_WITHOUT_NEWTON:
         guess = guess_from_point(pool, previous_x)
     x = previous_x if guess is None else guess.x
 
