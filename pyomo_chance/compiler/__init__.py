@@ -36,7 +36,7 @@ Rewriting relations:
 
 After a solve:
     answers         Loading a solution into the model.
-    prices          Duals and reduced costs by Pyomo component.
+    duals           Duals and reduced costs by Pyomo component.
     policies        The SDDP policy that is kept on a StageBlock.
     memory          The last solution, as a start for the next solve.
     completion      The best recourse for a given first stage.

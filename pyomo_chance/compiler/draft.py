@@ -69,10 +69,9 @@ class Draft:
 
     def replace_chances_with_radius(self) -> None:
         """Replace each chance constraint that has a `radius=` by an ordinary relation for its worst case."""
-        with_radius = [(chance, own) for chance, own in self.chances if chance._ball is not None]
         if self.compiler.nominal:
             return
-        self.ambiguous = with_radius
+        self.ambiguous = [(chance, own) for chance, own in self.chances if chance._ball is not None]
         self.chances = [(chance, own) for chance, own in self.chances if chance._ball is None]
         for chance, relations in self.ambiguous:
             self._add_worst_case(chance, relations)

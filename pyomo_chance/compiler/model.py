@@ -108,11 +108,11 @@ def _add_feasibility_problems(compiled: Compiled) -> Compiled:
     """Add, for each chance constraint with recourse, the recourse without a cost in which it holds."""
     if compiled.build_recourse is None:
         return compiled
-    holding = {
+    stages = {
         chance.name: compiled.build_recourse({chance.name: True}, False)
         for chance in compiled.program.chances_with_recourse
     }
-    return replace(compiled, program=replace(compiled.program, feasibility_stages=holding))
+    return replace(compiled, program=replace(compiled.program, feasibility_stages=stages))
 
 
 def _add_wait_and_see_model(compiled: Compiled) -> Compiled:

@@ -95,8 +95,8 @@ class Compiler:
         if self.timeline is not None and (samples is not None or anticipative):
             raise UnsupportedModelError(
                 f"StageBlock '{self.timeline.block.name}' has outcomes by stage, and not scenarios. To try a "
-                "policy on other data, solve with SolverFactory('sddp') and use simulate(model, "
-                "samples=...)."
+                "policy on other data, solve with SolverFactory('sddp') and use "
+                "simulate(model, samples=...)."
             )
         self.forms = FormAlgebra(check)
         self.translator = Translator(

@@ -121,9 +121,9 @@ class Timeline:
         if covering:
             return self.covering_scenarios(params)
         raise UnsupportedModelError(
-            f"StageBlock '{self.block.name}' has {describe_num_paths(self.chain)}, which are too "
-            "many to give "
-            "a value in each. Solve with SolverFactory('sddp'), and then use its report or simulate(model)."
+            f"StageBlock '{self.block.name}' has {describe_num_paths(self.chain)}, which are too many to "
+            "give a value in each. Solve with SolverFactory('sddp'), and then use its report or "
+            "simulate(model)."
         )
 
     def covering_scenarios(self, params: Sequence[Any]) -> Scenarios:

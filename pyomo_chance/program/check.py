@@ -73,9 +73,8 @@ def clean_recourse(program: Program, x: Floats, y: Floats) -> Floats:
             y[np.ix_(is_off, program.own_variables(mode))] = program.idle_values(mode)
     if program.recourse.links is not None:
         positions, linked_terms = program.recourse.links
-        y[:, positions] = (
-            program.table(linked_terms).values(x[: stage.num_first_stage], undefined=np.nan, y=y).T
-        )
+        table = program.table(linked_terms)
+        y[:, positions] = table.values(x[: stage.num_first_stage], undefined=np.nan, y=y).T
     return y
 
 

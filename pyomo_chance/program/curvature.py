@@ -67,9 +67,8 @@ def classify_convexity(functions: Functions, lower: Floats, upper: Floats, probe
     if probe and len(undecided):
         probed = undecided[stratified_indices(len(undecided), MAX_PROBED_ROWS)]
         nonlinear = functions.take(probed).nonlinear_part()
-        is_refuted = _has_negative_curvature(nonlinear, lower, upper) | _lies_above_chord(
-            nonlinear, lower, upper
-        )
+        is_refuted = _has_negative_curvature(nonlinear, lower, upper)
+        is_refuted |= _lies_above_chord(nonlinear, lower, upper)
         classes[probed[is_refuted]] = Convexity.REFUTED
     return classes
 
@@ -88,9 +87,8 @@ def convex_entries(terms: NonlinearTerms, lower: Floats, upper: Floats) -> Bools
 def _has_convex_quadratic_part(row: Functions, lower: Floats, upper: Floats) -> bool:
     """Whether the sum of a row's quadratic terms is convex in the variables that are not fixed."""
     quadratic_terms = [terms.select(terms.atoms.is_quadratic[terms.atom]) for terms in row.nonlinear_terms]
-    matrix = hessian(
-        replace(row, nonlinear_terms=tuple(terms for terms in quadratic_terms if len(terms.row)))
-    )
+    nonempty_terms = tuple(terms for terms in quadratic_terms if len(terms.row))
+    matrix = hessian(replace(row, nonlinear_terms=nonempty_terms))
     keep_unfixed = sp.diags_array(1.0 * (lower < upper)[: row.width])
     return is_semidefinite(sp.csr_array(keep_unfixed @ matrix @ keep_unfixed))
 

@@ -61,9 +61,8 @@ class Independent(Law):
         samples = np.empty((size, len(self.marginals)))
         # Writing sixteen columns at a time fills whole cache lines.
         for columns in chunk_slices(len(self.marginals), 16):
-            samples[:, columns] = np.array(
-                [marginal.draw(size, rng) for marginal in self.marginals[columns]]
-            ).T
+            marginals = self.marginals[columns]
+            samples[:, columns] = np.array([marginal.draw(size, rng) for marginal in marginals]).T
         return samples
 
 

@@ -38,7 +38,7 @@ class RandomConstraint:
     Attributes:
         name: The name of the user's component.
         rows: The rows g. An equation is two consecutive rows.
-        probability: That of the scenarios in which all rows must hold.
+        probability: The minimum probability with which all rows must hold together.
         paired: The rows that form an equation with the next.
         switch: For a block, the position of the recourse variable that is 1 where the rows must hold.
         recovery: The rows that must hold where that variable is 0.
@@ -83,7 +83,8 @@ class Program:
 
     Attributes:
         core: The deterministic part: the bounds of x, the objective, and the rows without random data.
-        sign: The user's objective is `sign * cost + offset`. The sign is negative if they maximise.
+        sign: The user's objective is `sign * cost + offset`. It is negative if they maximise. In a scaled
+            program it includes the unit of the cost, and so is not just 1 or -1.
         objective_name: The name of the user's Objective, or "" if there is none.
         variable_names: One for each column of x.
         row_names: One for each row of the core.
@@ -193,7 +194,7 @@ class Program:
         return self.recourse is not None and bool(self.recourse.stage.integer.any())
 
     def own_variables(self, mode: RandomConstraint) -> Ints:
-        """Return the positions of the recourse variables that only this mode uses and no node shares."""
+        """Return the positions of the recourse variables that only this mode uses and no scenarios share."""
         first = self.core.width
         if self.recourse is None or mode.rows.width <= first:
             return NO_INDICES
@@ -287,7 +288,7 @@ class Program:
 
     @property
     def has_all_scenarios(self) -> bool:
-        """False for stages with too many paths to list."""
+        """Whether `scenarios` is the whole distribution. It is not for stages with too many paths to list."""
         return self.horizon is None or self.horizon.has_all_paths
 
     @property
@@ -326,7 +327,7 @@ class Program:
         return replace(part, recourse=replace(self.recourse, shared_variables=nodes))
 
     def portable(self) -> Program:
-        """Return a copy for a worker, without what that has no use for or can make for itself."""
+        """Return a copy to send to a worker, without the params, the wait-and-see model and the tables."""
         return replace(self, params=(), anticipative=None, _tables={})
 
     def relaxed(self) -> Program:
@@ -347,6 +348,7 @@ class Program:
         core = self.core
         is_free = np.isin(np.arange(core.width), self.auxiliary)
         fixed = core.with_bounds(np.where(is_free, core.lower, x), np.where(is_free, core.upper, x))
+        # Only the rows with an auxiliary column can still be affected by what is left to choose.
         rows = np.flatnonzero(abs(fixed.rows.jacobian(x)) @ is_free)
         return replace(
             self,

@@ -50,22 +50,22 @@ class Pointwise:
         random_terms: The positions of the terms that are linear in y and have a random coefficient.
     """
 
-    def __init__(self, rows: Rows, first: int) -> None:
+    def __init__(self, rows: Rows, num_first_stage: int) -> None:
         self.rows = rows
-        self.num_first_stage = first
-        self.num_recourse = rows.width - first
+        self.num_first_stage = num_first_stage
+        self.num_recourse = rows.width - num_first_stage
         factor = rows.factor
 
         # The first-stage terms are the constants, and the terms linear in x, which link the two stages.
-        self._first_stage_terms = np.flatnonzero(factor <= first)
+        self._first_stage_terms = np.flatnonzero(factor <= num_first_stage)
         self._linking_terms = self._first_stage_terms[factor[self._first_stage_terms] > 0]
-        self._sum_linking_by_column = _summation_matrix(factor[self._linking_terms] - 1, first)
+        self._sum_linking_by_column = _summation_matrix(factor[self._linking_terms] - 1, num_first_stage)
 
-        is_linear_in_y = (factor > first) & (factor <= rows.width)
+        is_linear_in_y = (factor > num_first_stage) & (factor <= rows.width)
         self.random_terms: Ints = np.flatnonzero(is_linear_in_y & (rows.feature > 0))
         self._sum_random_by_row = _summation_matrix(rows.row[self.random_terms], len(rows))
         fixed_terms = np.flatnonzero(is_linear_in_y & (rows.feature == 0))
-        coordinates = (rows.row[fixed_terms], factor[fixed_terms] - 1 - first)
+        coordinates = (rows.row[fixed_terms], factor[fixed_terms] - 1 - num_first_stage)
         self.fixed_matrix = sp.csr_array(
             (rows.coefficient[fixed_terms], coordinates), shape=(len(rows), self.num_recourse)
         )
@@ -93,15 +93,15 @@ class Pointwise:
         by_feature = sp.csr_array((weights, coordinates), shape=(len(rows), len(features)))
         return np.asarray(by_feature @ features)
 
-    def values(self, features: Floats, x: Floats, y: Floats, outer: Floats | None = None) -> Floats:
+    def values(self, features: Floats, x: Floats, y: Floats, x_part: Floats | None = None) -> Floats:
         """Return the values of the rows, with shape (rows, scenarios).
 
-        A caller that tries many y for one x can compute `first_stage_values` once, and pass it as `outer`.
+        A caller that tries many y for one x can compute `first_stage_values` once, and pass it as `x_part`.
         """
-        if outer is None:
+        if x_part is None:
             values = self.first_stage_values(features, x) + self.fixed_matrix @ y
         else:
-            values = outer + self.fixed_matrix @ y
+            values = x_part + self.fixed_matrix @ y
         if len(self.random_terms):
             variables = self.rows.factor[self.random_terms] - 1 - self.num_first_stage
             values += self._sum_random_by_row @ (
@@ -116,10 +116,10 @@ class Pointwise:
     def term_values(self, features: Floats, x: Floats, y: Floats, terms: Ints) -> Floats:
         """Return the values of some single terms, with shape (terms, scenarios)."""
         factor = self.rows.factor[terms]
-        first_stage_values = np.append(1.0, x[: self.num_first_stage])[
-            np.where(factor <= self.num_first_stage, factor, 0)
-        ]
-        factor_values = np.outer(first_stage_values, np.ones(y.shape[1]))
+        # The factors with y or with an atom start as the constant 1, and are overwritten below.
+        first_stage_factor = np.where(factor <= self.num_first_stage, factor, 0)
+        one_and_x = np.append(1.0, x[: self.num_first_stage])
+        factor_values = np.outer(one_and_x[first_stage_factor], np.ones(y.shape[1]))
         is_linear_in_y = (factor > self.num_first_stage) & (factor <= self.rows.width)
         factor_values[is_linear_in_y] = y[factor[is_linear_in_y] - 1 - self.num_first_stage]
         for atom in self._atoms:
@@ -170,9 +170,8 @@ class Pointwise:
         num_scenarios = y.shape[1]
         jacobian = np.repeat(self.fixed_matrix.toarray()[None], num_scenarios, axis=0)
         hessian = np.zeros((num_scenarios, self.num_recourse, self.num_recourse))
-        for term, values in zip(
-            self.random_terms, self.coefficients(features, self.random_terms), strict=True
-        ):
+        random_coefficients = self.coefficients(features, self.random_terms)
+        for term, values in zip(self.random_terms, random_coefficients, strict=True):
             jacobian[:, self.rows.row[term], self.rows.factor[term] - 1 - self.num_first_stage] += values
 
         for atom in self._atoms:
@@ -193,9 +192,8 @@ class Pointwise:
             for slot, j in variables:
                 jacobian[:, rows, j] += (coefficients * partials[slot]).T
                 step = tol.FINITE_DIFFERENCE_STEP / 10 * (np.abs(y[j]) + tol.SMALL_VALUE / 10)
-                _, shifted_partials = gradient(
-                    atom.tape, {**inputs, j + self.num_first_stage: y[j] + step}, data
-                )
+                shifted_inputs = {**inputs, j + self.num_first_stage: y[j] + step}
+                _, shifted_partials = gradient(atom.tape, shifted_inputs, data)
                 for other_slot, k in variables:
                     hessian[:, j, k] += weight * (shifted_partials[other_slot] - partials[other_slot]) / step
         return jacobian, hessian

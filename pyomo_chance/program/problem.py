@@ -193,17 +193,17 @@ class Problem:
         """Return the objective value at x."""
         return float(self.objective.values(x)[0])
 
-    def violations(self, x: Floats, more: Floats | float = 0.0) -> Floats:
+    def violations(self, x: Floats, extra_tolerance: Floats | float = 0.0) -> Floats:
         """Return each row's violation as a multiple of its tolerance, or infinity where it is undefined.
 
         Args:
             x: The point.
-            more: An amount to add to each row's tolerance.
+            extra_tolerance: An amount to add to each row's tolerance.
         """
         values = self.rows.values(x)
         with np.errstate(invalid="ignore"):
             excess = np.maximum(values - self.row_upper, self.row_lower - values)
-        tolerance = tolerances(self.rows, x) + more + tol.TINY
+        tolerance = tolerances(self.rows, x) + extra_tolerance + tol.TINY
         # The upper limit keeps the quotient from overflowing.
         multiples = np.clip(excess, 0, tol.HUGE * tolerance) / tolerance
         return np.where(np.isfinite(values), multiples, np.inf)

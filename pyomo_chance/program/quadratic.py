@@ -85,9 +85,8 @@ def hessian_at(function: Functions, x: Floats, steps: Floats) -> sp.csr_array:
     differences = []
     for column in columns:
         step = steps[column] * unit_vector(len(x), column)
-        differences.append(
-            (nonlinear.jacobian(x + step) - nonlinear.jacobian(x - step)) / (2 * steps[column])
-        )
+        change = nonlinear.jacobian(x + step) - nonlinear.jacobian(x - step)
+        differences.append(change / (2 * steps[column]))
     half = sp.eye_array(function.width, format="csc")[:, columns] @ sp.vstack(differences) / 2
     half.data[~np.isfinite(half.data)] = 0.0
     return sp.csr_array(half + half.T)

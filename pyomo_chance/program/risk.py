@@ -20,7 +20,7 @@ from .scenarios import Scenarios
 
 @dataclass(frozen=True)
 class RiskEpigraph:
-    """A risk measure as a minimisation: the least value of `bound` over new columns that satisfy `rows`.
+    """A risk measure as a minimisation: the minimum of `bound` over new columns that satisfy `rows`.
 
     Attributes:
         lower: The lower bounds of the new columns. They have no upper bounds.
@@ -61,7 +61,7 @@ class RiskMeasure(ABC):
     def weights(self, scenarios: Scenarios, losses: Floats) -> tuple[Ints, Floats]:
         """Return the worst reweighting for these losses, which is the measure's cut.
 
-        The weighted sum of these losses is their risk, and that of any other losses is at most theirs.
+        `weights @ losses` is the risk of these losses. For any other losses, it is a lower bound on the risk.
 
         Returns:
             The scenarios that count, and their weights, which sum to one.
@@ -141,11 +141,10 @@ class CVaR(RiskMeasure):
 
 @dataclass(frozen=True)
 class NestedCVaR(RiskMeasure):
-    """A measure on a tree: each node takes `1 - weight` times its children's mean plus `weight` times
-    their CVaR.
+    """A mix of mean and CVaR that is applied at each node of the scenario tree, from the leaves up.
 
-    Philpott and de Matos, "Dynamic Sampling Algorithms for Multi-Stage Stochastic Programs with Risk
-    Aversion".
+    A node's value is `(1 - weight) * mean + weight * CVaR` of its children's values. See Philpott and
+    de Matos, "Dynamic Sampling Algorithms for Multi-Stage Stochastic Programs with Risk Aversion".
     """
 
     name = "nested_cvar"
@@ -259,7 +258,7 @@ class Risk:
             bound on the risk. -1 for the opposite, and 0 if it must be exact. Only an expectation's
             direction can be other than 1.
         multiple: With recourse, the loss is `multiple` times the recourse cost, plus `rest`.
-        rest: The part of the loss without recourse variables, or None if the loss has none of them.
+        rest: The part of the loss without recourse variables, or None if the whole loss is without them.
     """
 
     name: str

@@ -122,9 +122,8 @@ class Scenarios:
                 keys = parent_of_scenario * (labels.max() + 1) + labels[self.possible]
             _, first_scenario, node_of_scenario = np.unique(keys, return_index=True, return_inverse=True)
             parents = parent_of_scenario[first_scenario]
-            probabilities = (
-                sum_by_label(node_of_scenario, mass) / sum_by_label(parent_of_scenario, mass)[parents]
-            )
+            parent_mass = sum_by_label(parent_of_scenario, mass)
+            probabilities = sum_by_label(node_of_scenario, mass) / parent_mass[parents]
             stages.append((parents, probabilities))
             parent_of_scenario = node_of_scenario
         return stages

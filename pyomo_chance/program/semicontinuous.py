@@ -58,13 +58,13 @@ def binaries(problem: Problem) -> Bools:
 
 
 def tightened_bounds(
-    lower: Floats, upper: Floats, columns: Ints, factors: Floats, least: Floats, most: Floats
+    lower: Floats, upper: Floats, columns: Ints, factors: Floats, row_lower: Floats, row_upper: Floats
 ) -> tuple[Floats, Floats]:
-    """Return copies of the bounds, tightened by the rows `least <= factors * x[columns] <= most`."""
+    """Return copies of the bounds, tightened by `row_lower <= factors * x[columns] <= row_upper`."""
     lower = lower.copy()
     upper = upper.copy()
-    np.maximum.at(lower, columns, np.where(factors > 0, least, most) / factors)
-    np.minimum.at(upper, columns, np.where(factors > 0, most, least) / factors)
+    np.maximum.at(lower, columns, np.where(factors > 0, row_lower, row_upper) / factors)
+    np.minimum.at(upper, columns, np.where(factors > 0, row_upper, row_lower) / factors)
     return lower, upper
 
 

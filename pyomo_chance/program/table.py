@@ -17,10 +17,7 @@ from .functions import Functions
 from .numeric import evaluate
 from .pointwise import Pointwise
 from .rows import Rows
-from .scenarios import Scenarios
-
-# The number of values in a temporary array: few enough to stay in the processor's cache.
-CHUNK_SIZE = 1 << 18
+from .scenarios import CHUNK_SIZE, Scenarios
 
 # Derived primitives are stored if they fit in this many bytes. Otherwise each chunk computes its own.
 MAX_STORED_BYTES = 1 << 28
@@ -149,9 +146,8 @@ class Table:
     def _chunks_with_recourse(self, x: Floats, y: Floats, undefined: float) -> Iterator[tuple[slice, Floats]]:
         rows = self.rows
         pointwise = Pointwise(rows, len(x))
-        for chunk in _chunk_slices(
-            self.size, len(rows) + rows.width + len(rows.feature_offsets), min_length=16
-        ):
+        values_per_scenario = len(rows) + rows.width + len(rows.feature_offsets)
+        for chunk in _chunk_slices(self.size, values_per_scenario, min_length=16):
             values = pointwise.values(self.features(chunk), x, y[chunk].T)
             yield chunk, np.where(np.isnan(values), undefined, values)
 
@@ -306,9 +302,8 @@ class Table:
         if self.rows.mixed_atoms:
             group_sizes = np.bincount(labels)
             group_starts = np.cumsum(group_sizes) - group_sizes
-            members = np.argsort(labels, kind="stable")[
-                concatenated_ranges(group_starts[groups], group_sizes[groups])
-            ]
+            by_group = np.argsort(labels, kind="stable")
+            members = by_group[concatenated_ranges(group_starts[groups], group_sizes[groups])]
             pair_of_member = np.repeat(np.arange(len(groups)), group_sizes[groups])
             copies = self.functions(scenarios[members], rows[pair_of_member])
             return copies.group_sums(pair_of_member, shares[members], len(groups))

@@ -19,6 +19,7 @@ class Reduced:
     invert: Callable[[Outcome], Outcome] = lambda outcome: outcome
 
 
+# A function that rewrites a program. A method declares those that are to be applied before it runs.
 Reduction = Callable[[Program], Reduced]
 
 

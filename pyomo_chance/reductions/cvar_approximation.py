@@ -16,7 +16,7 @@ from .base import Reduced, without_added_columns
 
 
 def approximate_chances(program: Program) -> Reduced:
-    """Replace each chance constraint by a column for that CVaR, and the row `column <= 0`."""
+    """Replace each chance constraint by a column for the CVaR of its worst row, and the row `column <= 0`."""
     if not program.chances:
         return Reduced(program)
     core = program.core

@@ -12,12 +12,12 @@ from .risk_rows import mean_row
 
 
 def write_expectations(program: Program) -> Reduced:
-    """The reduction that applies `with_expectations`."""
+    """Replace each expectation without recourse by an ordinary variable and a row of the core."""
     return Reduced(program.derived(with_expectations), partial(without_added_columns, program))
 
 
 def with_expectations(program: Program, scenarios: Scenarios | None = None) -> Program:
-    """Turn the columns of these expectations into ordinary variables, each with a row that defines it.
+    """Turn the column of each expectation without recourse into a variable that a row of the core defines.
 
     Args:
         scenarios: Those to take the expectations over, if not the program's own.

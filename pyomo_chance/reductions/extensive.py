@@ -56,7 +56,8 @@ class ExtensiveForm:
         copies: The columns of the recourse variables in each scenario, or None without recourse.
         risk_columns: The columns of each risk measure's epigraph. Those of a CVaR are its threshold, and
             then an excess for each scenario that counts.
-        switches: For each chance constraint, the scenarios with a binary column that lets them fail.
+        switches: For each chance constraint, the scenarios with a binary column that lets them fail. It is
+            empty until `algorithms.bounds.big_m` adds those columns.
     """
 
     def __init__(
@@ -101,7 +102,7 @@ class ExtensiveForm:
         self.add(Section(chance, "budget", budget_row(self.program, chance, on, self.problem.width)))
 
     def with_costs_in_the_objective(self) -> Problem:
-        """Return the problem after the function of the same name has simplified it."""
+        """Return the problem with each expectation that only the objective uses substituted into it."""
         return with_costs_in_the_objective(self.program, self.problem)
 
     def _copied(self, rows: Rows, scenario: Ints, row: Ints) -> Functions:

@@ -12,13 +12,15 @@ import numpy as np
 from ..core import Bools, Floats
 from ..program import Program, Rows
 
-# A unit cost above the first multiple of the median unit cost is lowered to the second.
+# A unit cost counts as a huge penalty if it is above this multiple of the median unit cost.
 HUGE_PENALTY = 1e5
+
+# A huge penalty is lowered to this multiple of the median unit cost.
 LOWERED_PENALTY = 1e3
 
 
 def penalty_factors(program: Program) -> Floats:
-    """Return what each variable's unit cost in a scaled program may be multiplied by. That is mostly one."""
+    """Return, for each variable of a scaled program, the factor that lowers its huge penalty, or else 1."""
     lower = program.columns.lower
     padding = (0, len(lower) - program.core.width)
     objective = np.pad(program.core.objective.linear.toarray()[0], padding)

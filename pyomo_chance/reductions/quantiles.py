@@ -12,7 +12,7 @@ from .base import Reduced, without_added_columns
 
 
 def write_quantiles(program: Program) -> Reduced:
-    """Replace each chance constraint of that shape by an ordinary row of the core."""
+    """Replace each chance constraint of the form `h(x) + f(data) <= 0` by an ordinary row of the core."""
     if not any(_is_quantile(program, chance) for chance in program.chances):
         return Reduced(program)
     return Reduced(program.derived(_with_quantiles), partial(without_added_columns, program))

@@ -3,8 +3,8 @@
 With the eigenvalues d and eigenvectors v of its Hessian, a quadratic's second-order part is the sum of
 `d / 2 * (v @ x)**2`. Each `v @ x` becomes a new variable.
 
-SCIP cuts each square on its own. A cross term it would treat as nonconvex, and it cannot be told
-otherwise, because its presolve turns the square of a binary variable into that variable.
+SCIP cuts each square on its own, but would treat a cross term as nonconvex. It cannot be told to assume
+convexity, because its presolve turns the square of a binary variable into that variable.
 """
 
 from dataclasses import replace
@@ -50,11 +50,11 @@ def as_squares(problem: Problem) -> Problem:
     columns = problem.width + np.arange(count)
     squares = NonlinearTerms(
         power_atom(2.0),
-        np.array(owners),
-        np.zeros_like(columns),
-        np.array(coefficients),
-        np.zeros((0, count)),
-        columns[None, :],
+        row=np.array(owners),
+        atom=np.zeros_like(columns),
+        weight=np.array(coefficients),
+        data=np.zeros((0, count)),
+        columns=columns[None, :],
     )
     functions = _with_squares(functions, squares, problem.width).widen(problem.width + count)
     lifted = replace(

@@ -45,21 +45,17 @@ def dual_optimum(returns, level, mean_weight, radius, norm):
     slopes, offsets = (-mean_weight, -mean_weight - tail), (1.0, 1 - tail)
     pieces = zip(slopes, offsets, strict=True)
     rows = np.vstack([np.c_[a * returns, np.full(size, b), np.zeros(size), -np.eye(size)] for a, b in pieces])
-    cost, budget = (
-        np.r_[np.zeros(n + 1), radius, np.full(size, 1 / size)],
-        np.r_[np.ones(n), np.zeros(size + 2)],
-    )
-    bounds, normals = (
-        [(0, None)] * n + [(None, None)] * (size + 2),
-        np.eye(n) if norm != np.inf else np.ones((1, n)),
-    )
+    cost = np.r_[np.zeros(n + 1), radius, np.full(size, 1 / size)]
+    budget = np.r_[np.ones(n), np.zeros(size + 2)]
+    bounds = [(0, None)] * n + [(None, None)] * (size + 2)
+    normals = np.eye(n) if norm != np.inf else np.ones((1, n))
     for _ in range(200):  # The 2-norm is approached by its tangents.
         steep = np.c_[-slopes[1] * normals, np.zeros(len(normals)), -np.ones(len(normals))]
         matrix = np.vstack([rows, np.pad(steep, ((0, 0), (0, size)))])
-        found = linprog(cost, matrix, np.zeros(len(matrix)), [budget], [1], bounds)
-        x = found.x[:n]
-        if -slopes[1] * np.linalg.norm(x, DUAL[norm]) < found.x[n + 1] * (1 + 1e-6):
-            return found.fun
+        solution = linprog(cost, matrix, np.zeros(len(matrix)), [budget], [1], bounds)
+        x = solution.x[:n]
+        if -slopes[1] * np.linalg.norm(x, DUAL[norm]) < solution.x[n + 1] * (1 + 1e-6):
+            return solution.fun
         normals = np.vstack([normals, x / np.linalg.norm(x)])
 
 
@@ -209,22 +205,21 @@ def test_a_random_right_hand_side_is_exact(solver, norm, radius, weighted):
 
 @pytest.mark.parametrize("solver", ["chance", "pnd", "cvar_reduction", "extensive"])
 @pytest.mark.parametrize("norm", [1, 2, np.inf])
-def test_random_coefficients_get_a_safe_answer_that_is_called_feasible(solver, norm):
+def test_random_coefficients_get_a_safe_solution_that_is_called_feasible(solver, norm):
     m, returns = portfolio()
     m.t = pyo.Var()
     m.safe = ChanceConstraint(expr=m.t <= m.gain, probability=0.8, radius=0.01, norm=norm)
     m.obj = pyo.Objective(expr=m.t, sense=pyo.maximize)
     report, x = solve(m, solver).report, vector(m.x)
-    assert (report.status, report.bound) == (
-        "feasible",
-        math.inf,
-    ) and "safe but conservative" in report.notes[0]
+    assert (report.status, report.bound) == ("feasible", math.inf)
+    assert "safe but conservative" in report.notes[0]
     assert report.objective == pytest.approx(-dual_optimum(returns, 0.8, 0, 0.01, norm), abs=1e-6)
     assert 0.1 < worst_failure((returns @ x - m.t.value) / np.linalg.norm(x, DUAL[norm]), 0.01) <= 0.2 + 1e-6
 
 
 def test_joint_rows_are_safe_in_any_units_and_an_impossible_approximation_proves_nothing():
-    data, answers = np.random.default_rng(0).normal(10, 1, (50, 7)), []
+    data = np.random.default_rng(0).normal(10, 1, (50, 7))
+    objectives = []
     for factor in (1, 1000):
         m = pyo.ConcreteModel()
         m.x = pyo.Var(range(7))
@@ -232,10 +227,10 @@ def test_joint_rows_are_safe_in_any_units_and_an_impossible_approximation_proves
         rows = [factor ** (i == 0) * (m.x[i] - m.d[i]) >= 0 for i in range(7)]
         m.enough = ChanceConstraint(expr=[*rows, m.x[0] >= 14], probability=0.8, radius=0.05)
         m.obj = pyo.Objective(expr=sum(m.x.values()))
-        answers.append(solve(m, "chance").report.objective)
+        objectives.append(solve(m, "chance").report.objective)
         assert 0.1 < worst_failure((vector(m.x) - data).min(axis=1), 0.05) <= 0.2 + 1e-6
         assert m.x[0].value >= 14 - 1e-9
-    assert answers[0] == pytest.approx(answers[1])
+    assert objectives[0] == pytest.approx(objectives[1])
     m.x[1].setub(10)
     assert solve(m, "chance").report.status == "noSolution"
 

@@ -68,7 +68,7 @@ def by_pyomo(m, body):
 
 
 def compiled_row(m, body):
-    """The row `body + r0 * x <= 0` in every scenario, and the variables' values."""
+    """Return the row `body + r[0] * sum(x)` in every scenario, and the compiled model."""
     m.c = ChanceConstraint(expr=body + m.r[0] * sum(m.x.values()) == 0, probability=0.5)
     compiled = compile_model(m)
     rows = compiled.program.table(compiled.program.chances[0].rows).all_functions(np.array([0]))
@@ -96,7 +96,7 @@ def test_hessian_of_unexpanded_products():
     rows, _ = compiled_row(
         m, (m.e + 1) ** 2 + (x[0] + x[2]) * (r[1] * x[1] - x[2]) + r[0] * x[0] * x[2] + x[1] ** 2
     )
-    total = rows.total(np.ones(SIZE))
+    total = rows.weighted_sum(np.ones(SIZE))
     expected = [(total.jacobian(d) - total.jacobian(0 * d)).toarray()[0] for d in np.eye(3)]
     assert hessian(total).toarray() == pytest.approx(np.array(expected))
 

@@ -60,11 +60,11 @@ def test_pnd_reports_discards_support_and_path_for_quantile_rows():
     assert [point.discarded["met[0]"] for point in report.path] == [0, 1, 3, 6, 10, 15, 20]
 
 
-def test_a_curved_left_side():
+def test_a_nonlinear_left_side():
     m = cover(np.arange(1.0, 101), 0.81)
     m.enough.deactivate()
     m.x.setlb(0)
-    m.curved = ChanceConstraint(expr=pyo.sqrt(m.x) >= m.d, probability=0.81)
+    m.nonlinear = ChanceConstraint(expr=pyo.sqrt(m.x) >= m.d, probability=0.81)
     assert solve(m, "chance").report.objective == pytest.approx(81**2)
 
 

@@ -43,9 +43,8 @@ def row_factors(rows: Ints, sizes: Floats, integer: Bools, count: int) -> Floats
     np.maximum.at(largest_counted, rows, sizes)
 
     logs = np.log2(np.maximum(sizes, MIN_COEFFICIENT_SHARE * largest_counted[rows]))
-    geometric_means = np.exp2(
-        sum_by_label(rows, logs, count) / np.maximum(np.bincount(rows, minlength=count), 1)
-    )
+    num_counted = np.maximum(np.bincount(rows, minlength=count), 1)
+    geometric_means = np.exp2(sum_by_label(rows, logs, count) / num_counted)
     return 1 / power_of_two(np.maximum(geometric_means, largest / MAX_ROW_COEFFICIENT))
 
 

@@ -131,9 +131,8 @@ class _MonomialReader:
         # This translates the factor numbers of `rows` into those of this reader.
         factor_numbers = [np.arange(1 + rows.width), self._add_atoms(rows.atoms)]
         for atoms, atom_features in zip(rows.mixed_atoms, rows.mixed_features, strict=True):
-            for node, size in zip(
-                atoms.tapes[0].features, feature_sizes[atom_features].tolist(), strict=True
-            ):
+            sizes = feature_sizes[atom_features].tolist()
+            for node, size in zip(atoms.tapes[0].features, sizes, strict=True):
                 self._monomial_by_node[node] = (size, {})
             factor_numbers.append(self._add_atoms(atoms))
 
@@ -213,14 +212,12 @@ class _MonomialReader:
         if node.op == "mul":
             other_size, other_exponents = args[-1]
             unknowns = exponents | other_exponents
-            return size * other_size, {
-                j: exponents.get(j, 0.0) + other_exponents.get(j, 0.0) for j in unknowns
-            }
+            summed_exponents = {j: exponents.get(j, 0.0) + other_exponents.get(j, 0.0) for j in unknowns}
+            return size * other_size, summed_exponents
         if node.op == "pow" and node.args[1].op == "const":
             power = node.args[1].value
-            return float(np.float64(size) ** power), {
-                j: exponent * power for j, exponent in exponents.items()
-            }
+            raised_exponents = {j: exponent * power for j, exponent in exponents.items()}
+            return float(np.float64(size) ** power), raised_exponents
         if node.op == "abs":
             return size, exponents
         if node.op == "sum":

@@ -64,9 +64,8 @@ class Scaler:
             limit = np.maximum(MIN_LOOSE_BOUND_RATIO * sizes, tol.NO_BOUND)
         self._lower = np.where(lower <= -limit, -np.inf, lower) / self.units
         self._upper = np.where(upper >= limit, np.inf, upper) / self.units
-        self.has_dropped_bounds = bool(
-            (np.isinf([self._lower, self._upper]) != np.isinf([lower, upper])).any()
-        )
+        is_dropped = np.isinf([self._lower, self._upper]) != np.isinf([lower, upper])
+        self.has_dropped_bounds = bool(is_dropped.any())
 
     def _choose_cost_unit(self) -> None:
         """Set `cost_unit` and `offset`, and give each risk column in the objective a coefficient near one.
@@ -254,18 +253,16 @@ class Scaler:
             sizes.append(np.abs(weight) * scaled.sizes[terms.atom] / TYPICAL_VARIABLE_SIZE)
         num_nonlinear_terms = sum(len(terms.row) for terms in original.nonlinear_terms)
         is_integer = np.pad(self._integer[original.linear.indices], (0, num_nonlinear_terms))
-        return replace(functions, nonlinear_terms=tuple(new_terms)), _TermSizes(
-            np.concatenate(sizes), is_integer
-        )
+        functions = replace(functions, nonlinear_terms=tuple(new_terms))
+        return functions, _TermSizes(np.concatenate(sizes), is_integer)
 
     def _substitute_in_rows(self, original: Rows) -> tuple[Rows, _TermSizes]:
         """Rewrite rows with random data in the scaled variables."""
         feature_sizes = self._program.table(original).feature_sizes
         scaled_atoms = [self._substitution.scale_atoms(original.atoms, feature_sizes={})]
         for atoms, atom_features in zip(original.mixed_atoms, original.mixed_features, strict=True):
-            size_by_node = dict(
-                zip(atoms.tapes[0].features, feature_sizes[atom_features].tolist(), strict=True)
-            )
+            own_sizes = feature_sizes[atom_features].tolist()
+            size_by_node = dict(zip(atoms.tapes[0].features, own_sizes, strict=True))
             scaled_atoms.append(self._substitution.scale_atoms(atoms, size_by_node))
 
         # These arrays follow the numbering of the factors: the constant, the columns, then all atoms. The

@@ -67,9 +67,9 @@ def _size_limits(lower: Floats, upper: Floats, integer: Bools, num_unknowns: int
     # A variable that is fixed at zero has no limit, and neither has an unknown that is not a column.
     max_sizes = np.where(max_sizes > -np.inf, max_sizes, np.inf)
     padding = (0, num_unknowns - len(lower))
-    return np.pad(min_sizes, padding, constant_values=-np.inf), np.pad(
-        max_sizes, padding, constant_values=np.inf
-    )
+    min_sizes = np.pad(min_sizes, padding, constant_values=-np.inf)
+    max_sizes = np.pad(max_sizes, padding, constant_values=np.inf)
+    return min_sizes, max_sizes
 
 
 def _bound_votes(lower: Floats, upper: Floats) -> tuple[Ints, Floats]:
