@@ -61,12 +61,14 @@ class BranchCutOptions(Options):
     def choices(self) -> CutChoices:
         """These options as the algorithm takes them."""
         lifted = None if self.cuts is None else self.cuts == "lifted"
+        # The check lets 0, 1 and NumPy's booleans pass, but the algorithm compares by identity.
+        fractional = None if self.fractional is None else bool(self.fractional)
         return CutChoices(
             lifted=lifted,
             separate=self.separate,
             convex=not self.heuristic,
             euclidean=self.projection == "euclidean",
-            fractional=self.fractional,
+            fractional=fractional,
         )
 
 

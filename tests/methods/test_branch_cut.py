@@ -99,7 +99,7 @@ def test_each_way_to_separate_cuts_for_as_many_scenarios_as_it_says(separations)
     assert most["all"] > most["group"] > most["first"] == 1
 
 
-@pytest.mark.parametrize("fractional", [False, True])
+@pytest.mark.parametrize("fractional", [False, True, 1, np.True_])
 def test_fractional_points_are_separated_only_on_request(fractional, separations, monkeypatch):
     # Without cuts at the root, all separation is left to the tree.
     monkeypatch.setattr(Root, "run_cut_rounds", lambda self, *_, **__: self.solve_relaxation())
@@ -107,6 +107,13 @@ def test_fractional_points_are_separated_only_on_request(fractional, separations
     report = checked(problem, "branch_cut", fractional=fractional).report
     assert report.objective == pytest.approx(solve(problem.model(), "extensive").report.objective, rel=1e-6)
     assert any(np.abs(on - np.round(on)).max() > 0.01 for on, *_ in separations) == fractional
+
+
+@pytest.mark.parametrize("fractional", [None, False, 0, np.False_])
+def test_fractional_points_of_the_root_are_separated_only_by_default(fractional, separations):
+    checked(Supply(0, 20, 0.7, "loss"), "branch_cut", fractional=fractional)
+    has_fractional_point = any(np.abs(on - np.round(on)).max() > 0.01 for on, *_ in separations)
+    assert has_fractional_point == (fractional is None)
 
 
 @pytest.mark.parametrize("kind", KINDS)
