@@ -50,7 +50,7 @@ def big_m_rows(rows: Functions, limits: Floats, switches: Ints, on: bool) -> Fun
     return replace(rows, constant=constant).plus(switch_terms)
 
 
-def tighten_binary_coefficients(rows: Functions, lower: Floats, upper: Floats, binary: Bools) -> Functions:
+def tighten_binary_coefficients(rows: Functions, lower: Floats, upper: Floats, integer: Bools) -> Functions:
     """Tighten the coefficients of the binary variables in linear rows `<= 0`.
 
     No such coefficient need exceed the largest violation of its row within the bounds. The new rows allow
@@ -60,21 +60,17 @@ def tighten_binary_coefficients(rows: Functions, lower: Floats, upper: Floats, b
         rows: The linear rows.
         lower: The lower bound of each column.
         upper: The upper bound of each column.
-        binary: Which columns are integer. Only those with the bounds 0 and 1 are changed.
+        integer: Which columns are integer. Only those with the bounds 0 and 1 are changed.
     """
     matrix = rows.linear
     entry_rows = rows.entry_rows
     coefficients = matrix.data
-    max_terms = multiply_bounds(
-        coefficients, np.where(coefficients > 0, upper[matrix.indices], lower[matrix.indices])
-    )
-    max_violations = np.maximum(rows.constant + sum_by_label(entry_rows, max_terms, len(rows)), 0.0)[
-        entry_rows
-    ]
-    is_unfixed_binary = (binary & (lower == 0) & (upper == 1))[matrix.indices]
-    clipped = np.where(
-        is_unfixed_binary, np.clip(coefficients, -max_violations, max_violations), coefficients
-    )
+    maximising_bounds = np.where(coefficients > 0, upper[matrix.indices], lower[matrix.indices])
+    max_terms = multiply_bounds(coefficients, maximising_bounds)
+    max_violations = np.maximum(rows.constant + sum_by_label(entry_rows, max_terms, len(rows)), 0.0)
+    limits = max_violations[entry_rows]
+    is_unfixed_binary = (integer & (lower == 0) & (upper == 1))[matrix.indices]
+    clipped = np.where(is_unfixed_binary, np.clip(coefficients, -limits, limits), coefficients)
     # What a positive coefficient loses goes to the constant, so the row stays the same where its binary is 1.
     constant = rows.constant + sum_by_label(entry_rows, np.maximum(coefficients - clipped, 0.0), len(rows))
     return Functions(constant, sp.csr_array((clipped, matrix.indices, matrix.indptr), matrix.shape))

@@ -135,9 +135,8 @@ class Polyhedron:
             cost_errors = np.maximum(errors, 0.0) * (self._atom_weights @ row_duals)
             allowed = accuracy * abs(solution.cost)
             matters = (cost_errors > allowed / len(errors)) & (errors > tol.SIMPLEX)
-            return self._approximation.add_tangents(
-                np.flatnonzero(matters & (cost_errors.sum() > allowed)), point
-            )
+            atoms = np.flatnonzero(matters & (cost_errors.sum() > allowed))
+            return self._approximation.add_tangents(atoms, point)
 
         return self._approximation.minimise(add_tangents, max_solves, SearchBox()).raise_if_stopped()
 

@@ -103,9 +103,8 @@ class CutLifter:
         if not np.isfinite(quantile):
             return off_rows
 
-        hardest = largest_indices_sorted(
-            np.where(constants < np.inf, constants, quantile), self._max_failures
-        )
+        finite_constants = np.where(constants < np.inf, constants, quantile)
+        hardest = largest_indices_sorted(finite_constants, self._max_failures)
         levels = np.where(constants[hardest] < np.inf, np.maximum(constants[hardest], quantile), quantile)
         self._slopes = np.vstack([self._slopes, family.slope])
         self._quantiles = np.append(self._quantiles, quantile)

@@ -103,9 +103,8 @@ class ScenarioMaster:
         for requirement in self.chance_requirements:
             chance = requirement.chance
             self.is_switch[requirement.switches] = True
-            self.linear = self.linear.with_rows(
-                budget_row(program, chance, requirement.switches, problem.width)
-            )
+            budget = budget_row(program, chance, requirement.switches, problem.width)
+            self.linear = self.linear.with_rows(budget)
             too_heavy_to_fail = program.scenarios.mass > program.scenarios.discard_budget(chance.probability)
             self.lower[requirement.switches[too_heavy_to_fail]] = 1.0
 
@@ -243,6 +242,7 @@ class ScenarioMaster:
 def _without_repeated_rows(problem: Problem) -> Problem:
     """Keep one copy of each row that the scenarios of a tree's node have in common.
 
+    The extensive form writes each row once per scenario, even if it has only a node's variables and data.
     Smooth rows with equal bounds count as the same if they agree at two random points. Rows with kinks can
     agree there and differ elsewhere, so a problem with kinks is left as it is.
     """

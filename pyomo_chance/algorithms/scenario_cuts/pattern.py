@@ -75,6 +75,8 @@ class PatternSolver:
         num_scenarios = master.program.scenarios.size
         num_terms = num_scenarios * sum(len(requirement.mode.rows.row) for requirement in master.requirements)
         copy_all = num_terms <= MAX_TERMS_TO_COPY_ALL
+        # A pattern starts with the scenarios that were binding in any earlier one. If it needs a second
+        # round, that also has all those that earlier patterns had to add because they were violated.
         self._was_violated = {requirement: np.full(num_scenarios, copy_all) for requirement in subproblems}
         self._was_binding = {requirement: np.full(num_scenarios, copy_all) for requirement in subproblems}
 

@@ -144,9 +144,8 @@ class ProjectedSubproblem(Subproblem):
 
         x = Functions.affine(sp.eye_array(distance_column, format="csr")[self.requirement.linking_variables])
         for sign in (-1.0, 1.0):
-            problem = problem.with_rows(
-                x.plus_column(distance_column, sign * self.scales, width), upper=np.inf
-            )
+            target_rows = x.plus_column(distance_column, sign * self.scales, width)
+            problem = problem.with_rows(target_rows, upper=np.inf)
 
         costs = np.zeros(width)
         costs[distance_column] = 1.0
@@ -223,9 +222,8 @@ class ProjectedSubproblem(Subproblem):
             return []
 
         distance = solution.cost
-        slope = without_negligible_slopes(
-            -solution.duals[target_rows].reshape(2, -1).sum(axis=0), self.scales
-        )
+        target_duals = solution.duals[target_rows].reshape(2, -1).sum(axis=0)
+        slope = without_negligible_slopes(-target_duals, self.scales)
         # A true distance has a slope of one. Far from the origin, rounding alone gives a cost without any.
         if distance <= tol.INTERIOR_POINT or np.abs(slope) @ self.scales < 0.5:
             own = requirement.own_variables
@@ -314,14 +312,16 @@ class ProjectedSubproblem(Subproblem):
         batches: list[ScenarioCuts] = []
         if not relaxation_holds:
             batches += self._projection.cuts(point, scenarios)
-        if self._is_integer.any() and not any(
-            (cuts.rows.values(point) > CLEAR_VIOLATION).any() for cuts in batches
-        ):
+        if self._is_integer.any() and not _has_clear_violation(batches, point):
             self.choose_integers(point, scenarios)
             batches += self._projection.cuts(point, scenarios, fix_integers=True)
         for cuts in batches:
             self.distances[cuts.scenarios] = np.maximum(cuts.rows.values(point), 0.0)
         return batches
+
+
+def _has_clear_violation(batches: list[ScenarioCuts], point: Floats) -> bool:
+    return any((cuts.rows.values(point) > CLEAR_VIOLATION).any() for cuts in batches)
 
 
 def _scenario_polyhedron(master: ScenarioMaster, requirement: Requirement) -> Polyhedron:

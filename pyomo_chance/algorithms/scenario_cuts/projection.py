@@ -96,9 +96,8 @@ class Projection:
         upper = np.tile(bounds.upper[requirement.linking_variables], len(scenarios))
         columns = np.arange(target.size).reshape(target.shape)
         box = Problem.box(lower, upper)
-        return target.ravel(), ScenarioCopies(
-            self._master, requirement, scenarios, box, columns, fix_integers
-        )
+        copies = ScenarioCopies(self._master, requirement, scenarios, box, columns, fix_integers)
+        return target.ravel(), copies
 
 
 def _squared_distance(target: Floats, scales: Floats, width: int) -> Functions:

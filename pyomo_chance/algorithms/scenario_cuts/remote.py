@@ -90,10 +90,9 @@ class RemoteSubproblems:
             scenarios_by_worker.append(scenarios)
             requests.append((index, point, its_groups, master.y[scenarios], all_violated, thorough))
 
+        replies = self._actors.call("separate", requests)
         cuts: CutList = []
-        for scenarios, reply in zip(
-            scenarios_by_worker, self._actors.call("separate", requests), strict=True
-        ):
+        for scenarios, reply in zip(scenarios_by_worker, replies, strict=True):
             subproblem.distances[scenarios] = reply.distances
             master.y[scenarios] = reply.y
             self.solve_counts += reply.solve_counts

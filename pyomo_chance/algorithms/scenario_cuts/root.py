@@ -32,8 +32,8 @@ MAX_TIGHTENED_PER_PASS = 3000
 # Another pass follows only if the last has removed this share of the sum of all M, and only up to a limit.
 MIN_BIG_M_REDUCTION = 0.25
 MAX_TIGHTENING_PASSES = 3
-# Below this depth of the tree, known cuts are tried at fractional points only at multiples of it.
-FRACTIONAL_DEPTH = 4
+# Known cuts are tried at the tree's fractional points down to this depth, and then at each multiple of it.
+FRACTIONAL_STRIDE = 4
 # An unbounded relaxation is solved inside an artificial box, and cut, at most this many times in a row.
 MAX_BOXED_ROUNDS = 500
 # A variable that no cut has held back inside a box this large is reported as lacking a bound.
@@ -180,9 +180,8 @@ class Root:
                 break
             if use_subproblems and search.choices.fractional is not False:
                 new_cuts = search.subproblem_cuts(self.point, fractional=True)
-                cuts = violated_cuts(
-                    Functions.stack([self._master.tangents(self.point), new_cuts]), self.point
-                )
+                tangents = self._master.tangents(self.point)
+                cuts = violated_cuts(Functions.stack([tangents, new_cuts]), self.point)
             else:
                 cuts = search.known_cuts(self.point)
             if not len(cuts):
@@ -237,9 +236,8 @@ class Root:
         applies_when_on = cuts.requirement.applies_when_on
         lifting_value = 0.0 if applies_when_on else 1.0
         # The rows with the largest values at the relaxation's optimum are chosen, and the largest goes last.
-        chosen = largest_indices_sorted(
-            np.where(big_m > 0, cuts.rows.values(self.point), -np.inf), MAX_TIGHTENED_PER_PASS
-        )
+        row_values = np.where(big_m > 0, cuts.rows.values(self.point), -np.inf)
+        chosen = largest_indices_sorted(row_values, MAX_TIGHTENED_PER_PASS)
         for row in chosen[big_m[chosen] > 0][::-1].tolist():
             if self._clock.elapsed > deadline or self._clock.interrupted:
                 break
@@ -280,7 +278,7 @@ class Root:
         # The rows that are slack at the root stay out of the tree's linear program until they are violated.
         rows = Functions.stack([self._cuts, self._big_m_rows()])
         is_tight = rows.values(self.point) > -tol.INTEGRALITY * (1 + np.abs(rows.constant))
-        stride = 1 if search.choices.fractional is True else FRACTIONAL_DEPTH
+        stride = 1 if search.choices.fractional is True else FRACTIONAL_STRIDE
         options = TreeOptions(
             cutoff=search.cutoff,
             lazy_rows=rows.take(np.flatnonzero(~is_tight)),

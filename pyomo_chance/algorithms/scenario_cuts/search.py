@@ -23,9 +23,10 @@ from .subproblems import CutChoices, Subproblem
 
 # A cut is counted on only if it is violated by this much, which the tree cannot overlook.
 MIN_CUT_VIOLATION = 2.5 * tol.CUT_VIOLATION
-# Where one cut serves all scenarios, a fractional point is tried in only this many of them. So few scenarios
-# are also not sent to workers.
-FEW_SCENARIOS = 8
+# Where one linear program cuts for all scenarios, a fractional point is tried in only this many of them.
+MAX_SCENARIOS_AT_FRACTIONAL_POINT = 8
+# A separation of at most this many scenarios is not sent to the workers.
+MAX_LOCAL_SCENARIOS = 8
 # Cutting planes close in on a nonlinear set ever more slowly, so the patterns of candidates are solved: each
 # one or, where the model has integer variables of its own, one in this many.
 CANDIDATES_PER_PATTERN = 5
@@ -111,7 +112,7 @@ class CutSearch:
         FAILED.
 
         Raises:
-            Ended: If the pattern is unbounded, as the model then is.
+            SearchEnded: If the pattern is unbounded, as the model then is.
         """
         scores: dict[Requirement, Floats] = {}
         for requirement, subproblem in self.subproblems.items():
@@ -159,7 +160,8 @@ class CutSearch:
 
         Args:
             point: A point of the master.
-            fractional: Whether the point may be fractional, so that scenarios may be left unchecked.
+            fractional: Whether the point may be fractional. It then need not be proven feasible, so where
+                a linear program lifts for free, only the likeliest few scenarios are checked.
             thorough: As in `Subproblem.separate`.
         """
         rows = [no_rows(self.master.width)]
@@ -167,7 +169,7 @@ class CutSearch:
             self.settings.clock.check()
             scenarios = self._likely_violated_first(requirement, point)
             if fractional and subproblem.lifts_for_free and isinstance(subproblem, ProjectedSubproblem):
-                scenarios = scenarios[:FEW_SCENARIOS]
+                scenarios = scenarios[:MAX_SCENARIOS_AT_FRACTIONAL_POINT]
             if len(scenarios):
                 rows.append(self.lifter.add(self._separate(subproblem, point, scenarios, thorough)))
         rows.append(self.lifter.star_inequalities(point))
@@ -187,7 +189,7 @@ class CutSearch:
         else:
             all_violated = strategy == "all"
         groups = self._groups(scenarios) if strategy == "group" else [scenarios]
-        is_expensive = isinstance(subproblem, ProjectedSubproblem) and len(scenarios) > FEW_SCENARIOS
+        is_expensive = isinstance(subproblem, ProjectedSubproblem) and len(scenarios) > MAX_LOCAL_SCENARIOS
         if self.remote is not None and is_expensive:
             return self.remote.separate(subproblem, point, groups, all_violated, thorough)
         return subproblem.separate(point, groups, all_violated, thorough)
@@ -208,7 +210,7 @@ class CutSearch:
         If no cuts are returned, a solution at least as good as the point, up to the gap, is in hand.
 
         Raises:
-            Ended: If a search with integer recourse has stopped gaining.
+            SearchEnded: If a search with integer recourse has stopped gaining.
         """
         self.settings.clock.check()
         cuts = no_rows(self.master.width)

@@ -27,10 +27,11 @@ class CutChoices:
     Attributes:
         lifted: Whether cuts are lifted; by default only where that takes no further solves.
         separate: Cut for "all" violated scenarios, for one per "group", or for the "first". The default is
-            "first" where cuts are lifted for free, and otherwise "all".
+            "first" where a linear program gives cuts that are lifted for free, and otherwise "all".
         convex: False to trust local solves of rows that are not convex.
         euclidean: Whether every cut comes from the Euclidean projection, as in Theorem 1.
-        fractional: Whether subproblems are solved at fractional points; by default only at the root.
+        fractional: Whether subproblems are solved at fractional points; by default only at the root. False
+            also keeps the tree from trying known cuts there.
     """
 
     lifted: bool | None = None

@@ -102,22 +102,17 @@ class QuadraticModel:
         lagrangian_parts = [core.objective]
         if len(multipliers.nonlinear):
             lagrangian_parts.append(nonlinear_rows.weighted_sum(multipliers.nonlinear))
-        for index, (working_set, values) in enumerate(
-            zip(working_sets, point.constraint_values, strict=True)
-        ):
+        for index, working_set in enumerate(working_sets):
+            values = point.constraint_values[index]
             near = np.flatnonzero(values.rigid_maxima > -NEARLY_ACTIVE)
             working_set.include(values.rigid_scenarios[near], working_set.constraint.rigid_rows[near])
             if values.tail is not None and len(values.tail.scenarios):
                 lagrangian_parts += self._add_smooth_row(index, values.tail, multipliers)
-        lagrangian = (
-            Functions.stack(lagrangian_parts).weighted_sum(np.ones(len(lagrangian_parts))).widen(len(x))
-        )
+        parts = Functions.stack(lagrangian_parts)
+        lagrangian = parts.weighted_sum(np.ones(len(lagrangian_parts))).widen(len(x))
         if lagrangian.nonlinear_terms:
-            self._hessian += (
-                hessian_at(lagrangian, x, tol.FINITE_DIFFERENCE_STEP * units).toarray()
-                * units
-                * units[:, None]
-            )
+            sparse_hessian = hessian_at(lagrangian, x, tol.FINITE_DIFFERENCE_STEP * units)
+            self._hessian += sparse_hessian.toarray() * units * units[:, None]
         self._hessian = convexified(self._hessian)
 
     def _add_smooth_row(self, index: int, tail: SmoothTail, multipliers: Multipliers) -> list[Functions]:
@@ -159,9 +154,8 @@ class QuadraticModel:
         shares = weights.shares[in_band]
         places = (np.searchsorted(band, scenarios), np.arange(len(shares)))
         mixing = sp.csr_array((shares, places), shape=(len(band), len(shares)))
-        weighted = (
-            mixing @ self._linearised(_scaled_rows(constraint, scenarios, weights.rows[in_band])).linear
-        )
+        rows = _scaled_rows(constraint, scenarios, weights.rows[in_band])
+        weighted = mixing @ self._linearised(rows).linear
         return sp.csr_array(sp.diags_array(1 - mixing.sum(axis=1)) @ gradients + weighted)
 
     def _linearised(self, rows: Functions) -> Functions:

@@ -3,6 +3,8 @@
 Each iteration solves a quadratic model of the penalty function within a radius. The step is accepted if the
 penalty function falls by enough of what the model has predicted, and the radius grows or shrinks with that
 ratio. The kernels' widths and the shifts stay fixed during a run.
+
+Moves and radii are measured in units. A variable's unit is its range or, if that is loose, its size.
 """
 
 from collections import deque
@@ -139,13 +141,15 @@ class PenaltyMethod:
     def run(self, accuracy: float, max_iterations: int) -> bool:
         """Iterate, and return whether the run has ended at a stationary point of the penalty function.
 
+        That point need not be feasible. A run that is stuck at a large violation counts as stationary too.
+
         Args:
             accuracy: By default a point is stationary if no step gains as much as relaxing the smooth rows
                 by this amount would.
             max_iterations: The limit on `num_iterations`, which includes earlier runs.
 
         Raises:
-            Ended: If feasible points run off to an unbounded cost.
+            SearchEnded: If feasible points run off to an unbounded cost.
         """
         point = self._evaluate(self.x)
         self._radius = max(self._radius, MIN_RESTART_RADIUS)
@@ -234,9 +238,8 @@ class PenaltyMethod:
         with np.errstate(invalid="ignore"):
             smooth_errors = trial.point.smooth_values - trial.step.smooth_values
         nonlinear_errors = self._nonlinear_rows.values(trial.point.x) - trial.step.nonlinear_values
-        proposal = self._propose(
-            model, Correction(np.nan_to_num(smooth_errors, neginf=0.0), nonlinear_errors)
-        )
+        correction = Correction(np.nan_to_num(smooth_errors, neginf=0.0), nonlinear_errors)
+        proposal = self._propose(model, correction)
         if proposal is None:
             return trial
         corrected = self._judge(model.point, proposal, trial.predicted)
@@ -327,9 +330,8 @@ class PenaltyMethod:
         if len(recent_points) < STUCK_ITERATIONS or not self._penalties.any_is_ample:
             return False
         violation = recent_points[-1].violations.sum()
-        return bool(
-            violation > max(LARGE_VIOLATION, (1 - STUCK_REDUCTION) * recent_points[0].violations.sum())
-        )
+        earlier_violation = recent_points[0].violations.sum()
+        return bool(violation > max(LARGE_VIOLATION, (1 - STUCK_REDUCTION) * earlier_violation))
 
     def _update_radius(self, trial: _Trial, is_stationary: bool) -> None:
         if trial.ratio < ACCEPTABLE_RATIO or is_stationary:

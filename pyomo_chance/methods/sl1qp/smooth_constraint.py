@@ -106,9 +106,8 @@ class SmoothConstraint:
             is_smoothed = np.ones(len(spread), dtype=bool)
             self.scales = np.full(len(spread), max(spread.max(), nearby_spread.max(), min_spread.max()))
         else:
-            is_smoothed = (
-                spread > np.maximum(MIN_RELATIVE_SPREAD * nearby_spread, min_spread)
-            ) & self.is_chance
+            has_spread = spread > np.maximum(MIN_RELATIVE_SPREAD * nearby_spread, min_spread)
+            is_smoothed = has_spread & self.is_chance
             if self.is_chance and not is_smoothed.any():
                 # No row has a spread of its own at x, so the spread nearby stands in for it.
                 is_smoothed = np.maximum(spread, nearby_spread) > min_spread

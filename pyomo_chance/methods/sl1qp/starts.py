@@ -84,7 +84,7 @@ def starting_points(task: Task, tuner: Tuner) -> Iterator[Floats]:
     Points on the way are offered to the tuner, so that the result is never worse than a feasible start.
 
     Raises:
-        Ended: If the other method or the linear rows show that the model has no optimum.
+        SearchEnded: If the other method or the linear rows show that the model has no optimum.
     """
     start = task.start
     if start is not None and start.status in (Status.INFEASIBLE, Status.UNBOUNDED) and task.holdout is None:

@@ -117,6 +117,7 @@ class Tuner:
             shifts[:] = given_shift
         damping = np.ones(len(chances))
         previous_errors = np.zeros(len(chances))
+        # With chance constraints, the rows are scaled at least three times before the search may end.
         first_final_pass = 2 if chances else 0
         for index in range(MAX_PASSES):
             result = self._run_pass(solver, chances, shifts, index, max_iterations)
@@ -124,9 +125,8 @@ class Tuner:
                 return False
 
             is_slack = (result.smooth_values < -10 * QUANTILE_TOLERANCE) & (result.margins <= 0)
-            is_settled = (
-                (result.margins > -self._windows(chances, index)) | is_slack | (damping < MIN_DAMPING)
-            )
+            is_in_window = result.margins > -self._windows(chances, index)
+            is_settled = is_in_window | is_slack | (damping < MIN_DAMPING)
             is_tuned = given_shift is not None or (result.is_feasible and is_settled.all())
             if index >= first_final_pass and result.converged and is_tuned:
                 return result.is_feasible
