@@ -19,7 +19,7 @@ PRICE = RNG.uniform(1, 2, 30)
 NEED = RNG.uniform(0, 9, (150, 20))
 
 
-def evaluator(**choices):
+def evaluator(**options):
     """Return the evaluator of the recourse `min PRICE @ y` subject to `x + W y >= need`."""
     m = pyo.ConcreteModel()
     m.x = pyo.Var(range(20), bounds=(0, 9))
@@ -29,7 +29,7 @@ def evaluator(**choices):
     y = m.later.y
     m.later.met = pyo.Constraint(range(20), rule=lambda _, i: m.x[i] + W[i] @ list(y.values()) >= m.need[i])
     m.cost = pyo.Objective(expr=sum(m.x.values()) + expectation(PRICE @ list(y.values())))
-    return RecourseEvaluator(compile_model(m).program, Settings(), RecourseOptions(convex=True, **choices))
+    return RecourseEvaluator(compile_model(m).program, Settings(), RecourseOptions(convex=True, **options))
 
 
 def costs(x, scenarios):
@@ -50,10 +50,10 @@ def test_stacks_with_their_own_bases():
     assert all(local._solvers[0]._family._stacks is not None for local in solver._evaluators)
 
 
-def test_multipliers_of_some_scenarios_give_valid_cuts_for_the_rest():
+def test_duals_of_some_scenarios_give_valid_cuts_for_the_rest():
     x, other = np.random.default_rng(1).uniform(0, 5, (2, 21))
     some = np.arange(1, 150, 9)
-    recourse = evaluator(estimates=True).solve(x, among=np.arange(0, 150, 5))
+    recourse = evaluator(bound_unsolved=True).solve(x, among=np.arange(0, 150, 5))
     assert recourse.engine_solves <= 40
     assert (recourse.costs[some] <= costs(x, some) + 1e-7).all()
     assert recourse.costs[some].sum() >= 0.8 * costs(x, some).sum()

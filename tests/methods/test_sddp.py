@@ -77,7 +77,7 @@ def test_sampled_paths_bring_the_bound_to_the_optimum(shape, monkeypatch):
     assert case.weight or report.interval[0] <= case.optimum() <= report.interval[1]
 
 
-def test_stored_multipliers_keep_the_bound_valid(monkeypatch):
+def test_stored_duals_keep_the_bound_valid(monkeypatch):
     optimum = solve(hydro_thermal.build(2, 20), "extensive").report.objective
     sampled(monkeypatch)
     report = solve(hydro_thermal.build(2, 20), "sddp", rel_gap=1e-9).report

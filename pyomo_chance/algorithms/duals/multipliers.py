@@ -79,14 +79,14 @@ def duals_at(program: Program, x: Floats, y: Floats | None, settings: Settings) 
     duals = solution.duals[: len(problem.rows)]
     random_duals = held_rows.duals_by_mode(duals[len(problem.rows) - len(random_rows) :])
     marginal_costs = _marginal_costs(program, x, random_duals)
-    prices = Duals(
+    all_duals = Duals(
         rows=duals[: len(program.core.rows)],
         columns=reduced_costs,
         random=random_duals,
         recourse=formulation.recourse_duals(problem, replace(solution, duals=duals)),
         reliability=marginal_costs,
     )
-    return prices, solution.cost
+    return all_duals, solution.cost
 
 
 def _choose_formulation(

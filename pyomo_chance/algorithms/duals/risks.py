@@ -54,7 +54,7 @@ class Formulation(Protocol):
 class WrittenOut:
     """The extensive form as a `Formulation`.
 
-    A CVaR without recourse has rows of their own only for the scenarios near the edge of its tail.
+    In a CVaR without recourse, only the scenarios near the edge of the tail get rows of their own.
     """
 
     def __init__(self, program: Program, x: Floats, y: Floats | None) -> None:
@@ -97,9 +97,9 @@ class WrittenOut:
         values = copies.values(point + np.random.default_rng(0).random(len(point)))
         _, value_numbers = np.unique(values, return_inverse=True)
         _, groups = np.unique(value_numbers * len(stage.rows) + rows, return_inverse=True)
-        dual_per_mass = sum_by_label(groups, duals[rows - 1, scenarios]) / (
-            sum_by_label(groups, mass[scenarios]) + tol.TINY
-        )
+        group_duals = sum_by_label(groups, duals[rows - 1, scenarios])
+        group_mass = sum_by_label(groups, mass[scenarios])
+        dual_per_mass = group_duals / (group_mass + tol.TINY)
         duals[rows - 1, scenarios] = dual_per_mass[groups] * mass[scenarios]
 
 
@@ -147,8 +147,8 @@ class ByCuts:
         """Solve each scenario at the solution, and weigh its duals by its weight in the objective."""
         program = self._program
         x = self.start
-        choices = RecourseOptions(convex=True, duals=True)
-        recourse = RecourseEvaluator(program, self._settings, choices).solve(x, complete=True)
+        options = RecourseOptions(convex=True, duals=True)
+        recourse = RecourseEvaluator(program, self._settings, options).solve(x, complete=True)
         # The cuts' duals, summed over a risk's column, give the weight of that risk in the objective.
         column_weights = -(solution.duals[self._cut_rows] @ problem.rows.linear[self._cut_rows])
         scenario_weights = np.zeros(program.scenarios.size)

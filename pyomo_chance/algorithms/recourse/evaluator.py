@@ -35,7 +35,7 @@ class RecourseEvaluator:
     Args:
         program: A program with recourse.
         settings: The clock, the engines and the workers.
-        choices: How to solve the recourse, and what to keep.
+        options: How to solve the recourse, and what to keep.
         parts: If given, `RecourseValues.part_totals` has the expected cost of each of these parts in each
             group.
         groups: With `parts`, the number of each scenario's group.
@@ -48,7 +48,7 @@ class RecourseEvaluator:
         self,
         program: Program,
         settings: Settings,
-        choices: RecourseOptions,
+        options: RecourseOptions,
         parts: Parts | None = None,
         groups: Ints = NO_INDICES,
     ) -> None:
@@ -63,11 +63,11 @@ class RecourseEvaluator:
 
         def arguments(k: int) -> tuple[Program, RecourseOptions, Parts | None, sp.csc_array | None]:
             own_weights = None if group_weights is None else group_weights[:, shares[k]]
-            return program.subsample(shares[k]).portable(), choices, parts, own_weights
+            return program.subsample(shares[k]).portable(), options, parts, own_weights
 
         self._evaluators: Actors | list[LocalEvaluator]
         if len(shares) == 1 and (settings.workers is None or size < 2):
-            self._evaluators = [LocalEvaluator(program, choices, parts, group_weights, settings)]
+            self._evaluators = [LocalEvaluator(program, options, parts, group_weights, settings)]
         elif settings.workers is None:
             self._evaluators = [LocalEvaluator(*arguments(k), settings=settings) for k in range(len(shares))]
         else:

@@ -28,7 +28,7 @@ from .starts import StartingBases
 MIN_ROWS_FOR_OWN_BASIS = 15
 
 # A basis that solves at most one other member is a miss. After more than this many misses in a row, the
-# number of solves between two tries doubles with each miss.
+# number of solves between two tries doubles with each miss, and members are stacked if they can be.
 TOLERATED_MISSES = 4
 
 # Misses are counted only up to this number, so that bases are still tried now and then.

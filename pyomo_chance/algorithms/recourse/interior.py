@@ -7,7 +7,7 @@ scenario that does not converge is left unsolved, for an engine.
 The inequalities, followed by the finite variable bounds, are written as `g(y) + slacks = 0`. Each iteration
 takes a Newton step on the optimality conditions, in which `slacks * duals` is driven to zero.
 
-The last axis of an array is the scenario. Only for Jacobians, Hessians and Newton matrices it is the first.
+The last axis of an array is the scenario. In Jacobians, Hessians and Newton matrices it is the first.
 """
 
 from __future__ import annotations
@@ -129,9 +129,8 @@ class _Constraints:
         bounded_below = np.flatnonzero(np.isfinite(stage.lower) & ~self.is_fixed)
         bounded_above = np.flatnonzero(np.isfinite(stage.upper) & ~self.is_fixed)
         signs = np.repeat([-1.0, 1.0], [len(bounded_below), len(bounded_above)])
-        self.bound_matrix = (
-            np.eye(stage.num_recourse)[np.append(bounded_below, bounded_above)] * signs[:, None]
-        )
+        bounded_columns = np.append(bounded_below, bounded_above)
+        self.bound_matrix = np.eye(stage.num_recourse)[bounded_columns] * signs[:, None]
         bounds = np.append(stage.lower[bounded_below], stage.upper[bounded_above])
         self.bound_limits = (bounds * signs)[:, None]
 
@@ -171,9 +170,8 @@ class InteriorRecourse(StageSolver):
 
         y = np.repeat(start_point(self.stage.lower, self.stage.upper)[:, None], size, axis=1)
         values = self._row_values(features, offsets, x, y)
-        min_slack = 0.1 * (
-            1 + np.abs(values[1:]).max(axis=0, initial=0.0).clip(max=LARGE_VARIABLE_SIZE * 100)
-        )
+        row_size = np.abs(values[1:]).max(axis=0, initial=0.0).clip(max=LARGE_VARIABLE_SIZE * 100)
+        min_slack = 0.1 * (1 + row_size)
         row_slacks = np.maximum(-values[constraints.inequalities], min_slack)
         slacks = np.vstack([row_slacks, constraints.bound_limits - constraints.bound_matrix @ y])
         jacobian, _ = self.pointwise.recourse_derivatives(features, x, y, 0 * values)
@@ -225,9 +223,8 @@ class InteriorRecourse(StageSolver):
         hessian[:, :, constraints.is_fixed] = 0.0
         hessian[:, constraints.is_fixed] = 0.0
 
-        dual_residual = (
-            np.einsum("srv,rs->vs", jacobian, row_duals) + constraints.bound_matrix.T @ bound_duals
-        )
+        row_gradients = np.einsum("srv,rs->vs", jacobian, row_duals)
+        dual_residual = row_gradients + constraints.bound_matrix.T @ bound_duals
         bound_values = constraints.bound_matrix @ iterate.y - constraints.bound_limits
         primal_residual = np.vstack([values[constraints.inequalities], bound_values]) + iterate.slacks
         return _Linearisation(values, jacobian, hessian, dual_residual, primal_residual), row_duals
@@ -316,9 +313,8 @@ class _NewtonSystem:
         # This is a view, so it changes the matrix. A fixed variable gets a one there, and so a zero step.
         diagonal = np.einsum("sii->si", self._matrix)
         regularisation = tol.NOISE / 10 * diagonal[:, :n] + tol.ROUNDING + constraints.is_fixed
-        diagonal[:, :n] += (
-            np.abs(constraints.bound_matrix.T) @ weights[num_inequalities:]
-        ).T + regularisation
+        bound_weights = np.abs(constraints.bound_matrix.T) @ weights[num_inequalities:]
+        diagonal[:, :n] += bound_weights.T + regularisation
         diagonal[:, n:] -= tol.ROUNDING
 
     def direction(self, product_change: Floats) -> _Direction:

@@ -72,7 +72,6 @@ class LinearRecourse(StageSolver):
     def _cell_values(self, features: Floats) -> Floats:
         """Return the coefficients that differ among scenarios, with the shape (cells, scenarios)."""
         values = np.repeat(self._fixed_parts[:, None], features.shape[1], axis=1)
-        np.add.at(
-            values, self._cell_of_term, self.pointwise.coefficients(features, self.pointwise.random_terms)
-        )
+        term_values = self.pointwise.coefficients(features, self.pointwise.random_terms)
+        np.add.at(values, self._cell_of_term, term_values)
         return values

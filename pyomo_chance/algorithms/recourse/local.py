@@ -36,7 +36,7 @@ MAX_CHUNK_SIZE = 50_000
 MAX_INTERIOR_CHUNK_SIZE = 8192
 
 # The duals of at most this many solved scenarios are used to bound the costs of the others.
-MAX_DUALS_FOR_ESTIMATES = 100
+MAX_DUALS_FOR_BOUNDS = 100
 
 
 @dataclass(frozen=True)
@@ -64,7 +64,7 @@ class RecourseOptions:
 
 @dataclass(frozen=True)
 class RecourseValues:
-    """The best recourse for one first stage x. Each array but `parts` has one row for each scenario.
+    """The best recourse for one first stage x. The rows are scenarios, except in `part_totals`.
 
     Attributes:
         costs: The minimum recourse cost: +inf if infeasible, -inf if unbounded, and NaN if unsolved.
@@ -98,7 +98,7 @@ class LocalEvaluator:
 
     Args:
         program: A program with recourse.
-        choices: How to solve the recourse, and what to keep.
+        options: How to solve the recourse, and what to keep.
         parts: The parts whose costs are wanted one by one, if any.
         group_weights: With `parts`, the weight of each scenario in each group, as (groups, scenarios).
         settings: The clock and the engines.
@@ -107,7 +107,7 @@ class LocalEvaluator:
     def __init__(
         self,
         program: Program,
-        choices: RecourseOptions,
+        options: RecourseOptions,
         parts: Parts | None,
         group_weights: sp.csc_array | None,
         settings: Settings,
@@ -115,12 +115,12 @@ class LocalEvaluator:
         assert program.recourse is not None
         self._program = program
         self._recourse = program.recourse
-        self._choices = choices
+        self._options = options
         self._parts = parts
         self._group_weights = group_weights
         self._settings = settings
         # The perspective relaxation applies only to first-stage variables that it sees to be binary.
-        self._core = program.core if choices.perspective else program.core.relaxed()
+        self._core = program.core if options.perspective else program.core.relaxed()
         self._solvers = self._solvers_for(self._recourse.stage)
         self._elastic_solvers: list[StageSolver] = []  # These are made when they are first needed.
         self._check_feasibility_first = False
@@ -129,16 +129,16 @@ class LocalEvaluator:
         """Return the solvers to try in turn: the fastest that fits the stage, and then the general one."""
         table = self._program.table(stage.rows)
         settings = self._settings
-        choices = self._choices
-        general = BunchedRecourse(stage, table, settings, choices.bunch)
+        options = self._options
+        general = BunchedRecourse(stage, table, settings, options.bunch)
         if (stage.lower > stage.upper).any():
             return [general]
         if Pointwise(stage.rows, stage.num_first_stage).is_linear:
             search = None
             if stage.integer.any():
-                search = dive if choices.feasible_only else branch_and_bound
+                search = dive if options.feasible_only else branch_and_bound
             return [LinearRecourse(stage, table, settings, search), general]
-        if stage.integer.any() or not choices.convex or choices.bunch or settings.nlp_solver:
+        if stage.integer.any() or not options.convex or options.bunch or settings.nlp_solver:
             return [general]
         if not len(non_qp_rows(stage)):
             return [QuadraticRecourse(stage, table, settings, self._core), general]
@@ -156,8 +156,8 @@ class LocalEvaluator:
             self._settings.clock.check()
             scenarios = among[chunk]
             batch = self._solve_chunk(scenarios, x, result, complete)
-            if self._choices.bound_unsolved and len(among) <= chunk_size:
-                self._estimate_other_scenarios(among, batch, x, result)
+            if self._options.bound_unsolved and len(among) <= chunk_size:
+                self._bound_other_scenarios(among, batch, x, result)
             if not complete and result.infeasible[scenarios].any():
                 break
         engine_solves = sum(solver.engine_solves for solver in self._solvers + self._elastic_solvers)
@@ -167,7 +167,7 @@ class LocalEvaluator:
         """Return arrays for all scenarios, none of which is solved yet."""
         stage = self._recourse.stage
         size = self._program.scenarios.size
-        num_duals = len(stage.constraints) if self._choices.duals else 0
+        num_duals = len(stage.constraints) if self._options.duals else 0
         num_part_totals = 0
         if self._parts is not None and self._group_weights is not None:
             num_part_totals = self._parts.count * self._group_weights.shape[0]
@@ -182,15 +182,15 @@ class LocalEvaluator:
         )
 
     def _chunk_size(self) -> int:
+        """Return the number of scenarios to solve at a time, so that the temporary arrays stay small."""
         stage = self._recourse.stage
         numbers_per_scenario = (
             len(stage.rows) + stage.num_recourse + len(stage.rows.feature_offsets) + stage.num_first_stage
         )
         max_size = MAX_CHUNK_SIZE
         if isinstance(self._solvers[0], InteriorRecourse):
-            numbers_per_scenario += (
-                len(stage.rows) * stage.num_recourse + stage.num_recourse**2
-            )  # Jacobian and Hessian.
+            # Each scenario also has a dense Jacobian and a dense Hessian.
+            numbers_per_scenario += len(stage.rows) * stage.num_recourse + stage.num_recourse**2
             max_size = MAX_INTERIOR_CHUNK_SIZE
         return int(np.clip(NUMBERS_PER_CHUNK // numbers_per_scenario, 1, max_size))
 
@@ -203,8 +203,8 @@ class LocalEvaluator:
         else:
             features = solver.table.features(scenarios)
 
-        # A nonlinear solver takes long to find a scenario infeasible. Once one was, the elastic stage goes
-        # first, if it is linear.
+        # A nonlinear solver takes long to find a scenario infeasible. So after the first such scenario, a
+        # linear elastic stage goes first: `_finish_continuous` runs it on all that are left unsolved here.
         if self._check_feasibility_first and not isinstance(solver, (LinearRecourse, QuadraticRecourse)):
             batch = Batch.unsolved(solver.stage, len(scenarios))
         else:
@@ -233,9 +233,8 @@ class LocalEvaluator:
         if not len(doubtful):
             return
         violations = self._find_violations(scenarios[doubtful], x, result)
-        is_infeasible = (
-            violations > tol.CUT_VIOLATION
-        )  # Anything less is rounding: x lies on a feasibility cut.
+        # A smaller violation is rounding: x lies on a feasibility cut.
+        is_infeasible = violations > tol.CUT_VIOLATION
         if is_infeasible.any() and isinstance(self._elastic_solvers[0], LinearRecourse):
             self._check_feasibility_first = True
         batch.costs[doubtful] = np.where(is_infeasible, np.inf, np.nan)
@@ -263,7 +262,7 @@ class LocalEvaluator:
         result.y[scenarios] = batch.y.T
         if batch.gaps is not None:
             result.gaps[scenarios] = batch.gaps
-        if self._choices.duals:
+        if self._options.duals:
             result.duals[scenarios] = batch.duals[1:].T
 
         optimal = np.flatnonzero(np.isfinite(batch.costs))
@@ -281,22 +280,18 @@ class LocalEvaluator:
             weights = self._group_weights[:, scenarios[0] : scenarios[-1] + 1].toarray()
             result.part_totals[:] += self._parts.totals(features, x, batch, weights)
 
-    def _estimate_other_scenarios(
-        self, solved: Ints, batch: Batch, x: Floats, result: RecourseValues
-    ) -> None:
+    def _bound_other_scenarios(self, solved: Ints, batch: Batch, x: Floats, result: RecourseValues) -> None:
         """Give the scenarios that were not `solved` a lower bound as their cost, with its slopes.
 
         This needs a linear program with a fixed matrix and fixed costs, in which the duals of one scenario
         are feasible for all. For any other stage it does nothing.
         """
         solver = self._solvers[0]
-        if (
-            not isinstance(solver, LinearRecourse)
-            or solver.search is not None
-            or len(solver.pointwise.random_terms)
-        ):
+        if not isinstance(solver, LinearRecourse):
             return
-        sources = np.flatnonzero(np.isfinite(batch.costs))[:MAX_DUALS_FOR_ESTIMATES]
+        if solver.search is not None or len(solver.pointwise.random_terms):
+            return
+        sources = np.flatnonzero(np.isfinite(batch.costs))[:MAX_DUALS_FOR_BOUNDS]
         if not len(sources):
             return
         duals = batch.duals[:, sources]

@@ -173,35 +173,35 @@ class _Bunch:
         return lower, upper
 
     def _minimise(
-        self, slopes: Floats, units: Floats, sides: Interval, box: Interval
+        self, slopes: Floats, units: Floats, row_limits: Interval, z_bounds: Interval
     ) -> tuple[Floats, Floats] | None:
         """Scale the cost, and let the engine solve for z.
 
         Args:
             slopes: The linear cost of z.
             units: The factors from z to y.
-            sides: The lower and upper limits of the general rows.
-            box: The lower and upper bounds on z.
+            row_limits: The lower and upper limits of the general rows.
+            z_bounds: The lower and upper bounds on z.
 
         Returns:
             z and the duals of the general rows, or None if the engine fails.
         """
         hessian = self._hessian.copy()
         matrix = self._general_matrix.copy()
-        extent = np.nan_to_num(np.maximum(np.abs(box[0]), np.abs(box[1])), posinf=1.0)
+        extent = np.nan_to_num(np.maximum(np.abs(z_bounds[0]), np.abs(z_bounds[1])), posinf=1.0)
         marginal_costs = np.abs(slopes) + units * hessian.diagonal() * np.minimum(extent, LARGE_VARIABLE_SIZE)
         scale = cost_scale(marginal_costs[units > MIN_SWITCH_FOR_SCALING])
         # The perspective of a square has the switch as a factor only once.
         hessian.data *= units[hessian.indices] / scale
         matrix.data *= units[matrix.indices]
         slopes = slopes / scale
-        solution = qp.minimise(hessian, slopes, matrix, sides, box)
+        solution = qp.minimise(hessian, slopes, matrix, row_limits, z_bounds)
         if solution is None:
             return None
         z, duals = solution
-        # Smaller duals are what an interior-point method leaves on slack rows, and they spoil cuts.
+        # An interior-point method leaves tiny duals on slack rows, which would spoil cuts.
         is_significant = np.abs(duals) > tol.INTERIOR_POINT
-        return np.clip(z, *box), duals * scale * is_significant
+        return np.clip(z, *z_bounds), duals * scale * is_significant
 
     def _bound_duals(
         self, reduced_costs: Floats, bounds: Interval, own_bounds: Interval, limits: Interval

@@ -2,5 +2,5 @@
 
 - `guarantees`: Sample sizes, discard budgets and confidence intervals.
 - `optimism`: How much less reliable a solution is on new data than in its own sample.
-- `choose_representatives`: Scenario reduction, in the steps of `scenario_space`, `k_means` and `matching`.
+- `representatives`: Scenario reduction, in the steps of `scenario_space`, `k_means` and `matching`.
 """

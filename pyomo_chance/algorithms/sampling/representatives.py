@@ -16,8 +16,9 @@ from .k_means import cluster_scenarios
 from .matching import match_distribution
 from .scenario_space import ScenarioSpace
 
-# At most this many members of one cluster, and about this many of all, may become a representative.
+# A cluster's representative is chosen among at most this many of its members.
 MAX_CANDIDATES_PER_CLUSTER = 200
+# All clusters together have about this many candidates at most, but each may have two.
 MAX_CANDIDATES = 40_000
 
 

@@ -10,8 +10,9 @@ from ...program import Scenarios
 
 # The clusters are fitted to a pilot sample, which has this many scenarios for each cluster.
 PILOT_SCENARIOS_PER_CLUSTER = 50
-# The pilot has at least this many scenarios, unless it would then hold more than this many numbers.
+# With few clusters, the pilot still has this many scenarios.
 MIN_PILOT_SCENARIOS = 20_000
+# To limit memory, the pilot is cut down to this many numbers, but not below two scenarios for each cluster.
 MAX_PILOT_NUMBERS = 20_000_000
 # A pass over all scenarios makes temporary arrays of about this many numbers.
 CHUNK_NUMBERS = 1 << 20

@@ -133,7 +133,7 @@ class Node:
             store_duals: Whether the dual solutions of a linear stage are added to `stored_duals`.
 
         Raises:
-            Ended: With the status FAILED, if an engine fails.
+            SearchEnded: With the status FAILED, if an engine fails.
         """
         size = features.shape[1]
         self.num_solves += size
@@ -237,7 +237,7 @@ class Node:
         from within a box, so that the forward pass can go on and the backward pass can make those cuts.
 
         Raises:
-            Ended: With the status UNBOUNDED, if the box has grown to its maximum without helping.
+            SearchEnded: With the status UNBOUNDED, if the box has grown to its maximum without helping.
         """
         solutions = self.solve(states, features, integer=True, store_duals=store_duals)
         unbounded = np.flatnonzero(solutions.values == -np.inf)

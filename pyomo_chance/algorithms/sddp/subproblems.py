@@ -94,7 +94,7 @@ class Subproblems:
         """Solve the first stage, unless it is bounded and has had no new cut since its last solve.
 
         Raises:
-            Ended: With the status INFEASIBLE, if its constraints and feasibility cuts leave no decision.
+            SearchEnded: With the status INFEASIBLE, if its constraints and cuts leave no decision.
         """
         stage = self.graph.stages[0]
         node = self.node(0, 0)

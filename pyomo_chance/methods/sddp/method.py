@@ -40,7 +40,8 @@ class StagewiseReport(Report):
             both ends equal it.
         paths: The number of paths on which the policy was evaluated.
         iterations: The number of forward and backward passes.
-        stopping_rule: "gap", "bound stalled", "iterations" or "time limit".
+        stopping_rule: "gap", "bound stalled", "iterations" or "time limit". It means nothing if the model
+            is infeasible or unbounded, or if an engine has failed.
         cuts: The number of cuts that the policy keeps.
     """
 
@@ -61,7 +62,7 @@ class StagewiseReport(Report):
 
 
 def promise(program: Program, options: StagewiseOptions) -> Promise:
-    """Promise a proof if the tree can be listed and only the first stage has integer variables.
+    """Promise a proof if the tree can be listed and no stage after the first has integer variables.
 
     Raises:
         Refusal: If the program cannot be split into stages.

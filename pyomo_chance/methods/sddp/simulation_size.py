@@ -4,7 +4,7 @@ import numpy as np
 
 from ...reductions.stagewise.graph import PolicyGraph
 
-# The final simulation has at least this many paths, so that its mean has a confidence interval.
+# Unless time runs out, the final simulation has at least this many paths, for its confidence interval.
 MIN_PATHS = 20
 
 # The final simulation has at most this many paths, however long the training was.
