@@ -17,6 +17,7 @@ from .conclusion import Conclusion, conclude
 from .rays import NO_RAY
 
 # A program is solved at most this many more times after its first result has failed a check.
+# An attempt that the method refuses does not count.
 MAX_RESCALINGS = 3
 # Units that differ by less than this factor are not worth another attempt. Where nothing better is known,
 # the next attempt has units this many times smaller.
@@ -54,7 +55,10 @@ class Plan:
 
 
 class Planner:
-    """Proposes the plans of one solve. The caller adds each plan's result before it asks for the next."""
+    """Proposes the plans of one solve.
+
+    The caller adds each plan's result before it asks for the next. A refused plan has no result.
+    """
 
     def __init__(self, method: Method, task: Task, log: AttemptLog) -> None:
         self._method = method
@@ -109,7 +113,7 @@ class Planner:
             ("smaller units", self._sizes / UNIT_STEP),
             ("the model's own units", np.full(len(self._sizes), TYPICAL_VARIABLE_SIZE)),
         ]
-        for _ in range(MAX_RESCALINGS):
+        while len(self._runs) <= MAX_RESCALINGS:
             reason = self._reason_to_retry()
             if not reason or not clock.remaining:
                 return
@@ -117,6 +121,7 @@ class Planner:
             self._log.reject(last.raw, reason)
             units = "units from the last solution"
             sizes = self._sizes_at_solution(last)
+            is_from_solution = sizes is not None
             if sizes is None:
                 if not fallbacks:
                     return
@@ -131,6 +136,9 @@ class Planner:
                 yield replace(plan, seconds=seconds)
                 return
             yield plan
+            was_refused = self._runs[-1] is last
+            if was_refused and is_from_solution:
+                return  # The same solution would give the same plan again.
 
     def _reason_to_retry(self) -> str:
         """Say why another attempt may give a stronger status or overturn this one, or return ""."""

@@ -7,10 +7,10 @@ import pyomo.environ as pyo
 import pytest
 from helpers import cover, newsvendor, solve
 from problems import case
-from test_verdicts import DEMAND, LIES, misled
+from test_verdicts import DEMAND, LIES, breaks_down, misled
 
 from pyomo_chance import RandomParam
-from pyomo_chance.core import Report, Status
+from pyomo_chance.core import Refusal, Report, Status
 from pyomo_chance.methods.base import Method, Options, Promise, Retry, option
 from pyomo_chance.program import Outcome
 from pyomo_chance.strategy import ranking
@@ -106,3 +106,24 @@ def test_a_method_that_delegates_is_not_run():
     method = toy(delegate=lambda task, run_other: run_other("gbd"))
     report = solve_with(replace(method, run=lambda task: Outcome(Status.FAILED, Report())), newsvendor())
     assert (report.objective, len(report.attempts)) == (pytest.approx(37.5), 1)
+
+
+def refuses(outcome):
+    raise Refusal("cannot work in these units")
+
+
+def shrinks(factor):
+    """A lie whose solution fails the recheck, and suggests other units."""
+    return lambda outcome: replace(outcome, x=outcome.x / factor)
+
+
+def test_a_refused_rescaling_does_not_use_up_one_of_the_three():
+    lies = iter([breaks_down, refuses, shrinks(1000), shrinks(10)])
+    report = misled(cover(DEMAND, 0.8), lambda outcome: next(lies)(outcome), times=4)
+    assert (report.status, report.objective, len(report.attempts)) == ("optimal", 8, 5)
+
+
+def test_a_refused_rescaling_is_not_repeated():
+    lies = iter([shrinks(1000)])
+    report = misled(cover(DEMAND, 0.8), lambda outcome: next(lies, refuses)(outcome))
+    assert (report.status, len(report.attempts)) == ("error", 2)
