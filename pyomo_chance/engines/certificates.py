@@ -48,7 +48,7 @@ class RowCopy:
         The Lagrangian is linear, so its minimum is its value at x, less each reduced cost times the
         distance that its variable can move downhill. No engine makes a reduced cost exactly zero, and on a
         variable without a bound any remainder would undo the proof. So a reduced cost that is only noise is
-        followed for no more than `|x| + TYPICAL`.
+        followed for no more than `|x| + TYPICAL_VARIABLE_SIZE`.
 
         Args:
             x: A point in the box, usually the engine's optimum.

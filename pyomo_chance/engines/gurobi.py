@@ -56,7 +56,7 @@ class GurobiEngine(Engine):
     def search_tree(
         self, problem: Problem, oracle: Oracle, settings: EngineSettings, options: TreeOptions
     ) -> Solution:
-        """Search with the dormant rows as ordinary ones, and ask the oracle only at integer points."""
+        """Search with the lazy rows as ordinary ones, and ask the oracle only at integer points."""
         session = GurobiSession(problem.with_rows(options.lazy_rows), settings)
         return session.solve_with_lazy_cuts(oracle, options.cutoff)
 

@@ -83,7 +83,8 @@ class Engine:
         `problem.row_lower <= problem.rows.linear @ x <= problem.row_upper`.
 
         Returns:
-            The solution, with duals if no variable is integer. None means "infeasible or unbounded".
+            The solution, with duals if no variable is integer. `Solution.at` builds it from x and the duals.
+            None means "infeasible or unbounded".
         """
         raise NotImplementedError
 

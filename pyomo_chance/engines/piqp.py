@@ -149,9 +149,9 @@ def _activity_range(program: QuadraticProgram) -> tuple[Floats, Floats]:
     bounds = np.array([program.lower, program.upper])
     # A stored zero must not multiply an infinite bound.
     extremes = np.where(matrix.data == 0, 0.0, bounds[:, matrix.indices]) * matrix.data
-    return sum_by_label(entry_rows, extremes.min(axis=0), num_rows), sum_by_label(
-        entry_rows, extremes.max(axis=0), num_rows
-    )
+    min_activity = sum_by_label(entry_rows, extremes.min(axis=0), num_rows)
+    max_activity = sum_by_label(entry_rows, extremes.max(axis=0), num_rows)
+    return min_activity, max_activity
 
 
 def _is_dense(program: QuadraticProgram, used_rows: Ints) -> bool:
@@ -196,7 +196,7 @@ def _run(solver: Any, num_nonzeros: int, clock: Clock | None) -> Any:
     """Solve and return PIQP's status. Near the time limit, a large solve gets only the iterations that fit.
 
     Raises:
-        Stop: If those iterations were not enough.
+        StopSolve: If those iterations were not enough.
     """
     if clock is None or num_nonzeros <= MIN_NONZEROS_FOR_TIMING or clock.remaining >= MAX_SECONDS_FOR_TIMING:
         return solver.solve()

@@ -55,8 +55,8 @@ def search_tree(problem: Problem, oracle: Oracle, settings: EngineSettings, opti
     model, variables = scip_model.build(problem, settings)
     _set_parameters(model, options.lean)
     with guarded("SCIP"):
-        dormant = options.lazy_rows.scaled(row_scales(options.lazy_rows))
-        for row in scip_model.expressions(dormant, variables):
+        lazy_rows = options.lazy_rows.scaled(row_scales(options.lazy_rows))
+        for row in scip_model.expressions(lazy_rows, variables):
             settings.clock.check()
             model.addCons(row <= 0, initial=False, dynamic=True, removable=True, propagate=False)
     callbacks = _Callbacks(model, variables, oracle, problem, options)

@@ -27,7 +27,7 @@ def watched(call: Callable[[], T], clock: Clock, interrupt: Callable[[], object]
         interrupt: Asks the engine to end. It then has half of the clock's grace period to do so.
 
     Raises:
-        Stop: If the call was abandoned. It is still running, so its engine must not be touched again.
+        StopSolve: If the call was abandoned. It is still running, so its engine must not be touched again.
     """
     helper = _helper_thread()
     future = helper.submit(call)

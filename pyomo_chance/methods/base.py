@@ -186,8 +186,9 @@ class Task:
         options: An instance of the method's own `Options` class.
         settings: The clock, the gap and the engines.
         start: Another method's outcome for the same program, if the method has asked for one.
-        holdout: The held-out scenarios, if the options call for any.
-        effort: The share of its usual local search that a method spends when it only provides a start.
+        holdout: The held-out or freshly drawn scenarios, if the options call for any.
+        effort: The share of its usual local search that a method spends. It is less than one where the run
+            only provides a start, or one of many solutions to test.
     """
 
     program: Program

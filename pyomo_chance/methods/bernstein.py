@@ -4,7 +4,7 @@ The approximation is convex and safe, but very conservative. So it is solved for
 the model allows, for as long as a simulation shows that the solution still meets the probabilities.
 
 Nemirovski and Shapiro, "Convex Approximations of Chance Constrained Programs", as section 4.5 of
-Kudela's thesis presents it.
+Kůdela's thesis presents it.
 """
 
 import math
@@ -142,6 +142,7 @@ class _RiskLevelSearch:
 
 
 def promise(program: Program, options: BernsteinOptions) -> Promise:
+    """Promise a safe solution of a convex model, or its optimum if it has no chance constraint."""
     require_means_and_cvars(program)
     # Building the approximation refuses the rows and distributions that it cannot take.
     program.derived(with_expectations).derived(Approximation)

@@ -34,6 +34,7 @@ class ExtensiveReport(Report):
 
 
 def promise(program: Program, options: ExtensiveOptions) -> Promise:
+    """Promise a proof, or refuse a model whose extensive form is too large."""
     if not options.force:
         require_small(program)
     return Promise.PROOF

@@ -131,9 +131,8 @@ class Batches:
         x = self._x
         y = None
         if program.recourse is not None and (program.risks or not program.chances):
-            y = _solve(
-                CHANCE, program.with_first_stage_fixed(x), ChoiceOptions(workers=self._options.workers)
-            ).y
+            options = ChoiceOptions(workers=self._options.workers)
+            y = _solve(CHANCE, program.with_first_stage_fixed(x), options).y
             if y is None:
                 return None
         if check_solution(replace(program, chances=()), with_exact_risks(program, x, y), y).violated:

@@ -186,9 +186,8 @@ def _reason_to_doubt_optimality(program: Program, scaled: ScaledProgram, outcome
         largest = np.append(x, outcome.y.max(axis=0))
     if scaled.is_relaxed and ((smallest < lower - scaled.units) | (largest > upper + scaled.units)).any():
         return "The solution is for the model without its loosest bounds, moved back inside them."
-    if (
-        largest[scaled.lowered_penalties] > tol.MIP_FEASIBILITY * scaled.units[scaled.lowered_penalties]
-    ).any():
+    penalised = scaled.lowered_penalties
+    if (largest[penalised] > tol.MIP_FEASIBILITY * scaled.units[penalised]).any():
         return "The solution is for the model with lower penalties, and pays some of them."
 
     width = program.core.width

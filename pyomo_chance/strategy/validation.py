@@ -12,7 +12,8 @@ from ..engines import Settings
 from ..methods.base import FreshDraws, Options
 from ..program import Program, RandomConstraint, Scenarios
 
-# By default a simulation draws enough scenarios for this many to fail, within the next two limits.
+# By default a simulation draws enough scenarios for this many to fail, but at least the minimum below.
+# The limit on the random numbers in all scenarios together overrides both.
 FAILURES_PER_SIMULATION = 2000
 MIN_SIMULATED_SCENARIOS = 100_000
 MAX_SIMULATED_NUMBERS = 30_000_000

@@ -136,7 +136,7 @@ class ConvexityGuard:
         self.check(sides, [program.row_names[row] for row in source_rows], probe=True)
 
     def _check_random_first_stage(self) -> None:
-        """Check a sample of the random rows without recourse variables. A risk's have its direction."""
+        """Check a sample of the random rows without recourse variables, and a loss times its `direction`."""
         program = self._program
         signs = {}
         for risk in program.risks:

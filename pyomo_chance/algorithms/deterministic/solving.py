@@ -233,10 +233,8 @@ def _solve_convex_minlp(problem: Problem, settings: Settings) -> Solution:
     if engine is None:
         return _solve_by_cutting_planes(problem, settings)
 
-    nonlinear_variables_are_bounded = np.isfinite(propagate_bounds(problem))[
-        :, problem.nonlinear_columns
-    ].all()
-    if nonlinear_variables_are_bounded:
+    is_finite_bound = np.isfinite(propagate_bounds(problem))
+    if is_finite_bound[:, problem.nonlinear_columns].all():
         solution = _run_minlp_engine(problem, settings, engine, convex=True)
     else:
         solution = _solve_with_root_tangents(problem, settings, engine)
