@@ -15,6 +15,7 @@ from ..compiler.model import compile_model
 from ..core import ModelError, Report, UnsupportedModelError
 from ..strategy.solvers import SOLVERS, parse_options
 from .evaluation import evaluate
+from .frames import import_pandas
 
 if TYPE_CHECKING:
     from pandas import DataFrame
@@ -114,7 +115,7 @@ class Comparison:
             A row for each entry, indexed by `solver`, and a column for each other field but `report`.
 
         Raises:
-            ImportError: If pandas is not installed.
+            SolverUnavailableError: If pandas is not installed.
 
         Example:
             >>> import pyomo.environ as pyo
@@ -127,8 +128,7 @@ class Comparison:
             >>> compare(m, ["extensive"]).to_frame().loc["extensive", "status"]
             'optimal'
         """
-        import pandas
-
+        pandas = import_pandas()
         columns = {name: self._column(name) for name in ("solver", "status", *NUMBER_FORMATS, "message")}
         return pandas.DataFrame(columns).set_index("solver")
 

@@ -350,11 +350,12 @@ def _random_or_violated(
         if not relation.form.recourse:
             by_component.setdefault(relation.source.parent_component().name, []).append(relation)
     for name, relations in by_component.items():
-        is_random = any(relation.form.random for relation in relations)
-        if (
-            is_random
-            or Table.bind(compiler.inequality_rows(relations), Scenarios(1, ())).violated_scenarios(x).any()
-        ):
+        if any(relation.form.random for relation in relations):
+            yield name, relations
+            continue
+        # Without random data, one scenario stands for all.
+        table = Table.bind(compiler.inequality_rows(relations), Scenarios(1, ()))
+        if table.violated_scenarios(x).any():
             yield name, relations
 
 

@@ -22,7 +22,7 @@ from ..compiler.reader import Compiler
 from ..compiler.replay import Replay
 from ..compiler.timeline import Timeline
 from ..core import Clock, Floats, ModelError, SearchEnded
-from ..core.arguments import check_integer, check_probability
+from ..core.arguments import check_integer, check_probability, generator_from_seed
 from ..core.workers.pool import worker_pool
 from ..methods.base import Options
 from ..program import Scenarios
@@ -242,7 +242,7 @@ def simulate(
     size = check_integer(size, "size", 1)
     timeline, policy = _timeline_and_policy(compiled)
     if samples is None:
-        replay = Replay.drawn(timeline, size, seed)
+        replay = Replay.drawn(timeline, size, generator_from_seed(seed))
     else:
         replay = Replay.given(timeline, samples)
 

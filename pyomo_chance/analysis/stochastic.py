@@ -22,6 +22,7 @@ from ..program import Program
 from ..program.check import check_solution, clean_first_stage
 from ..reductions.scaling.program import scale
 from ..strategy.registry import METHODS
+from ..strategy.solvers import SOLVERS
 
 
 @dataclass(frozen=True)
@@ -69,14 +70,15 @@ def stochastic_value(model: BlockData, solver: str | None = None, **options: Any
 
     Args:
         model: A model whose objective is an expectation.
-        solver: The solver for the model itself. By default it is "gbd" where that fits, else "extensive".
+        solver: The name of the pyomo_chance solver for the model itself. By default it is "gbd" where that
+            fits, else "extensive".
         **options: Options for that solver.
 
     Returns:
         A `StochasticValue` with `vss`, `evpi` and the objectives that they come from.
 
     Raises:
-        ModelError: If the solve of the model itself gives no solution.
+        ModelError: If `solver` or an option is invalid, or if the model's own solve gives no solution.
         UnsupportedModelError: If the model has a chance constraint, a `radius=`, a StageBlock, or a risk
             measure other than an expectation in the objective.
 
@@ -97,6 +99,8 @@ def stochastic_value(model: BlockData, solver: str | None = None, **options: Any
         >>> round(result.vss, 4), round(result.evpi, 4)
         (5.0, 10.0)
     """
+    if solver:
+        _check_solver(solver)
     compiled = compile_model(model, average=False)
     program = scale(compiled.program).program
     _require_only_expectations(program, compiled.compiler.with_radius)
@@ -133,6 +137,19 @@ def stochastic_value(model: BlockData, solver: str | None = None, **options: Any
         vss=max(sense * (eev - optimum), 0.0),
         evpi=max(sense * (optimum - wait_and_see_objective), 0.0),
     )
+
+
+def _check_solver(solver: Any) -> None:
+    """Refuse an unknown solver name, and Pyomo's own solvers, which cannot read scenarios.
+
+    The name is looked up in Pyomo's factory, so that a solver that the user has registered is valid too.
+    """
+    name = str(solver).partition(":")[0]  # The factory also takes "solver:subsolver".
+    if name not in pyo.SolverFactory or pyo.SolverFactory.get_class(name).__module__.startswith("pyomo."):
+        raise ModelError(
+            f"solver={solver!r} is not the name of a pyomo_chance solver. Pass one of {', '.join(SOLVERS)}, "
+            "or leave it out."
+        )
 
 
 def _cost_of_first_stage(program: Program, x: Floats, settings: Settings) -> float:

@@ -148,10 +148,9 @@ def values_by_scenario(item: Any, caller: str, point_for: PointSource, samples: 
     name = item.name if item.is_component_type() else "the expression"
     compiler = Compiler(model_of(item), samples)
 
+    relation_types = (ChanceConstraintData, RelationalExpression)
     values: NDArray[Any]
-    if members and all(
-        isinstance(member, (ChanceConstraintData, RelationalExpression)) for member in members
-    ):
+    if members and all(isinstance(member, relation_types) for member in members):
         values = _where_relations_hold(compiler, members, name, point_for)
     else:
         values = _numeric_values(compiler, members, name, point_for)

@@ -90,7 +90,10 @@ class RiskExpression(NumericExpression):
 
 
 class WorstCaseRisk(RiskExpression):
-    """The worst expectation or CVaR over a Wasserstein ball. The use of a mean says which side is worse."""
+    """The worst expectation or CVaR over a Wasserstein ball.
+
+    For an expectation, its place in the objective or constraint decides whether high or low is worse.
+    """
 
     __slots__ = ("_norm", "_radius")
 

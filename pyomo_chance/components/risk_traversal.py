@@ -45,6 +45,7 @@ def realised(expr: Any, substitute: Mapping[int, Any] | None = None) -> Any:
     """Return an expression as it is in one scenario, where each risk measure is just its argument.
 
     Args:
+        expr: The expression, which is not changed.
         substitute: Replacements for components, by their `id`.
     """
     return _Realiser(substitute=substitute).walk_expression(expr)

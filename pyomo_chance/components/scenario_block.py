@@ -116,7 +116,8 @@ class ScenarioBlock(ScenarioBlockData, ScalarBlock):
     Args:
         *sets: Index sets, as for a Block. Without any, the next two arguments may be given by position.
         probabilities: The weight of each of the model's scenarios, or a function of the parent block
-            that returns them. They are equal by default. A sum within 0.005 of one is rescaled.
+            that returns them. They hold for the whole model, chance constraints included, and are equal
+            by default. A sum within 0.005 of one is rescaled.
         nodes: A label for each scenario, or a function of the parent block and any index that returns
             them. Scenarios with the same label share the block's Vars, which gives scenario trees.
         rule: A function that fills the block, as for a Block. Other keywords of a Block work too.

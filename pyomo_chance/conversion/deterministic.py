@@ -99,9 +99,14 @@ def make_stochastic(
         recourse_components = find_in_copy(recourse, "recourse")
     chance_requests = []
     for key, probability in lookup.key_value_pairs(chance, "chance"):
-        chance_requests.append(
-            _ChanceRequest(find_in_copy(key, "chance"), isinstance(key, tuple), probability)
-        )
+        constraints = find_in_copy(key, "chance")
+        if not constraints:
+            raise ModelError(
+                f"chance= has the key {key}, which stands for no Constraint. Name at least one, or leave "
+                "that entry out."
+            )
+        is_joint = isinstance(key, tuple)
+        chance_requests.append(_ChanceRequest(constraints, is_joint, probability))
     if not sampled_params and not random_params(copy):
         raise ModelError(
             "make_stochastic has no data. Pass samples={'name of a mutable Param': its scenarios}."

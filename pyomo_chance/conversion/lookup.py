@@ -45,7 +45,10 @@ def find_components(model: BlockData, item: Any, argument: str, original: BlockD
     elif isinstance(item, str):
         name = item
     else:
-        raise ModelError(f"{argument}= takes components or their names, not {type(item).__name__} '{item}'.")
+        raise ModelError(
+            f"{argument}= takes components or their names, not {type(item).__name__} '{item}'. Pass a name "
+            "such as 'x' or 'x[1]'."
+        )
 
     components = _components_named(model, name)
     if not components:
@@ -70,7 +73,11 @@ def as_list(items: Any) -> list[Any]:
     """Return a collection of names, components or slices as a list. A single one gives a list of one."""
     if isinstance(items, (str, PyomoObject)) or _is_slice(items):
         return [items]
-    return list(items)
+    try:
+        iterator = iter(items)
+    except TypeError:
+        return [items]  # `find_components` refuses it, and names the argument.
+    return list(iterator)
 
 
 def key_value_pairs(mapping: Any, argument: str) -> Iterator[tuple[Any, Any]]:

@@ -7,6 +7,8 @@ usually the name of the argument.
 import numbers
 from typing import Any
 
+import numpy as np
+
 from .errors import ModelError
 
 
@@ -52,6 +54,17 @@ def check_choice(value: Any, what: str, choices: tuple[Any, ...]) -> None:
     if value not in choices:
         shown_choices = ", ".join(repr(choice) for choice in choices if choice is not None)
         raise ModelError(f"{what} must be one of {shown_choices}, not {value!r}.")
+
+
+def generator_from_seed(seed: Any) -> np.random.Generator:
+    """Check the argument `seed`, and return its generator. Whatever NumPy takes as a seed is valid."""
+    try:
+        return np.random.default_rng(seed)
+    except (TypeError, ValueError):
+        raise ModelError(
+            f"seed must be an integer of at least 0 or a NumPy Generator, not {seed!r}. Pass for example "
+            "seed=0, or leave it out."
+        ) from None
 
 
 def _is_real_number(value: Any) -> bool:

@@ -101,7 +101,7 @@ class Clock:
         return Clock(max(self.limit + self.grace_seconds - self.elapsed, 0.0))
 
     def check(self) -> None:
-        """Raise Stop if time is up or the user has pressed Ctrl-C."""
+        """Raise StopSolve if time is up or the user has pressed Ctrl-C."""
         if not self.remaining:
             raise StopSolve
 

@@ -65,10 +65,12 @@ class Report:
         bound: A proven limit on the best possible objective; infinite if none is known.
         scenarios: The number of scenarios.
         seconds: The time from the call of `solve` on.
-        reliability: For each chance constraint, the probability of the scenarios that hold.
+        reliability: For each chance constraint, the probability of the scenarios in which it holds.
         expected_reliability: An estimate of the same on new data, if the scenarios are a sample.
-        validation: The share of the held-out samples that hold; empty without `validation=`.
-        confidence: That with which each chance constraint is guaranteed to hold on new data, or None.
+        validation: For each chance constraint, the share of the held-out samples in which it holds. It is
+            empty without `validation=`.
+        confidence: The confidence with which each chance constraint meets its probability on new data, or
+            None if nothing is guaranteed.
         marginal_costs: For chance constraints, the objective's rate of change with their probability.
         reason: Why `chance` chose this method.
         progress: The `objective` and the `bound` after some `seconds`, over the course of the solve.
@@ -137,7 +139,7 @@ class Report:
         return {}
 
     def _renumber(self, numbers: Ints) -> None:
-        """Turn positions among the scenarios that the method has seen into these positions in the model."""
+        """Convert a subclass's scenario positions: the method's scenario i is the model's `numbers[i]`."""
 
     def _listed(self, names: Iterable[str], line: Callable[[str], str]) -> list[str]:
         """Return a line for each of these chance constraints or, if there are many, the least reliable."""

@@ -30,7 +30,7 @@ class SearchEnded(Exception):
 
 
 def run_search(search: Callable[[], Status], clock: Clock) -> Status:
-    """Run a search and return its termination status, also if Ended, the time limit or Ctrl-C stops it."""
+    """Run a search and return its status, also if SearchEnded, the time limit or Ctrl-C stops it."""
     try:
         return search()
     except SearchEnded as ended:

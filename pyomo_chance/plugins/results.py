@@ -1,4 +1,4 @@
-"""Converting an `SolveResult` to the results of Pyomo's two solver interfaces.
+"""Converting a `SolveResult` to the results of Pyomo's two solver interfaces.
 
 The legacy interface is that of `pyomo.environ.SolverFactory`, and returns `SolverResults`. The modern
 one is that of `pyomo.contrib.solver`, and returns `Results`.
@@ -87,9 +87,9 @@ class _Results(SolverResults):
         return self._report
 
 
-def legacy_results(answer: SolveResult, loaded: bool) -> SolverResults:
+def legacy_results(solved: SolveResult, loaded: bool) -> SolverResults:
     """Build the legacy results. `loaded` says whether the solution is in the model already."""
-    report = answer.report
+    report = solved.report
     results = _Results()
     results._report = report
 
@@ -101,22 +101,22 @@ def legacy_results(answer: SolveResult, loaded: bool) -> SolverResults:
     results.solver.termination_message = message
     results.solver.wallclock_time = report.seconds
 
-    results.problem.name = answer.model.name
-    results.problem.sense = ObjectiveSense(answer.sense)
-    if answer.compiled is not None:
-        results.problem.number_of_variables = len(answer.compiled.variables)
+    results.problem.name = solved.model.name
+    results.problem.sense = ObjectiveSense(solved.sense)
+    if solved.compiled is not None:
+        results.problem.number_of_variables = len(solved.compiled.variables)
     objective = report.objective
     if objective is None:
-        objective = answer.sense * math.inf
-    if answer.sense > 0:
+        objective = solved.sense * math.inf
+    if solved.sense > 0:
         results.problem.lower_bound = report.bound
         results.problem.upper_bound = objective
     else:
         results.problem.lower_bound = objective
         results.problem.upper_bound = report.bound
 
-    if answer.x is not None:
-        solution, symbols = _legacy_solution(answer)
+    if solved.x is not None:
+        solution, symbols = _legacy_solution(solved)
         results.solution.insert(solution)
         # Loaded results must pickle without their model, so they get no symbol map. Pyomo then goes by name.
         if not loaded:
@@ -124,23 +124,23 @@ def legacy_results(answer: SolveResult, loaded: bool) -> SolverResults:
     return results
 
 
-def _legacy_solution(answer: SolveResult) -> tuple[Solution, SymbolMap]:
+def _legacy_solution(solved: SolveResult) -> tuple[Solution, SymbolMap]:
     """Return the first-stage values and any duals by name, and the map from the names to the components."""
-    assert answer.compiled is not None
-    program = answer.compiled.program
-    suffix_values = answer.suffix_values
+    assert solved.compiled is not None
+    program = solved.compiled.program
+    suffix_values = solved.suffix_values
     symbols = SymbolMap()
     solution = Solution()
     solution._cuid = False
-    if answer.report.status in OPTIMAL_STATUSES:
+    if solved.report.status in OPTIMAL_STATUSES:
         solution.status = SolutionStatus.optimal
     else:
         solution.status = SolutionStatus.feasible
     if program.objective_name:
-        solution.objective[program.objective_name] = {"Value": answer.report.objective}
+        solution.objective[program.objective_name] = {"Value": solved.report.objective}
 
-    name_by_id = dict(zip(map(id, answer.compiled.variables), program.variable_names, strict=True))
-    for variable, value in answer.values():
+    name_by_id = dict(zip(map(id, solved.compiled.variables), program.variable_names, strict=True))
+    for variable, value in solved.values():
         name = name_by_id[id(variable)]
         symbols.addSymbol(variable, name)
         entry = {"Value": value}
@@ -153,13 +153,13 @@ def _legacy_solution(answer: SolveResult) -> tuple[Solution, SymbolMap]:
     return solution, symbols
 
 
-def modern_results(answer: SolveResult) -> modern.Results:
+def modern_results(solved: SolveResult) -> modern.Results:
     """Build the modern results, with the report both in `report` and in `extra_info.report`."""
-    report = answer.report
+    report = solved.report
     results = modern.Results()
     results.solver_name = report.method
     results.termination_condition = PYOMO_STATUSES[report.status].modern_condition
-    if answer.x is not None:
+    if solved.x is not None:
         if report.status in OPTIMAL_STATUSES:
             results.solution_status = modern.SolutionStatus.optimal
         else:
@@ -167,7 +167,7 @@ def modern_results(answer: SolveResult) -> modern.Results:
     results.incumbent_objective = report.objective
     results.objective_bound = report.bound
     results.timing_info.wall_time = report.seconds
-    results.solution_loader = _Loader(answer)
+    results.solution_loader = _Loader(solved)
     results.declare("report", ConfigValue()).set_value(report)
     results.extra_info.declare("report", ConfigValue()).set_value(report)
     return results
@@ -176,29 +176,30 @@ def modern_results(answer: SolveResult) -> modern.Results:
 class _Loader(SolutionLoader):
     """The modern interface's access to the first-stage values, the duals and the reduced costs.
 
-    If no Suffix has asked for the duals, they are computed when they are first needed.
+    If no Suffix has asked for the duals, they are computed when they are first needed. Pickled results hold
+    the attributes `_prices` and `_found` under these names.
     """
 
-    # The answer is kept only while its duals are still to be computed, and is left out of a pickle.
-    _answer: SolveResult | None = None
+    # The result is kept only while its duals are still to be computed, and is left out of a pickle.
+    _pending_result: SolveResult | None = None
     # The duals and the reduced costs, under the Suffix names "dual" and "rc".
     _prices: Any = None
 
-    def __init__(self, answer: SolveResult) -> None:
-        self._values = ComponentMap(answer.values())
-        self._found = answer.x is not None
-        self._pyomo_model = answer.model
-        self._prices = answer.suffix_values
-        self._answer = None if self._prices else answer
+    def __init__(self, solved: SolveResult) -> None:
+        self._values = ComponentMap(solved.values())
+        self._found = solved.x is not None
+        self._pyomo_model = solved.model
+        self._prices = solved.suffix_values
+        self._pending_result = None if self._prices else solved
 
     def __getstate__(self) -> dict[str, Any]:
-        return {name: value for name, value in vars(self).items() if name != "_answer"}
+        return {name: value for name, value in vars(self).items() if name != "_pending_result"}
 
     def _suffix_values(self) -> dict[str, Any]:
         """Return the duals and the reduced costs by Suffix name, or an empty dict if there are none."""
-        if self._answer is not None:
-            self._prices = result_with_duals(self._answer).suffix_values
-            self._answer = None
+        if self._pending_result is not None:
+            self._prices = result_with_duals(self._pending_result).suffix_values
+            self._pending_result = None
         return self._prices or {}
 
     def get_number_of_solutions(self) -> int:

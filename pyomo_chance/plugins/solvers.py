@@ -98,13 +98,13 @@ class _LegacySolver:
                 from_texts.append(_options_from_text(keywords.pop(name)))
         options = parse_options(self.method, self.options, *from_texts, keywords)
 
-        answer = solve_model(self.method, model, options)
+        solved = solve_model(self.method, model, options)
         if options.load_solutions:
-            answer.load()
-            if answer.x is not None and hasattr(model, "solutions"):
+            solved.load()
+            if solved.x is not None and hasattr(model, "solutions"):
                 # Any solutions that the model keeps are from another solver, and are out of date.
                 model.solutions.clear(clear_symbol_maps=False)
-        return legacy_results(answer, loaded=options.load_solutions)
+        return legacy_results(solved, loaded=options.load_solutions)
 
     def set_options(self, options: Mapping[str, Any] | str) -> None:
         """Set options for every solve, from a dict or from a text such as "time_limit=5 rule=greedy"."""
@@ -195,17 +195,17 @@ class _ModernSolver(SolverBase):
             values["workers"] = 1
         options = parse_options(self.method, values)
 
-        answer = solve_model(self.method, model, options)
-        results = modern_results(answer)
+        solved = solve_model(self.method, model, options)
+        results = modern_results(solved)
         results.solver_config = config
         results.solver_version = VERSION
         converged = results.termination_condition is TerminationCondition.convergenceCriteriaSatisfied
         if config.raise_exception_on_nonoptimal_result and not converged:
             raise NoOptimalSolutionError
         if options.load_solutions:
-            if answer.x is None:
+            if solved.x is None:
                 raise NoSolutionError
-            answer.load()
+            solved.load()
         return results
 
     def _config_values(self, keywords: dict[str, Any]) -> dict[str, Any]:

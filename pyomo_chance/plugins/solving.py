@@ -1,4 +1,4 @@
-"""The steps of a solve that all solvers share, from a Pyomo model to an `SolveResult` that is ready to load.
+"""The steps that all solvers share, from a Pyomo model to a `SolveResult` that is ready to load.
 
 The model is compiled to a program. `holding_out` then chooses the scenarios that the method sees, and
 `strategy` runs the method and certifies its solution. Duals are added if they are asked for.
@@ -45,25 +45,25 @@ def solve_model(method: Method, model: BlockData, options: Options) -> SolveResu
             settings.check_installed()
             compiled = _compile_in_time(model, options, clock)
             if compiled is None:
-                answer = _answer_without_compiling(model, clock)
+                solved = _result_without_compiling(model, clock)
             else:
-                answer = _solve_compiled(method, compiled, options, settings)
-        if not answer.report.method:
-            answer.report.method = method.name
-        _log_result(method, answer, clock)
-    return answer
+                solved = _solve_compiled(method, compiled, options, settings)
+        if not solved.report.method:
+            solved.report.method = method.name
+        _log_result(method, solved, clock)
+    return solved
 
 
-def result_with_duals(answer: SolveResult) -> SolveResult:
-    """Return an answer with its duals, for a solve that was not asked to compute them."""
-    if answer.compiled is None or answer.x is None:
-        return answer
+def result_with_duals(solved: SolveResult) -> SolveResult:
+    """Return a result with its duals, for a solve that was not asked to compute them."""
+    if solved.compiled is None or solved.x is None:
+        return solved
     # A reported status that is not the value of a `Status` is that of a solve that was stopped.
     status_by_value = {status.value: status for status in Status}
-    status = status_by_value.get(answer.report.status, Status.STOPPED)
-    outcome = Outcome(status, answer.report, answer.x, y=answer.y, policy=answer.policy)
-    outcome = with_duals(answer.compiled.program, outcome, Settings(), True)
-    return replace(answer, duals=outcome.duals)
+    status = status_by_value.get(solved.report.status, Status.STOPPED)
+    outcome = Outcome(status, solved.report, solved.x, y=solved.y, policy=solved.policy)
+    outcome = with_duals(solved.compiled.program, outcome, Settings(), wanted=True)
+    return replace(solved, duals=outcome.duals)
 
 
 @contextmanager
@@ -96,15 +96,15 @@ def _compile_in_time(model: BlockData, options: Options, clock: Clock) -> Compil
         return None
 
 
-def _answer_without_compiling(model: BlockData, clock: Clock) -> SolveResult:
-    """Return the answer of a solve that was stopped during compilation: no solution and no bound."""
+def _result_without_compiling(model: BlockData, clock: Clock) -> SolveResult:
+    """Return the result of a solve that was stopped during compilation: no solution and no bound."""
     report = Report(status=Status.STOPPED.value, notes=["Time was up before the model had been read."])
-    answer = SolveResult(model, None, report, None)
-    worst_objective = answer.sense * math.inf
+    solved = SolveResult(model, None, report, None)
+    worst_objective = solved.sense * math.inf
     report.bound = -worst_objective
     report.seconds = clock.elapsed
     report.progress = [Progress(report.seconds, worst_objective, report.bound)]
-    return answer
+    return solved
 
 
 def _solve_compiled(method: Method, compiled: Compiled, options: Options, settings: Settings) -> SolveResult:
@@ -159,13 +159,13 @@ def _solve_with_confidence(method: Method, program: Program, options: Options, s
     return outcome
 
 
-def _log_result(method: Method, answer: SolveResult, clock: Clock) -> None:
+def _log_result(method: Method, solved: SolveResult, clock: Clock) -> None:
     """Write the last progress line and the report to the log, and warn if there is no solution."""
-    report = answer.report
-    remark = "no solution" if answer.x is None else "rechecked"
+    report = solved.report
+    remark = "no solution" if solved.x is None else "rechecked"
     clock.log_progress(report.progress[-1], remark)
     clock.log(repr(report))
-    if answer.x is None:
+    if solved.x is None:
         notes = " ".join(report.notes)
         logger.warning(
             "'%s' ended %s; the variables keep their values. %s", method.name, report.status, notes

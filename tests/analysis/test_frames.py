@@ -1,5 +1,7 @@
 """Values with the user's own labels."""
 
+import sys
+
 import numpy as np
 import pandas as pd
 import pyomo.environ as pyo
@@ -7,7 +9,7 @@ import pytest
 from helpers import cover, newsvendor, solve
 from multistage import Inventory
 
-from pyomo_chance import RandomParam, evaluate, scenario_values, simulate
+from pyomo_chance import RandomParam, SolverUnavailableError, compare, evaluate, scenario_values, simulate
 
 
 def test_a_frame_has_the_labels_of_scenarios_and_indices():
@@ -50,3 +52,10 @@ def test_a_simulation_as_a_frame():
     assert (frame.index.name, frame["objective"].tolist()) == ("path", paths.objective.values.tolist())
     for item in (m.capacity, m.stage[2].held[1], m.stage[1].d[0]):
         assert frame[item.name].to_numpy() == pytest.approx(paths[item])
+
+
+def test_a_comparison_without_pandas_says_how_to_install_it(monkeypatch):
+    comparison = compare(newsvendor(), ["extensive"])
+    monkeypatch.setitem(sys.modules, "pandas", None)
+    with pytest.raises(SolverUnavailableError, match="pip install pandas"):
+        comparison.to_frame()

@@ -115,3 +115,15 @@ def test_plots(solved):
         plot_bounds(results, matplotlib.figure.Figure().subplots()).lines[-1].get_ydata()[-1]
         == results.report.bound
     )
+
+
+@pytest.mark.parametrize("seed", [-1, 1.5, "one", [1, -1]])
+def test_a_bad_seed_is_refused(solved, seed):
+    with pytest.raises(ModelError, match=r"seed must be an integer .* seed=0"):
+        simulate(solved, size=2, seed=seed)
+
+
+def test_every_seed_of_numpy_is_valid(solved):
+    expected = simulate(solved, size=3, seed=1).objective.values
+    for seed in (True, [1], np.random.SeedSequence(1), np.random.PCG64(1), np.random.default_rng(1)):
+        assert np.array_equal(simulate(solved, size=3, seed=seed).objective.values, expected)

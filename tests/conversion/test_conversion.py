@@ -280,6 +280,9 @@ def test_a_constraint_in_time_still_follows_a_discretisation():
         ({"samples": DEMANDS[0]}, "takes a dict"),
         ({"samples": None}, "has no data"),
         ({"recourse": "served"}, "the Constraint 'served'"),
+        ({"recourse": 3}, "recourse= takes components or their names, not int '3'. Pass a name"),
+        ({"chance": {3: 0.9}}, "chance= takes components or their names, not int '3'. Pass a name"),
+        ({"chance": {(): 0.9}}, r"chance= has the key \(\), which stands for no Constraint. Name"),
         ({"chance": {"stock": 0.9}}, "the Var 'stock'"),
         ({"chance": {"served": 95}}, "probability of ChanceConstraint"),
         ({"chance": {"served": 0.9, "served[north]": 0.8}}, "twice"),
@@ -292,3 +295,8 @@ def test_what_make_stochastic_refuses(arguments, message):
     with pytest.raises(ModelError, match=message):
         make_stochastic(m, **{"samples": {"demand": DEMANDS}, **arguments})
     assert printed(m) == before
+
+
+def test_a_first_stage_that_is_no_name_is_refused():
+    with pytest.raises(ModelError, match="first_stage= takes components or their names, not int"):
+        from_scenarios(dispatch, NAMES, first_stage=3)

@@ -262,3 +262,16 @@ def test_three_periods(tmp_path, stoch, optimum, solver):
     for ending, text in (THREE_PERIODS | {"sto": f"STOCH three\n{stoch}\nENDATA\n"}).items():
         (tmp_path / f"three.{ending}").write_text(text)
     assert solve(read_smps(tmp_path / "three"), solver).report.objective == pytest.approx(optimum)
+
+
+@pytest.mark.parametrize("seed", [-1, 1.5, "one", [1, -1]])
+def test_a_bad_seed_is_refused(files, seed):
+    with pytest.raises(ModelError, match=r"seed must be an integer .* seed=0"):
+        read_smps(*files(), size=5, seed=seed)
+
+
+def test_every_seed_of_numpy_is_valid(files):
+    paths = files()
+    expected = read_smps(*paths, size=20, seed=1).data.samples
+    for seed in (True, [1], np.random.SeedSequence(1), np.random.PCG64(1), np.random.default_rng(1)):
+        assert np.array_equal(read_smps(*paths, size=20, seed=seed).data.samples, expected)

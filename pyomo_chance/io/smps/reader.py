@@ -9,7 +9,7 @@ import numpy as np
 import pyomo.environ as pyo
 
 from ...core import ModelError
-from ...core.arguments import check_integer
+from ...core.arguments import check_integer, generator_from_seed
 from .core import Core, read_core
 from .models import build_model
 from .paths import locate_files
@@ -47,6 +47,7 @@ def read_smps(
     Raises:
         ModelError: If a file is missing. If one is malformed or uses a feature that is not supported, with
             the file and the line. If `size` is not given and the scenarios are too many or continuous.
+            If `size` or `seed` is invalid.
 
     Example:
         Order at a cost of 1, or make up for a shortage at a cost of 3. The demand is 10 or 20.
@@ -79,6 +80,7 @@ def read_smps(
     """
     if size is not None:
         size = check_integer(size, "size", 1)
+    rng = generator_from_seed(seed)
     files = locate_files(paths)
     core, elements = _parse_in_either_format(files)
 
@@ -87,7 +89,7 @@ def read_smps(
         logger.warning(
             "%s has no time and stoch files beside it, so it was read as a deterministic problem.", files[0]
         )
-    return build_model(core, elements, size, np.random.default_rng(seed))
+    return build_model(core, elements, size, rng)
 
 
 def _parse_in_either_format(files: Sequence[Path]) -> tuple[Core, list[RandomElement]]:

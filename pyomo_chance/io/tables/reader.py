@@ -35,7 +35,7 @@ def read_scenarios(
         header: Whether the first row of the table names the columns. Or the header's row number in the file,
             from 0.
         weights: The name of the column of probabilities or relative weights, or False if there is none. By
-            default it is a column with a name such as "Probability" that sums to one.
+            default it is a column with a name such as "Probability" that sums to one or to 100%.
         sheet: The name of a workbook's sheet, or its number from 0. By default it is the only one with
             numbers.
         decimal: The decimal mark, "." or ",".

@@ -237,8 +237,8 @@ def _drop_random_bounds(variable: Any, compiled: Compiled) -> None:
     """Remove a Var's random bounds, for which the new block has constraints."""
     for side in ("lower", "upper"):
         bound = getattr(variable, side)
-        if (
-            bound is not None
-            and compiled.compiler.translator.form(bound, variable.name, variable).varies_by_scenario
-        ):
+        if bound is None:
+            continue
+        form = compiled.compiler.translator.form(bound, variable.name, variable)
+        if form.varies_by_scenario:
             setattr(variable, side, None)
