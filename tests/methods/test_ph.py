@@ -88,6 +88,19 @@ def test_nonconvex_recourse_gets_a_local_optimum():
     assert scenario_values(m.later.y) == pytest.approx(need / x, rel=1e-3)
 
 
+def test_an_integer_model_goes_on_if_a_bundle_has_no_solution_in_the_first_round():
+    """The model is infeasible, as atan stays below 2, but no engine proves that."""
+    m = pyo.ConcreteModel()
+    m.x = pyo.Var(domain=pyo.Integers, bounds=(0, 5))
+    m.need = RandomParam(samples=[3, 6, 9, 12])
+    m.later = ScenarioBlock()
+    m.later.y = pyo.Var(bounds=(0, None))
+    m.later.enough = pyo.Constraint(expr=m.x + pyo.atan(m.later.y) >= m.need)
+    m.cost = pyo.Objective(expr=m.x + expectation(m.later.y))
+    report = solve(m, "ph").report
+    assert (report.status, report.bundles) == ("noSolution", 1)
+
+
 def test_a_risk_limit_is_refused():
     m = TwoStage(0).model()
     m.limit = pyo.Constraint(expr=cvar(sum(m.q[j] * m.s.y[j] for j in range(4)), 0.8) <= 100)

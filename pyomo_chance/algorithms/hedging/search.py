@@ -167,13 +167,14 @@ class ProgressiveHedging:
         self._accepted_multipliers = self._multipliers
         while self.num_iterations < self._choices.max_iterations:
             # Solve the bundles under the multipliers alone, for a lower bound.
-            values = self._solve_lagrangian(hulls)
+            new_values = self._solve_lagrangian(hulls)
+            values = self._means if new_values is None else new_values
             if not self._penalties.any():
                 self._choose_penalties(values)
 
             # Solve them with the penalty, and update the means and the multipliers.
             if self._has_integers:
-                has_converged = self._step_on_hulls(hulls, values)
+                has_converged = self._step_on_hulls(hulls, new_values)
             else:
                 has_converged = self._take_penalised_steps()
 
@@ -192,21 +193,21 @@ class ProgressiveHedging:
                 return None
         return Status.FEASIBLE
 
-    def _solve_lagrangian(self, hulls: Hulls) -> Floats:
+    def _solve_lagrangian(self, hulls: Hulls) -> Floats | None:
         """Solve the bundles without the penalty, raise the lower bound, and add the solutions to the hulls.
 
         Returns:
-            The shared variables' values. The means stand in for them if a bundle has no solution, and in a
-            local search once it has its penalties, as local optima give no bound.
+            The shared variables' values, or None if a bundle has no solution. A local search that has its
+            penalties solves nothing here and also gets None, as local optima give no bound.
         """
         if self._is_local and self._penalties.any():
-            return self._means
+            return None
         replies = self._subproblems.solve(self._multipliers, self._consensus.zeros())
         if not self._is_local and any(reply.status is Status.INFEASIBLE for reply in replies):
             raise SearchEnded(Status.INFEASIBLE)
         all_values = self._subproblems.values_by_scenario(replies)
         if all_values is None:
-            return self._means
+            return None
 
         lower_bound = self._subproblems.expected_bound(replies)
         self._incumbent.raise_bound(lower_bound)
@@ -252,9 +253,9 @@ class ProgressiveHedging:
                 return True
         return False
 
-    def _step_on_hulls(self, hulls: Hulls, lagrangian_values: Floats) -> bool:
+    def _step_on_hulls(self, hulls: Hulls, lagrangian_values: Floats | None) -> bool:
         """Run one iteration on the hulls of integer subproblems. Say whether it has converged."""
-        if lagrangian_values is self._means:  # The bundles have given no new solutions.
+        if lagrangian_values is None:  # The hulls have no new solutions, and may have none at all.
             return self._update_multipliers(self._means)
         values = hulls.step(self._multipliers, self._penalties)
         if values is None:
