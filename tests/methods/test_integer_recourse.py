@@ -70,7 +70,7 @@ def trucks(size=200):
     return m, fleets, hired, 5 + fleets.sum(axis=1)[:, None] + hired @ [2, 1]
 
 
-def test_a_table_of_general_integers_and_the_analysis_of_its_answer():
+def test_a_table_of_general_integers_and_the_analysis_of_its_solution():
     m, fleets, hired, costs = trucks()
     best = costs.mean(axis=1).argmin()
     report = solve(m, "gbd").report

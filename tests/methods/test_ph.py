@@ -37,7 +37,7 @@ def test_it_proves_the_optimum_where_bundles_may_merge(shape):
 
 @pytest.mark.parametrize("shape", [shape for shape in SHAPES if shape != "CVaR"])
 @pytest.mark.sliced(2)
-def test_single_scenarios_give_a_feasible_answer_and_a_bound_that_the_prices_raise(shape):
+def test_single_scenarios_give_a_feasible_solution_and_a_bound_that_the_multipliers_raise(shape):
     case = TwoStage(3, "hq", 6, **SHAPES[shape])
     m = case.model()
     optimum = case.sense * case.optimum()

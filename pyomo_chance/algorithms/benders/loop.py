@@ -68,7 +68,8 @@ class BendersLoop:
         incumbent: The best solution and the lower bound of the whole model.
         clock: Enforces the time limit, and logs each iteration.
         gap: The relative gap at which the incumbent is proven optimal.
-        boxed: The choices of columns that a `SearchBox` bounds while the relaxation is unbounded.
+        boxed: Sets of columns for a `SearchBox`, which bounds one after another until an unbounded relaxation
+            has an optimum.
     """
 
     relaxation: Relaxation

@@ -59,9 +59,8 @@ class BendersMaster:
         self._is_bound_tentative = not is_bound_proven and objective_bound > -math.inf
 
         problem = _with_bounding_cut(self.problem, objective_bound)
-        self._session = open_session(
-            problem.relaxed(), settings, problem.is_linear, cuts=problem.is_nonsmooth
-        )
+        relaxed = problem.relaxed()
+        self._session = open_session(relaxed, settings, linear=problem.is_linear, cuts=problem.is_nonsmooth)
 
         # An integer master keeps all of its cuts, for the integer programs that `with_cuts` builds.
         self._is_integer = self.problem.integer.any()

@@ -213,7 +213,7 @@ class BendersOracle:
 
         Raises:
             Refusal: If the objective need not fall with these costs, or a constraint has a risk measure.
-            Ended: Otherwise, with the model's status.
+            SearchEnded: Otherwise, with the model's status.
         """
         assert self.evaluator is not None
         program = self._program
@@ -281,12 +281,11 @@ def _feasibility_cuts(x: Floats, recourse: RecourseValues) -> Functions:
     The most violated scenarios come first, and of those with the same slope only the worst gives a cut.
 
     Raises:
-        Ended: As INFEASIBLE, if a violation is infinite, so that no first stage can remove it.
+        SearchEnded: As INFEASIBLE, if a violation is infinite, so that no first stage can remove it.
     """
     num_candidates = min(int(recourse.infeasible.sum()), MAX_FEASIBILITY_CANDIDATES)
-    candidates = largest_indices_sorted(
-        np.where(recourse.infeasible, recourse.violations, -np.inf), num_candidates
-    )
+    violations = np.where(recourse.infeasible, recourse.violations, -np.inf)
+    candidates = largest_indices_sorted(violations, num_candidates)
     if not np.isfinite(recourse.violations[candidates]).all():
         raise SearchEnded(Status.INFEASIBLE)
     rounded_slopes = np.round(recourse.slopes[candidates] / tol.INTERIOR_POINT)

@@ -159,7 +159,6 @@ class BendersSearch:
             fixed = problem.with_integers_fixed(point)
             gap = self._settings.rel_gap / 2
             self._solve_continuous(fixed, point, RADIUS_WITH_FIXED_INTEGERS, gap, is_subproblem=True)
-        self._settings.clock.record_progress(
-            self._incumbent.cost, self._incumbent.bound, self._master.describe()
-        )
+        incumbent = self._incumbent
+        self._settings.clock.record_progress(incumbent.cost, incumbent.bound, self._master.describe())
         return was_cut_off

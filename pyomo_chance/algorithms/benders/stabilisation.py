@@ -142,7 +142,7 @@ class TrustRegion:
             solve: Solves the master within a box.
             optimum: The master's solution without the box. It is returned if no box predicts a gain.
             was_cut_off: Whether the last point that was tried has been cut off.
-            gap: The relative gap that the loop is to close. A gain of less than a tenth of it is none.
+            gap: The relative gap that the loop is to close. Gains below a tenth of it do not count.
         """
         largest_size = float(np.abs(self._centre[self._is_decision]).max(initial=0.0))
         if largest_size == 0:

@@ -34,7 +34,7 @@ class CutStrengthener:
         self._estimate_weights = estimate_weights
 
     def strengthen(self, cuts: Functions) -> Functions:
-        """Return cuts that allow the same integer points. Cuts without a big-M slope are left as they are."""
+        """Return cuts that allow the same integer points. If none has a big-M slope, all are unchanged."""
         is_big_m = self._master.integer[cuts.linear.indices] & (np.abs(cuts.linear.data) > BIG_M_SLOPE)
         if not is_big_m.any():
             return cuts

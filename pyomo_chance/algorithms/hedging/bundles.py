@@ -70,7 +70,8 @@ class Reply:
 class Subproblems:
     """The current split of the scenarios into bundles, and their solves.
 
-    Its arguments have the shape (scenarios, shared variables), and are not weighted by probability.
+    The arrays that its methods take have the shape (scenarios, shared variables), and are not weighted by
+    probability.
 
     Attributes:
         bundles: The scenarios of each bundle.
@@ -225,11 +226,8 @@ class BundleSolver:
     def _solve_penalised(self, problem: Problem, start: Floats | None) -> Solution:
         """Solve a convex problem with a penalty. It only moves the multipliers, so it may be rough."""
         settings = self._settings
-        if (
-            problem.objective.is_quadratic
-            and not problem.rows.nonlinear_terms
-            and settings.nlp_solver is None
-        ):
+        is_qp = problem.objective.is_quadratic and not problem.rows.nonlinear_terms
+        if is_qp and settings.nlp_solver is None:
             for accuracy in (tol.INTERIOR_POINT, ROUGH_ACCURACY):
                 solution = qp.solve(problem, settings.clock, accuracy=accuracy)
                 if solution.has_point:

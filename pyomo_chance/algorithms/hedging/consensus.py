@@ -81,9 +81,8 @@ class Consensus:
         """Return the values with each replaced by its probability-weighted mean over its node."""
         weights = np.repeat(self.probabilities, values.shape[1])
         numbers = self.node_variables.ravel()
-        means = sum_by_label(numbers, weights * values.ravel()) / np.maximum(
-            sum_by_label(numbers, weights), tol.TINY
-        )
+        weighted_sums = sum_by_label(numbers, weights * values.ravel())
+        means = weighted_sums / np.maximum(sum_by_label(numbers, weights), tol.TINY)
         return means[self.node_variables]
 
     def most_typical(self, values: Floats, stage: int) -> Floats:
@@ -95,7 +94,7 @@ class Consensus:
         return values[nearest][:, positions]
 
     def bundles(self, count: int) -> list[Ints]:
-        """Split the scenarios into bundles: a tree into subtrees, others in turn so that all are alike."""
+        """Split the scenarios into bundles: a tree into subtrees, and two stages by dealing them out."""
         if len(self.stages) > 1:
             return [np.sort(bundle) for bundle in np.array_split(self._tree_order, count)]
         return [self._tree_order[first::count] for first in range(count)]

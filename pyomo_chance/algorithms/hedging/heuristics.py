@@ -132,7 +132,7 @@ class Heuristics:
             self._offer(x, recourse.y)
 
     def search_neighbourhood(self, values: Floats) -> None:
-        """Solve the extensive form in a box around the bundles' first stages, if that fixes most integers."""
+        """Solve the extensive form near the bundles' first stages, if at least half their integers agree."""
         program = self._program
         if program.scenarios.size * program.terms_per_scenario > MAX_NEIGHBOURHOOD_TERMS:
             return

@@ -44,7 +44,7 @@ class Hulls:
         self._costs.append(costs)
 
     def step(self, multipliers: Floats, penalties: Floats) -> Floats | None:
-        """Minimise the augmented Lagrangian over the hulls.
+        """Minimise the augmented Lagrangian over the hulls, which must have at least one solution.
 
         The columns are a weight for each solution of each bundle, each copy's deviation d from its mean, and
         these means:

@@ -7,10 +7,12 @@ the mean x_bar of the copies at each node, an iteration is
     x_bar = mean(x),
     w     = w + rho (x - x_bar).
 
-The multipliers have a mean of zero at each node, so the optima without the penalty give a lower bound.
+The multipliers have a mean of zero at each node, so the optima without the penalty give a lower bound. A
+*round* finds that bound, takes some iterations, and then looks for a feasible solution.
 
 The method is that of Rockafellar and Wets, "Scenarios and Policy Aggregation in Optimization Under
-Uncertainty". The penalties follow Watson and Woodruff, and the Lagrangian bound follows Gade et al.
+Uncertainty". The penalties are proportional to the costs, as in Watson and Woodruff, and the Lagrangian bound
+follows Gade et al.
 """
 
 import math
@@ -34,21 +36,22 @@ MIN_FIRST_BUNDLES = 4
 # Multipliers bring integer programs to agree on a continuous variable slowly, so their bundles are larger.
 TERMS_PER_MIXED_INTEGER_BUNDLE = 8000
 
-# The search has stalled when so many rounds have closed less than this share of the gap. Then so many bundles
-# become one.
+# The search has stalled when this many rounds have closed less than this share of the gap.
 ROUNDS_TO_STALL = 3
 MIN_GAP_REDUCTION = 0.3
+
+# When the search has stalled, this many bundles become one.
 BUNDLES_PER_MERGE = 5
 
-# With a penalty in the subproblems, a bound and a feasible solution each take solves of their own. So a round
-# looks for these only once in this many iterations.
+# A round of a continuous model has this many iterations, as its bound and its feasible solution each take
+# solves of their own. A round of an integer model has one.
 ITERATIONS_PER_ROUND = 4
 
 # Scenarios agree on a variable if they are within this share of its mean.
 AGREEMENT_TOLERANCE = 1e-5
 
-# A variable on which all scenarios happen to agree at first gets the penalty for this spread.
-MIN_SPREAD = 0.5
+# A penalty is divided by its variable's size, so a variable near zero counts as this large.
+MIN_VARIABLE_SIZE = 0.5
 
 
 @dataclass(frozen=True)
@@ -224,9 +227,10 @@ class ProgressiveHedging:
         return values
 
     def _choose_penalties(self, values: Floats) -> None:
-        """Set the first means, and each variable's penalty: its cost over its spread among the scenarios.
+        """Set the first means, and each variable's penalty: its cost over its mean absolute value.
 
-        In the scaled program a typical cost is one, and no variable's cost counts as less.
+        In the scaled program a typical cost is one, and no variable's cost counts as less. An integer
+        variable counts as larger by one.
         """
         consensus = self._consensus
         core = self._program.core
@@ -235,9 +239,8 @@ class ProgressiveHedging:
         num_variables = len(self._program.columns[0])
         costs = np.pad(first_stage_costs, (0, num_variables - core.width))
         costs = np.maximum(costs[consensus.shared], 1.0)
-        # The spread is measured from the means so far, which are zeros at the start.
-        spreads = np.maximum(consensus.mean(np.abs(values - self._means)), MIN_SPREAD)
-        self._penalties = self._choices.penalty_factor * costs / (spreads + consensus.is_integer)
+        sizes = np.maximum(consensus.mean(np.abs(values)), MIN_VARIABLE_SIZE)
+        self._penalties = self._choices.penalty_factor * costs / (sizes + consensus.is_integer)
         self._means = consensus.mean(values)
 
     def _take_penalised_steps(self) -> bool:

@@ -15,8 +15,8 @@ from ...program import Functions, Program, Risk
 # The group of a scenario that is left out of the reduced problem.
 LEFT_OUT = -1
 
-# A partition keeps single scenarios on each side of the tail's edge: the minimum plus four for each variable,
-# up to the maximum. One update makes at most as many more single.
+# On each side of the tail's edge, a band of scenarios get a group each. Its size is the minimum plus four for
+# each variable, up to the maximum. One update gives at most as many more scenarios a group of their own.
 MIN_BAND_SIZE = 40
 MAX_BAND_SIZE = 2040
 
@@ -150,7 +150,7 @@ class Partition(Selection):
         is_mostly_above[0] = False
         misplaced = np.flatnonzero(is_above != is_mostly_above[groups])
 
-        # The misplaced scenarios that were nearest to the first edge become single.
+        # The misplaced scenarios that were nearest to the first partition's edge get a group each.
         nearest = largest_indices(-self._distance_to_edge[members[misplaced]], self._band_size)
         is_single = np.zeros(len(members), dtype=bool)
         is_single[misplaced[nearest]] = True

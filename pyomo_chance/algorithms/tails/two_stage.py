@@ -91,9 +91,8 @@ class TwoStageTails(ReducedProblem):
         if program.has_expected_recourse and not mean_scenario:
             self._oracle = BendersOracle(program, settings, self.guard, Incumbent(), CUT_GROUPS)
             base = self._oracle.master
-        super().__init__(
-            program, settings, with_robust_rows(base, program, np.arange(program.scenarios.size))
-        )
+        base = with_robust_rows(base, program, np.arange(program.scenarios.size))
+        super().__init__(program, settings, base)
 
         # The kept scenarios are in the reduced problem whatever the subsets select. They include the blocking
         # ones, which have been infeasible or unbounded at some point.

@@ -2,6 +2,7 @@
 
 QP^f relaxes the integer variables that the node has not fixed, and gives a lower bound. QP^TNF fixes all of
 them, and gives an incumbent. Each is solved in its extensive form if that is small, and else by Benders cuts.
+The extensive form has no perspective cuts, so with these QP^f is always solved by Benders cuts.
 """
 
 import math
@@ -23,10 +24,10 @@ from ...program.intervals import Interval
 from .relaxations import LinearRelaxation, QuadraticRelaxation
 from .structure import Structure
 
-# Up to this many terms, a problem may be solved in its extensive form.
+# The extensive form is used only up to this many terms in all scenarios.
 MAX_EXTENSIVE_TERMS = 2_000_000
 
-# Up to this many recourse variables in all scenarios, it is, unless it needs perspective cuts.
+# It is also used only up to this many recourse variables in all scenarios, for a quadratic or a linear cost.
 MAX_EXTENSIVE_QUADRATIC_VARIABLES = 10_000
 MAX_EXTENSIVE_LINEAR_VARIABLES = 120
 
@@ -241,9 +242,9 @@ class NodeProblems:
         """Return the master with these bounds on the first stage."""
         master = self._oracle.master
         width = len(lower)
-        return master.with_bounds(
-            np.append(lower, master.lower[width:]), np.append(upper, master.upper[width:])
-        )
+        all_lower = np.append(lower, master.lower[width:])
+        all_upper = np.append(upper, master.upper[width:])
+        return master.with_bounds(all_lower, all_upper)
 
     def _add_cuts_at(self, point: Floats, within: Problem) -> Refinement:
         """Solve all clusters at a point, which need only have the first stage, and add the cuts."""

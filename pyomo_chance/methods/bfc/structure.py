@@ -173,9 +173,9 @@ class Structure:
             share * self._slope * is_used, share * first_stage.linear.objective.constant
         )
         linear = with_robust_rows(replace(first_stage.linear, objective=first_stage_cost), program, scenarios)
-        linear = linear.with_bounds(
-            np.where(is_used, linear.lower, 0.0), np.where(is_used, linear.upper, 0.0)
-        )
+        lower = np.where(is_used, linear.lower, 0.0)
+        upper = np.where(is_used, linear.upper, 0.0)
+        linear = linear.with_bounds(lower, upper)
         if program.recourse is None:
             return QuadraticProblem(linear, share * first_stage.hessian, first_stage_factor)
 
@@ -184,9 +184,8 @@ class Structure:
         recourse_cost, recourse_hessian = stage_qp.weighted(self._recourse_weight * probabilities)
         linear = linear.with_columns(recourse.width - width, recourse.lower[width:], recourse.upper[width:])
         linear = linear.with_rows(recourse.rows, recourse.row_lower, recourse.row_upper)
-        linear = replace(
-            linear, objective=Functions.stack([first_stage_cost, recourse_cost]).weighted_sum(np.ones(2))
-        )
+        total_cost = Functions.stack([first_stage_cost, recourse_cost]).weighted_sum(np.ones(2))
+        linear = replace(linear, objective=total_cost)
 
         # Both stages' Hessians hold the remainders, so these are subtracted once.
         squares = Squares(self._recourse_weight * stage_qp.hessian, stage_qp.size, width)

@@ -134,9 +134,8 @@ class TwinNodeTree:
                 self._min_pruned_bound = min(self._min_pruned_bound, self._current.bound)
             self._current = self._select_next(children)
             self._incumbent.raise_bound(self.lower_bound)
-            self._clock.record_progress(
-                self._incumbent.cost, self._incumbent.bound, f"{self.num_nodes:,} nodes"
-            )
+            progress = f"{self.num_nodes:,} nodes"
+            self._clock.record_progress(self._incumbent.cost, self._incumbent.bound, progress)
         return Status.OPTIMAL
 
     def _select_next(self, children: list[Node]) -> Node:

@@ -142,7 +142,7 @@ def _continuous_oracle(task: Task, guard: ConvexityGuard, incumbent: Incumbent) 
 
 
 def _search_with_continuous_recourse(task: Task, oracle: BendersOracle, report: BendersReport) -> Status:
-    """Run the thesis' algorithm with a bounding cut (section 2.4), and report what became of that cut."""
+    """Run Kudela's algorithm with a bounding cut (section 2.4), and report what became of that cut."""
     program = task.program
     options = task.options
 

@@ -33,8 +33,8 @@ SAMPLE_GAP = 1e-5
 MIN_EXPENSIVE_SCENARIOS_FOR_SAMPLE = 100
 EXPENSIVE_SAMPLE_GAP = 1e-2
 
-# A linear stage with this many terms starts from a sample however few its scenarios are. It has many data,
-# whose swings within a scenario the mean would smooth away.
+# A linear stage with this many terms starts from a sample, if it has more than one scenario. It has many
+# random data, whose variation within a scenario the mean would smooth away.
 MIN_TERMS_FOR_SAMPLE = 2000
 
 # Few scenarios give few cuts in each iteration, so a linear sample within both of these limits is solved in
