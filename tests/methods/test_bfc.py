@@ -87,13 +87,24 @@ def test_the_cost_may_be_convex_on_average_only():
         solve(m, "bfc")
 
 
-def test_perspective_cuts_raise_the_root_bound_and_clusters_are_used():
+def test_perspective_cuts_raise_the_root_bound_and_clusters_are_used(monkeypatch):
+    root_bounds = []
+    solve_relaxed = nodes.NodeProblems.solve_relaxed
+
+    def recording(problems, lower, upper, is_root):
+        solution, penalties = solve_relaxed(problems, lower, upper, is_root)
+        if is_root:
+            root_bounds.append(solution.bound)
+        return solution, penalties
+
+    monkeypatch.setattr(nodes.NodeProblems, "solve_relaxed", recording)
     m = day_ahead.build(day_ahead.sample_prices(6, hours=3))
     strong = solve(m, "bfc", bound="perspective", clusters=2).report
     weak = solve(m, "bfc", bound="outer", clusters=2).report
     assert strong.objective == pytest.approx(weak.objective, rel=1e-6)
     assert strong.objective == pytest.approx(solve(m, "extensive").report.objective, rel=1e-6)
-    assert strong.progress[0].bound < weak.progress[0].bound  # it is a profit
+    strong_bound, weak_bound = root_bounds
+    assert strong_bound > weak_bound + 0.01 * abs(weak_bound)
     assert strong.pairs == len(m.on)
     assert weak.cluster_solves > 0
 
