@@ -61,21 +61,18 @@ class Squares:
             raise NotConvexError(None)
         self._diagonal[self._diagonal < ZERO_CURVATURE * scales] = 0.0
 
-        # The coupled variables. If all blocks are equal, only the first is factorised.
+        # The coupled variables.
         is_coupled = np.isin(row, coupled)
         dense_row = np.searchsorted(coupled, row[is_coupled])
         dense_column = np.searchsorted(coupled, column[is_coupled])
         dense = np.zeros((num_blocks, len(coupled), len(coupled)))
         dense[block[is_coupled], dense_row, dense_column] = entries.data[is_coupled]
-        num_distinct = 1 if (dense == dense[0]).all() else num_blocks
         coupled_y = coupled[len(self.coupled_x) :]
-        units = np.sqrt(np.where(scales > 0, scales, 1.0))[:num_distinct, coupled_y, None]
-        self._factors, self._remainders = _complete_squares(dense[:num_distinct], len(self.coupled_x), units)
+        units = np.sqrt(np.where(scales > 0, scales, 1.0))[:, coupled_y, None]
+        self._factors, self._remainders = _complete_squares(dense, len(self.coupled_x), units)
 
     def remainder(self, weights: Floats) -> sp.csr_array:
         """Return the weighted sum of the blocks' remainders R, as a matrix over all variables x."""
-        if len(self._remainders) == 1:
-            weights = np.array([weights.sum()])
         total = np.tensordot(weights, self._remainders, 1)
         selection = sp.eye_array(self._num_x, format="csr")[self.coupled_x]
         return sp.csr_array(selection.T @ sp.csr_array(total) @ selection)
