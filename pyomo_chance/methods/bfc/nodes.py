@@ -27,9 +27,8 @@ from .structure import Structure
 # The extensive form is used only up to this many terms in all scenarios.
 MAX_EXTENSIVE_TERMS = 2_000_000
 
-# It is also used only up to this many recourse variables in all scenarios, for a quadratic or a linear cost.
-MAX_EXTENSIVE_QUADRATIC_VARIABLES = 10_000
-MAX_EXTENSIVE_LINEAR_VARIABLES = 120
+# It is also used only up to this many recourse variables in all scenarios.
+MAX_EXTENSIVE_VARIABLES = 10_000
 
 # The Benders loop solves the root's relaxation to this gap.
 ROOT_GAP = 1e-4
@@ -289,9 +288,7 @@ def _has_few_recourse_variables(program: Program) -> bool:
     if program.recourse is None:
         return True
     num_variables = program.recourse.stage.num_recourse * program.scenarios.size
-    if program.is_linear:
-        return num_variables <= MAX_EXTENSIVE_LINEAR_VARIABLES
-    return num_variables <= MAX_EXTENSIVE_QUADRATIC_VARIABLES
+    return num_variables <= MAX_EXTENSIVE_VARIABLES
 
 
 def _are_integers_fixed(within: Problem) -> bool:
