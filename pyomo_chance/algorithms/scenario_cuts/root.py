@@ -179,7 +179,7 @@ class Root:
             if gain <= MIN_BOUND_GAIN * min(abs(bound), 10 * (search.best.cost - bound)):
                 break
             if use_subproblems and search.choices.fractional is not False:
-                new_cuts = search.subproblem_cuts(self.point, fractional=True)
+                new_cuts = search.subproblem_cuts(self.point)
                 tangents = self._master.tangents(self.point)
                 cuts = violated_cuts(Functions.stack([tangents, new_cuts]), self.point)
             else:
@@ -302,7 +302,7 @@ class Root:
         def separate(point: Floats, depth: int) -> Separation:
             cuts = search.known_cuts(point)
             if not len(cuts) and use_subproblems:
-                cuts = search.subproblem_cuts(point, fractional=True)
+                cuts = search.subproblem_cuts(point)
             return Separation(cuts, cutoff=search.cutoff)
 
         return separate

@@ -23,8 +23,6 @@ from .subproblems import CutChoices, Subproblem
 
 # A cut is counted on only if it is violated by this much, which the tree cannot overlook.
 MIN_CUT_VIOLATION = 2.5 * tol.CUT_VIOLATION
-# Where one linear program cuts for all scenarios, a fractional point is tried in only this many of them.
-MAX_SCENARIOS_AT_FRACTIONAL_POINT = 8
 # A separation of at most this many scenarios is not sent to the workers.
 MAX_LOCAL_SCENARIOS = 8
 # Cutting planes close in on a nonlinear set ever more slowly, so the patterns of candidates are solved: each
@@ -155,21 +153,17 @@ class CutSearch:
         rows = Functions.stack([self.lifter.star_inequalities(point), self.master.tangents(point)])
         return violated_cuts(rows, point, MIN_CUT_VIOLATION)
 
-    def subproblem_cuts(self, point: Floats, fractional: bool = False, thorough: bool = False) -> Functions:
+    def subproblem_cuts(self, point: Floats, thorough: bool = False) -> Functions:
         """Solve subproblems at a point, and return the violated rows. These are steps 5 to 14 of Algorithm 1.
 
         Args:
-            point: A point of the master.
-            fractional: Whether the point may be fractional. It then need not be proven feasible, so where
-                a linear program lifts for free, only the likeliest few scenarios are checked.
+            point: A point of the master, which may be fractional.
             thorough: As in `Subproblem.separate`.
         """
         rows = [no_rows(self.master.width)]
         for requirement, subproblem in self.subproblems.items():
             self.settings.clock.check()
             scenarios = self._likely_violated_first(requirement, point)
-            if fractional and subproblem.lifts_for_free and isinstance(subproblem, ProjectedSubproblem):
-                scenarios = scenarios[:MAX_SCENARIOS_AT_FRACTIONAL_POINT]
             if len(scenarios):
                 rows.append(self.lifter.add(self._separate(subproblem, point, scenarios, thorough)))
         rows.append(self.lifter.star_inequalities(point))
