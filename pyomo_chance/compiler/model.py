@@ -69,15 +69,18 @@ class Compiled:
 
 
 def compile_model(
-    model: Any, with_anticipative: bool = False, with_holding: bool = False, **compiler_options: Any
+    model: Any,
+    with_anticipative: bool = False,
+    with_feasibility_stages: bool = False,
+    **compiler_options: Any,
 ) -> Compiled:
     """Compile a model, without changing it.
 
     Args:
         model: A concrete Pyomo model or a block of one.
         with_anticipative: Also compile the wait-and-see model, as `Program.anticipative`.
-        with_holding: Also compile `Program.feasibility_stages`, the feasibility problem of each chance
-            constraint with recourse.
+        with_feasibility_stages: Also compile `Program.feasibility_stages`, the feasibility problem of
+            each chance constraint with recourse.
         **compiler_options: The options of `Compiler`.
 
     Raises:
@@ -97,7 +100,7 @@ def compile_model(
     draft.prepare_recourse()
     compiled = _Layout(draft).build()
 
-    if with_holding:
+    if with_feasibility_stages:
         compiled = _add_feasibility_problems(compiled)
     if with_anticipative:
         compiled = _add_wait_and_see_model(compiled)

@@ -11,7 +11,6 @@ MOVED_CLASSES = {
     "analysis.comparison": {"Entry": "analysis.comparison:ComparisonEntry"},
     "analysis.recourse": {"_Answer": "compiler.answers:StoredRecourse"},
     "clock": {"Progress": "core.clock"},
-    "compiler.answers": {"Answer": "compiler.answers:SolveResult"},
     "errors": dict.fromkeys(("ModelError", "UnsupportedModelError", "SolverUnavailableError"), "core.errors"),
     "methods.base": {"Report": "core.report"},
     "methods.bernstein": {"Trial": "methods.bernstein:TuningStep"},

@@ -113,7 +113,7 @@ class Options:
     @property
     def compile_options(self) -> dict[str, Any]:
         """The keywords with which the model must be compiled for these options."""
-        return {"with_holding": self.held_out is not None}
+        return {"with_feasibility_stages": self.held_out is not None}
 
     def converted(self, kind: type[OptionsT]) -> OptionsT:
         """Return options of another class, with these values for the fields that both classes have."""

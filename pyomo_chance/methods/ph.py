@@ -79,12 +79,12 @@ def run(task: Task) -> Outcome:
     status = run_search(hedging.run, task.settings.clock)
 
     report = HedgingReport(iterations=hedging.num_iterations, bundles=hedging.num_bundles)
-    is_cut_short = status is Status.FEASIBLE and hedging.num_iterations >= options.iterations
-    if is_cut_short:
+    gave_up_proof = status is Status.FEASIBLE and hedging.num_iterations >= options.iterations
+    if gave_up_proof:
         report.notes.append(
             f"Progressive hedging has used its {options.iterations:,} iterations. Raise iterations= to go on."
         )
-    return replace(incumbent.outcome(status, report), gave_up_proof=is_cut_short)
+    return replace(incumbent.outcome(status, report), gave_up_proof=gave_up_proof)
 
 
 def finds_solutions_late(task: Task) -> bool:

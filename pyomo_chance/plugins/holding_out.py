@@ -155,7 +155,7 @@ class _SplitSolve:
         compiler = self._compiled.compiler
         if compiler.has_means:
             # Means of the data are compiled into it, and the held-out scenarios must have no part in them.
-            return compile_model(compiler.model, with_holding=True, part=self._kept).program
+            return compile_model(compiler.model, with_feasibility_stages=True, part=self._kept).program
         return self._compiled.program.subsample(self._kept)
 
     def _recourse_in_all_scenarios(self, x: Floats) -> Floats | None:

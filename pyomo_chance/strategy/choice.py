@@ -97,8 +97,8 @@ def _best_outcome(program: Program, outcomes: list[Outcome], is_out_of_time: boo
             # It has met only the limit that we gave it, and not the user's.
             status = Status.FAILED if best.x is None else Status.FEASIBLE
             best = replace(best, status=status)
-    is_cut_short = best.gave_up_proof or any(outcome.status is Status.STOPPED for outcome in outcomes)
-    return replace(best, bound=max(outcome.bound for outcome in outcomes), gave_up_proof=is_cut_short)
+    gave_up_proof = best.gave_up_proof or any(outcome.status is Status.STOPPED for outcome in outcomes)
+    return replace(best, bound=max(outcome.bound for outcome in outcomes), gave_up_proof=gave_up_proof)
 
 
 def _nothing_fits(refusals: Mapping[str, Refusal]) -> Refusal:

@@ -54,10 +54,10 @@ def with_duals(program: Program, outcome: Outcome, settings: Settings, wanted: b
         if not report.marginal_costs:
             report.marginal_costs = {name: program.sign * rate for name, rate in duals.reliability.items()}
     elif wanted and (is_optimum or outcome.policy):
-        report.notes.append("There are no prices, as the engine found none in the time that was left.")
+        report.notes.append("There are no duals, as the engine found none in the time that was left.")
     elif wanted:
         report.notes.append(
-            "There are no prices, as the solution is no optimum of the model. For those of an approximation, "
+            "There are no duals, as the solution is no optimum of the model. For those of an approximation, "
             "apply its transformation first, such as chance.cvar."
         )
     if not wanted:

@@ -159,8 +159,8 @@ def _solve_for_duals(
     """
     lower = problem.lower[:width]
     upper = problem.upper[:width]
-    is_kinked = convex and problem.is_nonsmooth
-    if is_kinked:
+    is_nonsmooth = convex and problem.is_nonsmooth
+    if is_nonsmooth:
         # At a kink no gradient gives the reduced costs, so the bounds become rows, which have duals.
         margin = np.pad(np.full(width, ACTIVE_BOUND_DISTANCE), (0, problem.width - width))
         problem = problem.with_bounds(problem.lower - margin, problem.upper + margin)
@@ -175,7 +175,7 @@ def _solve_for_duals(
     solution = box.solve(RebuildingSession(problem, engine))
     if solution.status not in (Status.OPTIMAL, Status.LOCAL):
         return Solution(solution.status), lower
-    if is_kinked:
+    if is_nonsmooth:
         return solution, -solution.duals[len(solution.duals) - width :]
     # A reduced cost is the gradient of the Lagrangian, for a variable at the bound that this presses it to.
     x = solution.x

@@ -144,8 +144,8 @@ def _outcome_of_policy(
     assert exact_cost is not None and on_all_paths.values is not None
     report.interval = _objective_interval(program, exact_cost, exact_cost)
     y = on_all_paths.values[:, len(x) :] if program.recourse else None
-    is_cut_short = training.rule is None or training.rule.is_limit
-    return replace(outcome, x=with_exact_risks(program, x, y), y=y, gave_up_proof=is_cut_short)
+    gave_up_proof = training.rule is None or training.rule.is_limit
+    return replace(outcome, x=with_exact_risks(program, x, y), y=y, gave_up_proof=gave_up_proof)
 
 
 def _objective_interval(program: Program, low_cost: float, high_cost: float) -> tuple[float, float]:

@@ -165,7 +165,7 @@ def test_integers_count_as_fixed():
     assert scenario_duals(m.day.met) == pytest.approx([0, 0, 3, 3])
 
 
-def test_prices_in_a_block_that_is_switched():
+def test_duals_in_a_block_that_is_switched():
     m = with_suffixes(newsvendor())
     m.served = ChanceConstraint(block=m.day, probability=0.75)
     m.cap = pyo.Constraint(expr=m.order <= 15)
@@ -186,7 +186,7 @@ def test_a_random_bound_and_a_kink():
 
 
 @pytest.mark.parametrize("is_listed", [True, False])
-def test_prices_of_many_stages(is_listed, monkeypatch):
+def test_duals_of_many_stages(is_listed, monkeypatch):
     m = with_suffixes(Inventory(5, 3, "dc", sense=-1).model())
     m.most = pyo.Param(initialize=3.3, mutable=True)
     m.cap = pyo.Constraint(expr=m.capacity <= m.most)
@@ -200,7 +200,7 @@ def test_prices_of_many_stages(is_listed, monkeypatch):
         assert limits.sum(axis=0) @ compile_model(m).program.scenarios.weights == pytest.approx(expected + 1)
 
 
-def test_prices_through_the_newer_interface_and_when_loaded_later():
+def test_duals_through_the_newer_interface_and_when_loaded_later():
     m = newsvendor()
     m.cap = pyo.Constraint(expr=m.order <= 15)
     loader = ModernFactory("gbd").solve(m).solution_loader
@@ -217,7 +217,7 @@ def test_an_approximation_has_no_prices_and_says_so():
     m = with_suffixes(cover(np.arange(10.0), 0.8))
     solve(m)
     assert m.dual[m.enough.rows[0]] == 1
-    assert "no prices" in solve(m, "cvar_reduction").report.notes[-1]
+    assert "no duals" in solve(m, "cvar_reduction").report.notes[-1]
     assert not m.dual
 
 
