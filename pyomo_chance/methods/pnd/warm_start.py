@@ -4,13 +4,16 @@ from contextlib import suppress
 
 from ...algorithms.pooling.pool import Pool
 from ...core import Floats, NotConvexError, SearchEnded
-from .descent import COARSE_BATCH_SHARE, descend, discard_worst_at, wastes_budget
+from .descent import descend, discard_worst_at, wastes_budget
 from .exchanges import affordable_solves, exchange_discards
 from .smoothed_guess import guess_from_point
-from .subsample_guess import SHARE_AT_ROUGH_GUESS
 
 # With more discards than this, Newton steps on the smoothed quantile first adapt the last solution.
 MAX_DISCARDS_WITHOUT_NEWTON = 50
+# One discard for each variable is left for the descent, up to this share of the budget.
+MAX_SHARE_FOR_DESCENT = 0.3
+# Each round of that descent spends this share of what is left.
+WARM_BATCH_SHARE = 0.7
 # Without Newton steps, this share of the usual local search follows.
 WARM_EFFORT = 0.1
 
@@ -33,10 +36,9 @@ def _search_from(pool: Pool, previous_x: Floats) -> bool:
         guess = guess_from_point(pool, previous_x)
     x = previous_x if guess is None else guess.x
 
-    # One discard for each variable is left for the descent, but no more than after a rough guess.
-    share_at_guess = max(1 - pool.program.core.width / pool.discards_left, SHARE_AT_ROUGH_GUESS)
-    discard_worst_at(pool, x, (share_at_guess,))
-    descend(pool, batch_share=COARSE_BATCH_SHARE, check_on_the_way=False)
+    share_for_descent = min(pool.program.core.width / pool.discards_left, MAX_SHARE_FOR_DESCENT)
+    discard_worst_at(pool, x, (1 - share_for_descent,))
+    descend(pool, batch_share=WARM_BATCH_SHARE, check_on_the_way=False)
     best = pool.confirm()
     if best.point.infeasibility or wastes_budget(pool, best):
         return False
