@@ -34,7 +34,7 @@ import optimal_power_flow as opf
 import self_scheduling
 import waste_transfer
 
-RELEASE = "f017b9c"
+RELEASE = "3fd6938"
 SECONDS_PER_RUN = 4
 """A run is repeated, up to seven times, until it has taken this long on each side."""
 
