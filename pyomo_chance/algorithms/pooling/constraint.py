@@ -160,6 +160,8 @@ class SampledConstraint:
         Only kept scenarios are chosen, and the count is shared equally among the rows. Equal values in one
         row nearly always belong to copies of one scenario, so only one of them is chosen.
         """
+        if len(self.values) == 1:
+            return self._worst_of_single_row(count, above)
         values = np.where(self.kept[self.watched], self.values, -np.inf)
         rows = np.flatnonzero(values.max(axis=1) > above)
         if len(rows) > 2 * count:
@@ -175,6 +177,16 @@ class SampledConstraint:
         worst_values = np.take_along_axis(values, positions, axis=1)
         row_index, rank = np.nonzero((worst_values > above) & ~_is_repeat_in_row(worst_values))
         return self.watched[positions[row_index, rank]], rows[row_index]
+
+    def _worst_of_single_row(self, count: int, above: float) -> tuple[Ints, Ints]:
+        """Do the work of `worst_rows` for one row. It filters first, as partitioning equal values is slow."""
+        values = self.values[0]
+        positions = np.flatnonzero(values > above)
+        positions = positions[self.kept[self.watched[positions]]]
+        positions = positions[largest_indices(values[positions], count)]
+        _, distinct = np.unique(values[positions], return_index=True)
+        positions = positions[distinct]
+        return self.watched[positions], np.zeros_like(positions)
 
     def tied_rows(self, rows: Ints) -> Ints:
         """Return those of some rows that have the same value in all watched scenarios.
@@ -233,8 +245,11 @@ class SampledConstraint:
         scores = np.empty(self.table.size)
         for part, values in self.table.chunks(x):
             values -= allowed_violation[:, None]
-            values *= scales[:, None]
-            values.max(axis=0, out=scores[part])
+            if len(scales) == 1:
+                np.multiply(values[0], scales[0], out=scores[part])
+            else:
+                values *= scales[:, None]
+                values.max(axis=0, out=scores[part])
         return scores
 
     def should_watch_others(self, failing: Bools) -> bool:

@@ -13,6 +13,7 @@ from __future__ import annotations
 import math
 
 import numpy as np
+import scipy.sparse as sp
 
 from ...core import Bools, Floats, tolerances as tol
 from ...core.arrays import sum_by_label
@@ -30,6 +31,9 @@ VARIABLES_PER_BUNCH = 4000
 # The matrices of at most this many bunches are kept for the next first stage, to limit memory.
 MAX_CACHED_BUNCHES = 300
 
+# In an elastic solve, the cost of violating a constraint is this multiple of the largest marginal cost.
+VIOLATION_PENALTY = 1e3
+
 # A variable whose switch is on by less than this says nothing about the size of the costs.
 MIN_SWITCH_FOR_SCALING = 1e-3
 
@@ -45,6 +49,8 @@ class QuadraticRecourse(StageSolver):
         super().__init__(stage, table, settings)
         self._core = core
         self._bunches: dict[bytes, _Bunch] = {}
+        # The engine takes long to give up on a bunch. Once it has, constraints may be violated at a penalty.
+        self._is_elastic = False
 
     def solve(self, features: Floats, x: Floats, slack: Floats | None = None) -> Batch:
         """Solve bunch after bunch. A scenario that may be infeasible is left unsolved."""
@@ -55,11 +61,24 @@ class QuadraticRecourse(StageSolver):
         for positions in np.array_split(np.arange(size), num_bunches):
             self.settings.clock.check()
             own_slack = None if slack is None else slack[positions]
-            part = self._bunch(features[:, positions]).solve(x[: stage.num_first_stage], own_slack)
+            part = self._solve_bunch(
+                self._bunch(features[:, positions]), x[: stage.num_first_stage], own_slack
+            )
             self.engine_solves += 1
             if part is not None:
                 batch.fill(positions, part)
         return batch
+
+    def _solve_bunch(self, bunch: _Bunch, x: Floats, slack: Floats | None) -> Batch | None:
+        """Solve a bunch. After the engine's first failure, its rows may be violated at a penalty."""
+        if slack is not None:
+            return bunch.solve(x, slack, elastic=False)
+        if not self._is_elastic:
+            batch = bunch.solve(x, None, elastic=False)
+            if batch is not None:
+                return batch
+            self._is_elastic = True
+        return bunch.solve(x, None, elastic=True)
 
     def _bunch(self, features: Floats) -> _Bunch:
         """Return the bunch of the scenarios with these data, from the cache if it is there."""
@@ -111,12 +130,13 @@ class _Bunch:
         self._general_rows = np.flatnonzero(~is_switching & ~has_one_variable)
         self._general_matrix = matrix[self._general_rows]
 
-    def solve(self, x: Floats, slack: Floats | None) -> Batch | None:
+    def solve(self, x: Floats, slack: Floats | None, *, elastic: bool) -> Batch | None:
         """Solve the bunch at x.
 
         Args:
             x: The first stage.
             slack: How far to loosen each scenario's rows.
+            elastic: Whether the general rows may be violated, at a penalty.
 
         Returns:
             The batch, or None if the engine fails. Its costs include what the perspective adds. They are NaN
@@ -137,7 +157,7 @@ class _Bunch:
         y_bounds = np.clip([np.minimum(lower, upper), upper], *own_bounds)
         z_lower, z_upper = y_bounds * (units > 0) / np.maximum(units, tol.ROUNDING)
         cost_slopes = self._cost_slopes + self._cross_hessian @ x
-        solution = self._minimise(cost_slopes * units, units, general_limits, (z_lower, z_upper))
+        solution = self._minimise(cost_slopes * units, units, general_limits, (z_lower, z_upper), elastic)
         if solution is None:
             return None
         z, general_duals = solution
@@ -173,7 +193,7 @@ class _Bunch:
         return lower, upper
 
     def _minimise(
-        self, slopes: Floats, units: Floats, row_limits: Interval, z_bounds: Interval
+        self, slopes: Floats, units: Floats, row_limits: Interval, z_bounds: Interval, elastic: bool
     ) -> tuple[Floats, Floats] | None:
         """Scale the cost, and let the engine solve for z.
 
@@ -182,10 +202,12 @@ class _Bunch:
             units: The factors from z to y.
             row_limits: The lower and upper limits of the general rows.
             z_bounds: The lower and upper bounds on z.
+            elastic: Whether to add variables that let the rows be violated at a penalty.
 
         Returns:
             z and the duals of the general rows, or None if the engine fails.
         """
+        num_variables = len(slopes)
         hessian = self._hessian.copy()
         matrix = self._general_matrix.copy()
         extent = np.nan_to_num(np.maximum(np.abs(z_bounds[0]), np.abs(z_bounds[1])), posinf=1.0)
@@ -195,13 +217,22 @@ class _Bunch:
         hessian.data *= units[hessian.indices] / scale
         matrix.data *= units[matrix.indices]
         slopes = slopes / scale
+        if elastic:
+            identity = sp.eye_array(len(row_limits[0]), format="csr")
+            violation_columns = sp.hstack([-identity, identity[:, row_limits[0] > -np.inf]])
+            matrix = sp.hstack([matrix, violation_columns], format="csr")
+            padding = (0, violation_columns.shape[1])
+            penalty = VIOLATION_PENALTY * max(marginal_costs.max() / scale, 1.0)
+            slopes = np.pad(slopes, padding, constant_values=penalty)
+            z_bounds = (np.pad(z_bounds[0], padding), np.pad(z_bounds[1], padding, constant_values=np.inf))
+            hessian.resize(len(slopes), len(slopes))
         solution = qp.minimise(hessian, slopes, matrix, row_limits, z_bounds)
         if solution is None:
             return None
         z, duals = solution
         # An interior-point method leaves tiny duals on slack rows, which would spoil cuts.
         is_significant = np.abs(duals) > tol.INTERIOR_POINT
-        return np.clip(z, *z_bounds), duals * scale * is_significant
+        return np.clip(z, *z_bounds)[:num_variables], duals * scale * is_significant
 
     def _bound_duals(
         self, reduced_costs: Floats, bounds: Interval, own_bounds: Interval, limits: Interval

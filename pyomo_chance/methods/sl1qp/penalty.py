@@ -30,7 +30,9 @@ GOOD_RATIO = 0.5
 # The trust region's radius in the first run, and the least with which a later one starts, in units.
 INITIAL_RADIUS = 0.1
 MIN_RESTART_RADIUS = 0.01
-# A step and its correction add violated rows to the working sets at most this many times in all.
+# The search for a step computes up to this many, before it tries a second-order correction.
+MAX_STEP_ATTEMPTS = 2
+# In all of these together, it adds violated rows to the working sets at most this many times.
 MAX_LAZY_ROUNDS = 12
 # The size, in units, of the move that shows which rows have lost their spread.
 PROBE_DISTANCE = 0.03
@@ -57,10 +59,11 @@ class Variant:
 
 
 class _Proposal(NamedTuple):
-    """A step and the point that it leads to."""
+    """A step, the point that it leads to, and whether that point has shown new rivals of the largest rows."""
 
     step: Step
     point: Iterate
+    found_rivals: bool
 
 
 @dataclass(frozen=True)
@@ -221,16 +224,21 @@ class PenaltyMethod:
                 return None
 
     def _best_trial(self, model: QuadraticModel) -> _Trial | None:
-        """Find a step, and try a second-order correction if it is poor."""
+        """Find a step. A poor one is tried again with the rivals that it has met, and then corrected."""
         self._lazy_rounds_left = MAX_LAZY_ROUNDS
-        proposal = self._propose(model)
-        if proposal is None:
-            return None
-        removed = model.point.violations - proposal.step.slacks
-        predicted = float(self._penalties.values @ removed) - proposal.step.cost_change
-        trial = self._judge(model.point, proposal, predicted)
-        if trial.ratio > GOOD_RATIO or predicted <= 0 or not np.isfinite(trial.ratio):
-            return trial
+        trial = None
+        for _ in range(MAX_STEP_ATTEMPTS):
+            proposal = self._propose(model)
+            if proposal is None:
+                return trial
+            removed = model.point.violations - proposal.step.slacks
+            predicted = float(self._penalties.values @ removed) - proposal.step.cost_change
+            trial = self._judge(model.point, proposal, predicted)
+            if trial.ratio > GOOD_RATIO or predicted <= 0 or not np.isfinite(trial.ratio):
+                return trial
+            if not proposal.found_rivals:
+                break
+        assert trial is not None
         return self._second_order_correction(model, trial)
 
     def _second_order_correction(self, model: QuadraticModel, trial: _Trial) -> _Trial:
@@ -259,9 +267,8 @@ class PenaltyMethod:
             pairs = list(
                 zip(self._working_sets, model.point.constraint_values, point.constraint_values, strict=True)
             )
-            for working_set, before, after in pairs:
-                working_set.add_rivals(before, after)
-            proposal = _Proposal(step, point)
+            new_rivals = [working_set.add_rivals(before, after) for working_set, before, after in pairs]
+            proposal = _Proposal(step, point, found_rivals=any(new_rivals))
             if self._lazy_rounds_left == 0:
                 return proposal
             self._lazy_rounds_left -= 1

@@ -103,10 +103,10 @@ class WorkingSet(CutPool):
         added_caps = self.include(chosen, trial.largest_rows[chosen])
         return added_rigid or added_caps
 
-    def add_rivals(self, current: ConstraintValues, trial: ConstraintValues) -> None:
-        """Add the rows that overtake a scenario's largest at a trial point."""
+    def add_rivals(self, current: ConstraintValues, trial: ConstraintValues) -> bool:
+        """Add the rows that overtake a scenario's largest at a trial point. Return whether any were new."""
         if current.tail is None:
-            return
+            return False
         scenarios = kinked_scenarios(current)[0]
         overtaken = scenarios[trial.largest_rows[scenarios] != current.largest_rows[scenarios]]
-        self.include(overtaken, trial.largest_rows[overtaken])
+        return self.include(overtaken, trial.largest_rows[overtaken])
