@@ -4,20 +4,27 @@ import doctest
 import inspect
 import re
 
+import pyomo.environ as pyo
 import pytest
+from pyomo.contrib.solver.common.factory import SolverFactory
 
 import pyomo_chance
 
 NAMES = [name for name in (*pyomo_chance.__all__, "ScenarioTable") if name != "__version__"]
 PUBLIC = {name: getattr(pyomo_chance, name) for name in NAMES}
+DOCUMENTED = {
+    **PUBLIC,
+    "solve": type(pyo.SolverFactory("pnd")).solve,
+    "solve of pyomo.contrib.solver": type(SolverFactory("pnd")).solve,
+}
 FUNCTIONS = [name for name, item in PUBLIC.items() if inspect.isfunction(item)]
 
 
-@pytest.mark.parametrize("name", PUBLIC)
+@pytest.mark.parametrize("name", DOCUMENTED)
 def test_the_example_runs(name, tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
     monkeypatch.setenv("MPLBACKEND", "Agg")
-    item = PUBLIC[name]
+    item = DOCUMENTED[name]
     assert ">>>" in (item.__doc__ or "")
     runner = doctest.DocTestRunner(optionflags=doctest.ELLIPSIS | doctest.NORMALIZE_WHITESPACE)
     # The examples get no names from their module, so each one works when a user pastes it.

@@ -12,6 +12,7 @@ from test_verdicts import DEMAND, LIES, breaks_down, misled
 from pyomo_chance import RandomParam
 from pyomo_chance.core import Refusal, Report, Status
 from pyomo_chance.methods.base import Method, Options, Promise, Retry, option
+from pyomo_chance.methods.pnd import method as pnd
 from pyomo_chance.program import Outcome
 from pyomo_chance.strategy import ranking
 
@@ -127,3 +128,18 @@ def test_a_refused_rescaling_is_not_repeated():
     lies = iter([shrinks(1000)])
     report = misled(cover(DEMAND, 0.8), lambda outcome: next(lies, refuses)(outcome))
     assert (report.status, len(report.attempts)) == ("error", 2)
+
+
+def test_pnd_lists_its_failure_with_cuts_before_it_tries_without(monkeypatch):
+    search = pnd.pool_and_discard
+
+    def fails_with_cuts(task, pool, path):
+        return Status.FAILED if pool.linearize else search(task, pool, path)
+
+    monkeypatch.setattr(pnd, "pool_and_discard", fails_with_cuts)
+    problem = case("quadratic rows")
+    report = solve(problem.model(), "pnd").report
+    first, second = report.attempts
+    assert "failed on the cuts" in first.failure
+    assert second.setup.endswith("linearize=False")
+    assert report.objective == pytest.approx(problem.optimum() * (-1 if problem.maximise else 1), rel=1e-5)
