@@ -17,6 +17,7 @@ from ...algorithms.benders.oracle import BendersOracle
 from ...algorithms.benders.stabilisation import InOut
 from ...algorithms.cutting_planes.search_box import SearchBox
 from ...core import Floats, SearchEnded, Status, cutoff, tolerances as tol
+from ...core.arrays import stratified_indices
 from ...engines import Settings, Solution
 from ...engines.tree import violated_cuts
 from ...program import Functions, Problem, Program
@@ -30,8 +31,9 @@ MAX_EXTENSIVE_TERMS = 2_000_000
 # It is also used only up to this many recourse variables in all scenarios.
 MAX_EXTENSIVE_VARIABLES = 10_000
 
-# The Benders loop solves the root's relaxation to this gap.
+# The Benders loop solves the root's relaxation to this gap, from the solution for so many scenarios.
 ROOT_GAP = 1e-4
+SCENARIOS_FOR_FIRST_POINT = 4
 
 # Any other node is branched on once an evaluation closes less than this share of its gap.
 MIN_GAIN_PER_EVALUATION = 0.5
@@ -117,7 +119,7 @@ class NodeProblems:
             solution, penalties = self._solve_relaxed_extensive(within)
         elif is_root:
             self._root = within
-            solution = self._loop.converge(within, ROOT_GAP, stabiliser=InOut())
+            solution = self._loop.converge(within, ROOT_GAP, self._first_point(), InOut())
         else:
             solution = self._loop.converge(
                 within, gap=0.0, is_subproblem=True, min_gain=MIN_GAIN_PER_EVALUATION
@@ -151,6 +153,17 @@ class NodeProblems:
             is_nearly_integer = self._core.integer & (np.abs(x - np.round(x)) < ROUNDING_DISTANCE)
             self._add_cuts_at(np.where(is_nearly_integer, np.round(x), x), within)
         return solution, self._extensive_form.penalties(solution)
+
+    def _first_point(self) -> Floats | None:
+        """Return the relaxed first stage for a few scenarios, as a start for the root."""
+        scenarios = stratified_indices(self._program.scenarios.size, SCENARIOS_FOR_FIRST_POINT)
+        sample = self._structure.cluster_problem(scenarios)
+        relaxation = LinearRelaxation(sample, self._settings, perspective=self._bound_kind == "perspective")
+        lower, upper = self._first_stage_bounds(self._core)
+        solution = relaxation.solve(lower, upper, cutoff=math.inf, exact=False, box=SearchBox())
+        if not solution.has_point:
+            return None
+        return solution.x[: self._core.width]
 
     # The problem with fixed integer variables, QP^TNF.
 
